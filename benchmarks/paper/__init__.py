@@ -1,0 +1,1 @@
+"""Reproduce the simulations of Han and Imaizumi (arXiv 2505.04898)."""

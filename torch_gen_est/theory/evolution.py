@@ -1,0 +1,100 @@
+"""The state evolution: Definition 3.1 and the errors of section 4.1."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.theory.arguments import Link, Schedule, non_negative, rate_table, whole_number
+from torch_gen_est.theory.descent import Descent, DivergenceError
+from torch_gen_est.theory.fluctuations import Fluctuations
+from torch_gen_est.theory.onsager import OnsagerMatrices
+from torch_gen_est.theory.randomness import stream
+from torch_gen_est.theory.results import StateEvolution
+
+_KEPT_PARTICLES = 4096
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def state_evolution(
+    net: nn.Sequential,
+    signal: Tensor,
+    link: Link,
+    noise_std: float,
+    samples: int,
+    lr: Schedule,
+    steps: int,
+    particles: int = 20_000,
+    seed: int = 0,
+) -> StateEvolution:
+    """Predict full-batch gradient descent on ``samples`` rows, without drawing any.
+
+    Rows have independent features of mean 0 and variance 1, and labels
+    ``link(signal @ x) + noise_std * N(0, 1)``. The loss is half the mean squared error, so
+    ``F.mse_loss`` at rate ``r`` is ``lr=2 * r`` here. The prediction is the limit of many rows
+    and features at a fixed ratio and a fixed width.
+
+    Args:
+        net: An MLP with smooth activations and one output, at its initial weights. It is left
+            unchanged. Parameters that do not require gradients are not trained.
+        signal: The paper's mu, ``(n,)``; or ``(k, n)`` for a multi-index model.
+        link: Maps the indices, ``(rows,)`` or ``(rows, k)``, to noiseless labels, ``(rows,)``.
+        noise_std: The standard deviation of the label noise.
+        samples: The number of training rows, the paper's m.
+        lr: One rate, a sequence with one per ``nn.Linear``, or a function that maps the number
+            of steps already taken to either.
+        steps: The number of gradient steps.
+        particles: The Monte Carlo sample size. Memory grows as ``particles * steps * q`` for a
+            first layer of width q, and time as ``particles * (steps * q)^2``.
+        seed: Seeds the particles.
+
+    Raises:
+        DivergenceError: If the run blows up at these rates.
+
+    >>> from torch_gen_est import theory
+    >>> data, net = theory.single_index(600), theory.gaussian_mlp(600, width=10)
+    >>> run = theory.state_evolution(net, data.signal, data.link, 0.5, 300, [2.0, 0.2], steps=10)
+    >>> bool(run.train_error[-1] < run.test_error[-1])
+    True
+    """
+    noise_std = non_negative("noise_std", noise_std)
+    samples, steps = whole_number("samples", samples), whole_number("steps", steps)
+    rng = stream("particles", seed)
+    descent = Descent(net, signal, link, noise_std, particles, rng)
+    schedule = rate_table(lr, steps, len(descent.layers))
+    aspect = samples / descent.layers[0].in_features
+    labels = descent.target + noise_std * descent.unit_noise
+
+    train = descent.preactivations()
+    onsager = OnsagerMatrices(train, steps, aspect, rng)
+    fluctuations = Fluctuations(train, steps, aspect, rng)
+    errors = train.new_empty(2, steps)
+    kept = train.new_empty(2, steps, *train[:_KEPT_PARTICLES].shape)
+    snapshots = []
+    for step, rates in enumerate(schedule):
+        pre_gradient, curvature = descent.step(train, labels, rates)
+        rate = descent.first_rate(rates)
+        updates = rate / aspect * pre_gradient
+        if not updates.isfinite().all():
+            raise DivergenceError(
+                f"the predicted run diverges: its gradients overflow in step {step + 1}. Lower lr"
+            )
+        fluctuations.append(updates)
+        noise, covariance, pull = fluctuations.respond(onsager.advance(curvature, rate))
+        test = descent.preactivations() + noise
+        train = test - pull
+
+        errors[0, step] = descent.train_error(train, labels)
+        errors[1, step] = descent.test_error(test)
+        kept[0, step], kept[1, step] = train[:_KEPT_PARTICLES], test[:_KEPT_PARTICLES]
+        snapshots.append(descent.snapshot(covariance))
+
+    return StateEvolution(
+        train_error=errors[0],
+        test_error=errors[1],
+        _snapshots=snapshots,
+        tau=onsager.blocks(onsager.tau),
+        rho=onsager.blocks(onsager.rho),
+        index=descent.index[:_KEPT_PARTICLES],
+        train_preactivations=kept[0],
+        test_preactivations=kept[1],
+    )
