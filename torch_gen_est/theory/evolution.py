@@ -44,7 +44,8 @@ def state_evolution(
             of steps already taken to either.
         steps: The number of gradient steps.
         particles: The Monte Carlo sample size. Memory grows as ``particles * steps * q`` for a
-            first layer of width q, and time as ``particles * (steps * q)^2``.
+            first layer of width q, and time as ``particles * (steps * q)^2``. The sampling error
+            grows with the steps; a second ``seed`` shows its size.
         seed: Seeds the particles.
 
     Raises:
