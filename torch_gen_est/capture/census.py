@@ -1,0 +1,110 @@
+"""How often rows occur, and whether they come back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.source import Source
+from torch_gen_est.errors import UnsupportedSetupError, refusal
+
+_LONGEST_UNSIZED_EPOCH = 2000  # Batches, after which a loader with no length counts as endless.
+
+
+class Census:
+    """Counts each row's copies in the first epoch, and refuses data whose rows never return.
+
+    An augmented copy of a row looks like a new row, so it could train the very model that is
+    scored on the original.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.epochs = 0
+        self.batches = 0  # In the current epoch.
+        self._copies = torch.zeros(0, dtype=torch.int64)
+        self._visits = 0  # Rows in the current epoch, on each rank.
+        self._known = 0  # Distinct rows before the current epoch.
+        self._returned: set[int] = set()
+
+    def count(self, ids_by_rank: list[Tensor], distinct: int) -> None:
+        """Take note of a batch, after which the store holds ``distinct`` rows."""
+        size = self.source.rows
+        if size is not None and distinct > size:
+            raise never_return(f"{distinct} distinct rows came out of a data set of {size}")
+        if distinct > len(self._copies):
+            self._copies = torch.nn.functional.pad(self._copies, (0, distinct - len(self._copies)))
+        for rank, ids in enumerate(ids_by_rank):
+            if self.epochs == 0:
+                # A distributed sampler deals rows out in turn, and pads the end with repeats.
+                turns = (self._visits + torch.arange(len(ids))) * len(ids_by_rank) + rank
+                real = ids if size is None else ids[turns < size]
+                self._copies.index_add_(0, real, torch.ones_like(real))
+            elif self.epochs == 1:
+                self._returned.update(ids[ids < self._known].tolist())
+        self._visits += len(ids_by_rank[0])
+        self.batches += 1
+        if self.streaming and self.batches > _LONGEST_UNSIZED_EPOCH:
+            raise self.endless()
+
+    @property
+    def streaming(self) -> bool:
+        """Whether a loader of unknown length has yet to finish an epoch."""
+        return not self.source.sized and self.epochs == 0
+
+    def cycled(self) -> bool:
+        """Whether such a loader has come round to its first rows, for want of epochs."""
+        return self.streaming and self.batches > 1 and int(self._copies.min()) > 1
+
+    def end_epoch(self, cycled: bool = False) -> None:
+        distinct = len(self._copies)
+        if cycled:
+            self._copies.fill_(1)
+        if self.epochs == 1:
+            returned, new = len(self._returned), distinct - self._known
+            # Epochs that each draw a part of a large data set overlap by chance only.
+            chance = self._known / self.source.rows if self.source.rows else 1.0
+            expected = chance * (returned + new)
+            if returned < expected / 2 and (chance == 1 or expected > 30):
+                raise never_return(f"{new} of the second epoch's {returned + new} rows are new")
+            self._returned.clear()
+        self.epochs += 1
+        self.batches = self._visits = 0
+        self._known = distinct
+
+    def weights(self) -> Tensor:
+        """How many copies of each distinct row the data set holds."""
+        return torch.ones_like(self._copies) if self.source.resampled else self._copies.clamp(min=1)
+
+    def endless(self) -> UnsupportedSetupError:
+        return refusal(
+            f"the loader has no length, and its rows did not come back in {self.batches} batches: "
+            "it looks like an endless stream",
+            "train on a finite data set, and give it a __len__. On a stream of fresh rows the "
+            "training loss already estimates the test error",
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "epochs": self.epochs,
+            "batches": self.batches,
+            "copies": self._copies.clone(),
+            "visits": self._visits,
+            "known": self._known,
+            "returned": sorted(self._returned),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.epochs, self.batches = state["epochs"], state["batches"]
+        self._copies = state["copies"].to("cpu", copy=True)
+        self._visits, self._known = state["visits"], state["known"]
+        self._returned = set(state["returned"])
+
+
+def never_return(evidence: str) -> UnsupportedSetupError:
+    return refusal(
+        f"rows do not come back ({evidence}), as with random augmentation or an endless stream, "
+        "so a row cannot be held out",
+        "train on a fixed data set, and move augmentation into the model or training_step, "
+        "under `if self.training`",
+    )

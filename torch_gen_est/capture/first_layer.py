@@ -1,0 +1,122 @@
+"""The first Linear: watching it in the user's model, and overriding it in a copy."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.capture.objective import Objective, Reached
+from torch_gen_est.capture.probe import Probe
+from torch_gen_est.capture.replica import Replica
+from torch_gen_est.capture.routine import Moment
+
+
+def linear_calls(probe: Probe) -> list[int]:
+    """Indices of the Linear layers that a training step calls, in order."""
+    calls: list[int] = []
+    with ExitStack() as stack:
+        for index, module in enumerate(probe.twin.modules):
+            if isinstance(module, nn.Linear):
+                hook = module.register_forward_pre_hook(lambda *_, i=index: calls.append(i))
+                stack.enter_context(hook)
+        probe.twin.loss(probe.batch(), probe.moment)
+    return calls
+
+
+class Watch:
+    """Hooks on the user's layer for one batch. They read, and change nothing.
+
+    Attributes:
+        features: (m, n) the layer's input.
+        pre_activation: (m, q) its output.
+        pre_gradient: (m, q) the gradient of the loss in that output.
+    """
+
+    def __init__(self, layer: nn.Module) -> None:
+        self.calls = 0
+        self.features: Tensor | None = None
+        self.pre_activation: Tensor | None = None
+        self.pre_gradient: Tensor | None = None
+
+        def backward(gradient: Tensor) -> None:
+            self.pre_gradient = gradient.detach().clone()
+
+        def forward(module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
+            # Another estimator may have copied the model, and this hook with it.
+            if module is layer and output.requires_grad:
+                self.calls += 1
+                self.features = _input(args, kwargs).detach()
+                self.pre_activation = output.detach().clone()  # An in-place ReLU may follow.
+                output.register_hook(backward)
+
+        self._handle = layer.register_forward_hook(forward, with_kwargs=True, prepend=True)
+
+    def remove(self) -> None:
+        self._handle.remove()
+
+
+class FirstLayer:
+    """The first Linear of a copy of the model."""
+
+    def __init__(self, twin: Replica, index: int) -> None:
+        layer = twin.modules[index]
+        assert isinstance(layer, nn.Linear)
+        self.twin, self.index, self.layer = twin, index, layer
+
+    def features(self, batch: Any, moment: Moment) -> Tensor:
+        """The layer's input."""
+
+        def stop(module: nn.Module, args: Any, kwargs: Any) -> None:
+            raise Reached(_input(args, kwargs))
+
+        try:
+            with self.layer.register_forward_pre_hook(stop, with_kwargs=True):
+                self.twin.loss(batch, moment)
+        except Reached as reached:
+            return reached.args[0]
+        raise RuntimeError("The training step no longer calls its first Linear.")
+
+    @contextmanager
+    def overridden(self, pre_activation: Tensor) -> Iterator[None]:
+        output = pre_activation.to(self.layer.weight.dtype)
+        vars(self.layer)["forward"] = lambda *_, **__: output.clone()
+        try:
+            yield
+        finally:
+            del vars(self.layer)["forward"]
+
+
+class Head(FirstLayer):
+    """Everything after the first Linear of a copy, as a function of that layer's output."""
+
+    def __init__(self, twin: Replica, index: int, objective: Objective) -> None:
+        super().__init__(twin, index)
+        self.objective = objective
+
+    def predict(
+        self, batch: Any, pre_activation: Tensor, moment: Moment, evaluate: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """Prediction and target, had the first layer given ``pre_activation``."""
+        with self.overridden(pre_activation):
+            return self.objective.predict(self.twin, batch, moment, evaluate)
+
+    @torch.no_grad()
+    def predict_shifted(
+        self, batches: tuple[Any, Any], shift: Tensor, moment: Moment
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Predictions with and without ``shift`` added to the layer's output, and the target.
+
+        ``batches`` holds the same rows twice, as the step may edit its batch. The layer itself,
+        which is most of the work on wide data, runs once.
+        """
+        outputs: list[Tensor] = []
+        first, second = batches
+        with self.layer.register_forward_hook(lambda _, __, out: outputs.append(out + shift)):
+            plain, target = self.objective.predict(self.twin, first, moment)
+        return self.predict(second, outputs[0], moment)[0], plain, target
+
+
+def _input(args: Any, kwargs: Any) -> Tensor:
+    return args[0] if args else next(iter(kwargs.values()))

@@ -1,0 +1,66 @@
+"""What a training step predicts, and how each row is scored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.losses import RowLoss
+from torch_gen_est.capture.readouts import Readout
+from torch_gen_est.capture.replica import Replica
+from torch_gen_est.capture.routine import Moment
+from torch_gen_est.capture.rows import RowStore
+from torch_gen_est.errors import refusal
+
+
+class Reached(BaseException):
+    """Ends a step once we have what we came for. The user's ``except Exception`` lets it by."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The step's loss, taken apart.
+
+    Attributes:
+        averaged: Whether the step takes the mean over its rows rather than their sum.
+        exact: Whether the step's loss is this one, up to a factor and penalties.
+    """
+
+    readout: Readout
+    loss: RowLoss
+    averaged: bool
+    exact: bool
+
+    def predict(
+        self, replica: Replica, batch: Any, moment: Moment, evaluate: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """Prediction and target for a batch."""
+        return read(self.readout, replica, batch, moment, evaluate)
+
+    @torch.no_grad()
+    def predict_rows(
+        self, replica: Replica, store: RowStore, ids: Tensor, moment: Moment
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Prediction and target for stored rows with ascending ids, in pieces."""
+        return [self.predict(replica, batch, moment) for _, batch in store.chunks(ids)]
+
+
+def read(
+    readout: Readout, replica: Replica, batch: Any, moment: Moment, evaluate: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Run a step as far as the readout. The prediction comes in at least single precision."""
+
+    def visit(prediction: Tensor, target: Tensor) -> Tensor:
+        raise Reached(prediction, target)
+
+    try:
+        with readout.tap(replica, batch, visit):
+            replica.loss(batch, moment, evaluate)
+    except Reached as reached:
+        prediction, target = reached.args
+        return prediction.to(torch.promote_types(prediction.dtype, torch.float32)), target.detach()
+    raise refusal(
+        "the training step no longer reaches the loss that it began with",
+        "keep one loss for the whole fit",
+    )

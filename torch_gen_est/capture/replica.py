@@ -1,0 +1,125 @@
+"""A private copy of the user's model, on which the user's own step can be run."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torchmetrics import Metric
+
+from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.errors import refusal
+
+
+class Replica:
+    """Nothing done to a replica reaches the user's model, metrics or logs."""
+
+    def __init__(self, routine: Routine) -> None:
+        self.routine = routine
+        self.module = _copy(routine)
+        self.modules = list(self.module.modules())
+        self.parameters = list(self.module.parameters())
+        for module in self.modules:
+            if isinstance(module, Metric):
+                keep_local(module)
+        routine.disarm(self.module)
+        self._lists = [
+            (vars(module), name, len(value))
+            for module in self.modules
+            for name, value in vars(module).items()
+            if type(value) is list
+        ]
+
+    @torch.no_grad()
+    def load_weights(self) -> None:
+        """Take on the user's current weights and buffers."""
+        for mine, theirs in zip(self.parameters, self.routine.parameters, strict=True):
+            mine.copy_(theirs)
+        for module, original in zip(self.modules, self.routine.modules, strict=True):
+            for name, buffer in original.named_buffers(recurse=False):
+                setattr(module, name, buffer.clone())
+
+    def loss(self, batch: Any, moment: Moment, evaluate: bool = False) -> Tensor | None:
+        """Run the user's step as at ``moment``; in evaluation mode if ``evaluate``."""
+        for module, attributes in zip(self.modules, moment.attributes, strict=True):
+            own = vars(module)
+            for name, value in attributes.items():
+                # A None may be a placeholder that the copy has since filled with its own state.
+                if value is not None:
+                    own[name] = value
+            if evaluate:
+                own["training"] = False
+        for parameter, trainable in zip(self.parameters, moment.trainable, strict=True):
+            if parameter.requires_grad != trainable:
+                parameter.requires_grad_(trainable)
+        try:
+            return self.routine.loss(self.module, batch, moment)
+        finally:
+            for own, name, length in self._lists:  # Steps append outputs that no one would clear.
+                if type(own[name]) is list:
+                    del own[name][length:]
+
+    def name(self, module: nn.Module) -> str:
+        """How the user knows one of this copy's layers."""
+        name = next(name for name, candidate in self.module.named_modules() if candidate is module)
+        return f"{name or 'the model'} ({type(module).__name__})"
+
+
+def keep_local(metric: Metric) -> None:
+    """Stop a metric from talking to other ranks, which do not call it in step with us."""
+    metric.distributed_available_fn = _never
+
+
+def _never() -> bool:
+    return False
+
+
+@contextmanager
+def guarding(model: nn.Module) -> Iterator[None]:
+    """Refuse a step that, run on a copy, calls a layer of the original."""
+
+    def guard(name: str) -> Callable[..., None]:
+        def hook(*_: Any) -> None:
+            raise refusal(
+                f"a copy of the model still calls the original's {name or 'forward'}, "
+                "through a lambda, a closure or a global variable",
+                "reach every layer through the model that the step is given (self.layer)",
+            )
+
+        return hook
+
+    with ExitStack() as stack:
+        for name, module in model.named_modules():
+            if any(True for _ in module.parameters(recurse=False)):
+                stack.enter_context(module.register_forward_pre_hook(guard(name)))
+        yield
+
+
+class _DetachOnCopy(TorchFunctionMode):
+    """``deepcopy`` refuses tensors that are part of a graph, such as a stored loss."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
+
+
+def _copy(routine: Routine) -> nn.Module:
+    values = [value for module in routine.modules for value in vars(module).values()]
+    shared = {id(value): value for value in values if routine.shares(value)}
+    with _DetachOnCopy():
+        try:
+            return copy.deepcopy(routine.model, dict(shared))
+        except (TypeError, RuntimeError):
+            pass
+        # Some attribute cannot be copied: an open file, a lock. Copies refer to it instead.
+        layers = {id(module): module for module in routine.modules}
+        for value in values:
+            try:
+                copy.deepcopy(value, {**shared, **layers})
+            except (TypeError, RuntimeError):
+                shared[id(value)] = value
+        return copy.deepcopy(routine.model, shared)

@@ -1,0 +1,26 @@
+"""What is known about the training data beyond the batches that go by."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Source:
+    """Everything here is optional: a plain loop provides none of it.
+
+    Attributes:
+        rows: Size of the data set.
+        steps: How many optimizer steps are planned.
+        resampled: Whether a sampler may draw one row several times in an epoch.
+        sized: Whether an epoch is known to end.
+        scan: Yields all rows in batches, without touching the loader or any random state.
+        ordered: Whether ``scan`` follows the data set's own order.
+    """
+
+    rows: int | None = None
+    steps: int | None = None
+    resampled: bool = False
+    sized: bool = True
+    scan: Callable[[], Iterable[Any]] | None = None
+    ordered: bool = False

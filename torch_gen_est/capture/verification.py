@@ -1,0 +1,98 @@
+"""Checking a per-row loss against the step's real loss and gradient.
+
+The step is run on made-up predictions, so the verdict does not depend on how well the model fits.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.losses import RowLoss, Scale, from_natural, gradient
+from torch_gen_est.capture.probe import Edits, Probe, Trial
+from torch_gen_est.capture.readouts import Readout
+
+# What a wrong guess at shapes or types raises, in torch or in the user's code.
+MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
+
+
+def trials(probe: Probe, readout: Readout, scale: Scale, edits: Edits | None = None) -> list[Trial]:
+    """Two runs at predictions of different size, or none if the readout does not feed the loss."""
+    runs = [probe.trial(readout, partial(_draw, scale, size), edits) for size in (1.0, 0.5)]
+    return [run for run in runs if run is not None] if all(runs) else []
+
+
+def common_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float | None:
+    """The positive ``c`` for which the step's loss is ``c * loss.sum()`` plus a constant."""
+    if not runs:
+        return None
+    real = torch.cat([run.slope.flatten() for run in runs]).cpu().double()
+    ours = (
+        torch.cat([gradient(loss, r.prediction, r.target).flatten() for r in runs]).cpu().double()
+    )
+    factor = float(real @ ours / (ours @ ours))
+    # Entry by entry, or the largest residuals would hide what happens at the small ones.
+    slack = tolerance * (real.abs() + real.abs().median())
+    if not (factor > 0 and ((real - factor * ours).abs() <= slack).all()):
+        return None
+    first, second = (_remainder(loss, run, factor) for run in runs)
+    return factor if abs(first - second) <= tolerance * sum(abs(r.total) for r in runs) else None
+
+
+def is_averaged(probe: Probe, readout: Readout, scale: Scale) -> bool:
+    """Whether a row weighs less in a larger batch."""
+    draw = partial(_draw, scale, 1.0)
+    single = probe.trial(readout, draw)
+    if single is None:
+        return True
+    double = probe.trial(readout, lambda *_: torch.cat([single.prediction] * 2), copies=2)
+    return double is None or bool(double.slope.abs().sum() < 1.5 * single.slope.abs().sum())
+
+
+def has_other_terms(probe: Probe, readout: Readout, loss: RowLoss, factor: float) -> bool:
+    """Whether the rest of the step's loss depends on a target, as a penalty would not."""
+    base = probe.trial(readout, _unchanged)
+    for index in side_fields(probe, readout):
+        other = probe.trial(readout, _unchanged, {index: partial(torch.roll, shifts=1, dims=0)})
+        if base and other:
+            change = _remainder(loss, base, factor) - _remainder(loss, other, factor)
+            if abs(change) > probe.tolerance * (abs(base.total) + abs(other.total)):
+                return True
+    return False
+
+
+def side_fields(probe: Probe, readout: Readout) -> list[int]:
+    """The fields of the batch that the prediction does not depend on."""
+    prediction = probe.read(readout)[0]
+
+    def ignored(index: int) -> bool:
+        try:
+            edited = (
+                probe.read(readout, {index: e})[0] for e in (torch.zeros_like, torch.ones_like)
+            )
+            return all(torch.equal(prediction, other) for other in edited)
+        except MISFITS:
+            return False
+
+    return [index for index in probe.store.layout.tensor_fields() if ignored(index)]
+
+
+def _remainder(loss: RowLoss, run: Trial, factor: float) -> float:
+    return run.total - factor * float(loss(run.prediction, run.target).sum())
+
+
+def _unchanged(prediction: Tensor, target: Tensor) -> Tensor:
+    return prediction.clone()
+
+
+def _draw(scale: Scale, size: float, prediction: Tensor, target: Tensor) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(prediction.shape, generator=generator, device="cpu").to(prediction)
+    if scale != "value" or prediction.numel() != target.numel():
+        return from_natural(size * noise, scale)
+    # Residuals of every magnitude, on both sides of the corner of any Huber loss.
+    centre = target.detach().reshape(prediction.shape).to(prediction)
+    spread = float(centre.std()) or 1.0
+    low, high = torch.tensor([min(spread, 1.0) / 100, max(spread, 1.0) * 100]).log10().tolist()
+    magnitudes = torch.logspace(low, high, prediction.numel()).to(prediction)
+    return centre + size * noise.sign() * magnitudes.reshape(prediction.shape)

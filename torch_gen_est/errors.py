@@ -1,0 +1,73 @@
+"""How the package says no, and how it says "take care"."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+
+class Cause(NamedTuple):
+    """One reason for a refusal, and what the user can do about it."""
+
+    problem: str
+    remedy: str
+
+
+class UnsupportedSetupError(RuntimeError):
+    """The run cannot be estimated. ``causes`` holds every ``(problem, remedy)`` that was found."""
+
+    def __init__(
+        self, causes: Iterable[Cause], headline: str = "Cannot estimate the test error of this run"
+    ) -> None:
+        self.causes = list(dict.fromkeys(causes))
+        self.headline = headline
+        lines = [f"  - {problem}.\n    Remedy: {remedy}." for problem, remedy in self.causes]
+        super().__init__("\n".join([f"{headline}:", *lines]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.causes, self.headline)
+
+
+class MemoryLimitError(UnsupportedSetupError):
+    """Going on would take more than ``max_memory``."""
+
+
+class CopyFailedError(UnsupportedSetupError):
+    """The user's code raised when run on a copy of the model. Other ranks may not know."""
+
+    @classmethod
+    def after(cls, error: Exception) -> "CopyFailedError":
+        problem = (
+            "repeating the training step on a copy of the model, for some of the rows, raised "
+            f"{type(error).__name__}: {error}"
+        )
+        remedy = (
+            "make the step work for a batch of any size, in evaluation mode too, on a deepcopy "
+            "of the model; the traceback above shows where it failed"
+        )
+        return cls([Cause(problem, remedy)])
+
+
+class EstimateWarning(UserWarning):
+    """The estimate may be off, is missing, or is not being used as intended."""
+
+
+def refusal(problem: str, remedy: str) -> UnsupportedSetupError:
+    """The error for a single cause."""
+    return UnsupportedSetupError([Cause(problem, remedy)])
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EstimateWarning, stacklevel=2)
+
+
+class Notices:
+    """Gives each kind of warning once per run."""
+
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
+        self._given: set[str] = set()
+
+    def warn(self, kind: str, message: str) -> None:
+        if kind not in self._given and not self._silent:
+            self._given.add(kind)
+            warn(message)

@@ -1,0 +1,111 @@
+"""From each row's loss to the reported errors: a functional core and its torchmetrics form."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+
+def generalization_error(
+    test_losses: Tensor,
+    train_losses: Tensor,
+    weights: Tensor | None = None,
+    groups: Tensor | None = None,
+) -> dict[str, Tensor]:
+    """Summarise each row's out-of-sample and in-sample loss.
+
+    Args:
+        test_losses: (m,) loss of each row's out-of-sample prediction.
+        train_losses: (m,) loss of the model's own prediction.
+        weights: (m,) how often each row counts. Once, by default.
+        groups: (m,) integer labels. Rows of one group count as one draw in the standard error.
+
+    Returns:
+        ``test_error``, ``train_error``, their difference ``gap``, and ``test_error_se``, the
+        standard error of ``test_error`` as a mean of independent draws (NaN for a single draw).
+
+    >>> errors = generalization_error(torch.tensor([1.0, 3.0]), torch.tensor([0.5, 0.5]))
+    >>> {name: float(value) for name, value in errors.items()}
+    {'test_error': 2.0, 'train_error': 0.5, 'gap': 1.5, 'test_error_se': 1.0}
+    """
+    if test_losses.ndim != 1 or test_losses.shape != train_losses.shape:
+        raise ValueError(
+            "Expected one test loss and one training loss per row, got shapes "
+            f"{tuple(test_losses.shape)} and {tuple(train_losses.shape)}."
+        )
+    shares = torch.ones_like(test_losses) if weights is None else weights.to(test_losses)
+    shares = shares / shares.sum()
+    test_error, train_error = shares @ test_losses, shares @ train_losses
+    deviations = shares * (test_losses - test_error)
+    if groups is not None:
+        labels, members = groups.unique(return_inverse=True)
+        deviations = deviations.new_zeros(len(labels)).index_add(0, members, deviations)
+    draws = len(deviations)
+    return {
+        "test_error": test_error,
+        "train_error": train_error,
+        "gap": test_error - train_error,
+        "test_error_se": (deviations.square().sum() * draws / (draws - 1)).sqrt(),
+    }
+
+
+class GeneralizationError(Metric):
+    """:func:`generalization_error` as a torchmetrics metric, fed with predictions.
+
+    Args:
+        loss: ``loss(prediction, target)``, unreduced; a row's entries are averaged.
+            Squared error, with no half, by default.
+
+    >>> metric, target = GeneralizationError(), torch.zeros(2)
+    >>> metric.update(torch.tensor([1.0, 3.0]), torch.tensor([1.0, 1.0]), target)
+    >>> float(metric.compute()["gap"])
+    4.0
+    """
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+
+    test_losses: list[Tensor]
+    train_losses: list[Tensor]
+
+    def __init__(
+        self,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        *,
+        sync_on_compute: bool = True,
+    ) -> None:
+        super().__init__(sync_on_compute=sync_on_compute)
+        self.loss = loss or _squared_error
+        self.add_state("test_losses", default=[], dist_reduce_fx="cat")
+        self.add_state("train_losses", default=[], dist_reduce_fx="cat")
+
+    def update(self, out_of_sample: Tensor, in_sample: Tensor, target: Tensor) -> None:
+        """Add rows: each one's prediction without and with that row in training, and its target."""
+        test, train = (row_means(self.loss(p, target), len(p)) for p in (out_of_sample, in_sample))
+        self.test_losses.append(test)
+        self.train_losses.append(train)
+
+    def compute(self) -> dict[str, Tensor]:
+        return generalization_error(dim_zero_cat(self.test_losses), dim_zero_cat(self.train_losses))
+
+
+def row_means(losses: Tensor, rows: int) -> Tensor:
+    """One loss per row, from an unreduced loss."""
+    if losses.ndim == 0 or len(losses) != rows:
+        raise ValueError(
+            f"The loss has shape {tuple(losses.shape)} for {rows} rows. "
+            'It must return one value per row, as with reduction="none".'
+        )
+    return losses if losses.ndim == 1 else losses.flatten(1).mean(1)
+
+
+def _squared_error(prediction: Tensor, target: Tensor) -> Tensor:
+    if prediction.numel() != target.numel():
+        raise ValueError(
+            f"Predictions of shape {tuple(prediction.shape)} do not match targets of shape "
+            f"{tuple(target.shape)}. Pass loss= for anything but squared error."
+        )
+    return (prediction - target.reshape(prediction.shape)).square()

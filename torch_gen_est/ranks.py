@@ -1,0 +1,42 @@
+"""The processes of a data-parallel run, which may be just one."""
+
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """Every rank must make the same calls in the same order."""
+
+    def __init__(self, distributed: bool = False) -> None:
+        self.size = dist.get_world_size() if distributed else 1
+        self.rank = dist.get_rank() if distributed else 0
+
+    def gather(self, value: T, device: torch.device | str = "cpu") -> list[T]:
+        """Each rank's value, in rank order, with its tensors on ``device``."""
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, copy_to(value, "cpu"))
+        return copy_to(values, device)
+
+    def share(self, ids: Tensor) -> Tensor:
+        """This rank's part of some rows. The parts, in rank order, make up the whole."""
+        return ids.tensor_split(self.size)[self.rank]
+
+
+def copy_to(value: Any, device: torch.device | str) -> Any:
+    """A copy of nested containers, with a compact copy of each tensor on ``device``."""
+    if isinstance(value, Tensor):
+        return value.detach().to(device, copy=True)
+    if isinstance(value, dict):
+        return {key: copy_to(item, device) for key, item in value.items()}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*(copy_to(item, device) for item in value))
+    if isinstance(value, list | tuple):
+        return type(value)(copy_to(item, device) for item in value)
+    return value
