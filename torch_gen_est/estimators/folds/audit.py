@@ -1,0 +1,68 @@
+"""Checking that a copy which holds out nothing takes the very step that the user's model took."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.randomness import RandomState
+from torch_gen_est.capture.steps import Step
+from torch_gen_est.estimators.folds.learner import Learner
+from torch_gen_est.estimators.protocol import Run
+
+_EVERY = 128
+_TOLERANCE = 0.05
+
+
+def is_due(step: int) -> bool:
+    """Often at first, when most surprises show, and then seldom enough to cost little."""
+    return step & (step - 1) == 0 or step % _EVERY == 0
+
+
+class Audit:
+    """Starts before a step's first batch, from the user's weights and optimizer state."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        run.twin.load_weights()
+        self._control = Learner(run.twin, fuse=False)
+        self._before = [parameter.detach().clone() for parameter in run.twin.parameters]
+        self._random_states: list[RandomState] = []
+
+    def expect_batch(self, random_state: RandomState) -> None:
+        """The user's next batch will draw its dropout masks from ``random_state``."""
+        self._random_states.append(random_state)
+
+    def finish(self, step: Step) -> None:
+        run, twin = self._run, self._run.twin
+        with torch.no_grad():  # Others may have used the twin since.
+            for parameter, before in zip(twin.parameters, self._before, strict=True):
+                parameter.copy_(before)
+        if len(self._random_states) != len(step.visits):
+            return
+        for visit, random_state in zip(step.visits, self._random_states, strict=True):
+            batch = run.store.batch(visit.ids_by_rank[run.ranks.rank])
+            random_state.restore()
+            self._control.accumulate(batch, visit.moment, 1 / run.ranks.size)
+        if run.ranks.size > 1:
+            gathered = run.ranks.gather([p.grad for p in twin.parameters], run.routine.device)
+            for parameter, *parts in zip(twin.parameters, *gathered, strict=True):
+                present = [part for part in parts if part is not None]
+                parameter.grad = sum(present[1:], present[0]) if present else None
+        self._control.update(step.update)
+        before, real = _flat(self._before), _flat(run.routine.parameters)
+        ours = _flat(twin.parameters)
+        rounding = torch.finfo(before.dtype).eps * before.norm()
+        if (ours - real).norm() > _TOLERANCE * (real - before).norm() + rounding:
+            run.notices.warn(
+                "audit",
+                f"At step {step.number + 1} a copy of the model, given the same rows, did not take "
+                "the step that your model took, so the estimate describes a somewhat different "
+                "training run. The copies repeat the training step, the module's gradient hooks, "
+                "clipping and the optimizer. Move anything else that changes gradients or "
+                "weights (another callback, a custom optimizer_step) into one of those.",
+            )
+
+
+def _flat(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().flatten() for tensor in tensors])

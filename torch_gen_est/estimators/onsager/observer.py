@@ -1,0 +1,197 @@
+"""Turning the user's batches into what the recursion needs: pre-gradients and curvature."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.curvature import Curvature, derivatives
+from torch_gen_est.capture.first_layer import Head, Watch
+from torch_gen_est.capture.steps import Step, Visit
+from torch_gen_est.errors import UnsupportedSetupError
+from torch_gen_est.estimators.onsager.sgd import Rule, UpdateCheck, group_of
+from torch_gen_est.estimators.onsager.structure import cause
+from torch_gen_est.estimators.protocol import Run
+
+_TOLERANCE = 0.05
+_STRIKES = 3  # A kink (ReLU, Huber) or rounding can spoil the comparison of a single batch.
+_EARLY_EPOCHS = 2
+
+
+class Observation(NamedTuple):
+    """One optimizer step, over all its batches and ranks. Row weights are included.
+
+    Attributes:
+        ids: (b,) the rows in the step.
+        pre_gradient: (b, q).
+        tracked: (t,) the rows that have a curvature.
+        curvatures: (t, q, q) for each kind.
+    """
+
+    rule: Rule
+    ids: Tensor
+    pre_gradient: Tensor
+    tracked: Tensor
+    curvatures: dict[Curvature, Tensor]
+
+
+class _Batch(NamedTuple):
+    ids: Tensor
+    pre_gradient: Tensor
+    tracked: Tensor
+    curvatures: dict[Curvature, Tensor]
+    weight_gradient: Tensor
+    noise: float
+
+
+class Observer:
+    """Watches the first layer, and checks at every step that the assumptions still hold."""
+
+    def __init__(self, run: Run, head: Head) -> None:
+        self._run, self._head = run, head
+        self._layer: Any = run.routine.modules[head.index]
+        self._name = run.twin.name(head.layer)
+        weight: Any = self._layer.weight
+        self._group = group_of(run.routine, weight) or 0
+        self._position = next(i for i, p in enumerate(run.routine.parameters) if p is weight)
+        self._check = UpdateCheck(weight)
+        self._watch: Watch | None = None
+        self._batches: list[_Batch] = []
+        self._problems: list[str] = []
+        self._strikes = 0
+        self._factor: float | None = None  # The step's loss over the mean or sum of ours.
+        self._peak = 0.0  # The largest typical size of a row's gradient so far.
+
+    def begin_batch(self) -> None:
+        if not self._batches:
+            self._check.begin_step()
+        self._run.twin.load_weights()
+        self._watch = Watch(self._layer)
+
+    def release(self) -> None:
+        if self._watch:
+            self._watch.remove()
+
+    def end_batch(self, visit: Visit, wanted: Tensor, kinds: Collection[Curvature]) -> None:
+        """``wanted`` marks the stored rows whose curvature is needed."""
+        watch, self._watch = self._watch, None
+        if watch is None or watch.pre_gradient is None:
+            return
+        assert watch.features is not None
+        assert watch.pre_activation is not None
+        ids, ranks = visit.ids_by_rank[self._run.ranks.rank], self._run.ranks.size
+        if watch.calls > 1 or watch.pre_gradient.shape[:-1] != ids.shape:
+            self._problems.append(f"{self._name} did not run exactly once on the batch's rows")
+            return
+        dtype, scale = self._layer.weight.dtype, 1 / (ranks * (visit.moment.loss_scale or 1.0))
+        pre_gradient = watch.pre_gradient.to(dtype) * scale
+        places = wanted[ids].nonzero()[:, 0]
+        curvatures = self._curvatures(visit, ids, places, watch.pre_activation, pre_gradient, kinds)
+        gradient, noise = self._check.gradient(watch.features, watch.pre_gradient)
+        self._batches.append(
+            _Batch(ids, pre_gradient, ids[places], curvatures, gradient * scale, noise * scale)
+        )
+
+    def step(self, step: Step | None, epochs: int) -> Observation | None:
+        """The finished step, or None if it left the first layer alone."""
+        own, self._batches = (self._batches, self._problems), []
+        if step is None or not any(step.update.moved):
+            return None
+        gathered = self._run.ranks.gather(own, self._run.routine.device)
+        batches = [batch for rank_batches, _ in gathered for batch in rank_batches]
+        if problems := [problem for _, found in gathered for problem in found]:
+            raise UnsupportedSetupError(map(cause, problems))
+        if not step.update.moved[self._position]:
+            self._deviation(
+                epochs,
+                f"{self._name} was frozen at step {step.number + 1}",
+                "The estimate follows this, but does not count what later layers memorise",
+            )
+            return None
+        if not batches:
+            raise UnsupportedSetupError([cause(f"{self._name} was updated without running")])
+        rule = Rule.read(step.update.settings[self._group])
+        gradient = torch.stack([batch.weight_gradient for batch in batches]).sum(0)
+        scale = self._check.finish(rule, gradient, sum(batch.noise for batch in batches))
+        if scale is None:
+            problem = (
+                f"at step {step.number + 1} the update of {self._name} was not SGD on the loss of "
+                "its rows (a penalty in the loss, edited gradients, or another optimizer)"
+            )
+            raise UnsupportedSetupError([cause(problem)])
+        if scale < 1:
+            self._deviation(
+                epochs,
+                f"the gradient was clipped at step {step.number + 1}",
+                "The estimate treats this as a smaller step, which is an approximation",
+            )
+        return Observation(
+            rule,
+            torch.cat([batch.ids for batch in batches]).cpu(),
+            scale * torch.cat([batch.pre_gradient for batch in batches]),
+            torch.cat([batch.tracked for batch in batches]).cpu(),
+            {
+                kind: scale * torch.cat([batch.curvatures[kind] for batch in batches])
+                for kind in batches[0].curvatures
+            },
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        check = {"buffer": self._check.buffer, "noise": self._check.noise}
+        return {**check, "factor": self._factor, "peak": self._peak}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        buffer = state["buffer"]
+        self._check.buffer = buffer if buffer is None else buffer.to(self._layer.weight.device)
+        self._check.noise, self._factor, self._peak = state["noise"], state["factor"], state["peak"]
+
+    def _deviation(self, epochs: int, problem: str, consequence: str) -> None:
+        """Refuse while little is lost. Later, follow as well as we can and say so."""
+        if epochs < _EARLY_EPOCHS:
+            raise UnsupportedSetupError([cause(problem)])
+        self._run.notices.warn(
+            consequence,
+            f"The Onsager correction assumes plain SGD, but {problem}. {consequence}. "
+            'method="folds" covers it exactly.',
+        )
+
+    def _curvatures(
+        self,
+        visit: Visit,
+        ids: Tensor,
+        places: Tensor,
+        pre_activation: Tensor,
+        pre_gradient: Tensor,
+        kinds: Collection[Curvature],
+    ) -> dict[Curvature, Tensor]:
+        """The twin, which still has the weights from before the update, repeats some rows."""
+        run, width, count = self._run, pre_gradient.shape[1], len(places)
+        if not count:
+            return dict.fromkeys(kinds, pre_gradient.new_zeros(0, width, width))
+        if count == 1 < len(ids):  # The user's squeeze() may never have met a single row.
+            places = places.repeat(2)
+        leaf = pre_activation[places].to(pre_gradient.dtype).requires_grad_()
+        batch = run.store.batch(ids[places])
+        prediction, target = self._head.predict(batch, leaf, visit.moment, evaluate=False)
+        ours, curvatures = derivatives(run.objective.loss, prediction, target, leaf, kinds)
+        nominal = visit.moment.loss_weight / run.ranks.size
+        nominal /= len(ids) if run.objective.averaged else 1
+        weight = nominal * self._fit_factor(pre_gradient[places] / nominal, ours)
+        return {kind: weight * value[:count] for kind, value in curvatures.items()}
+
+    def _fit_factor(self, real: Tensor, ours: Tensor) -> float:
+        """The factor between the step's real gradient and that of the loss we assume."""
+        pair = torch.stack([real.flatten(), ours.flatten()])
+        (real_size, overlap), (_, our_size) = (pair @ pair.T / len(real)).tolist()
+        self._peak = max(self._peak, our_size)
+        if overlap > 0 and overlap**2 >= (1 - _TOLERANCE**2) * real_size * our_size:
+            self._factor, self._strikes = overlap / our_size, 0
+        elif our_size > 1e-2 * self._peak:  # Once rows are memorised, what is left is rounding.
+            self._strikes += 1
+            if self._strikes >= _STRIKES or self._factor is None:
+                self._problems.append(
+                    f"the gradient at {self._name} is not that of {self._run.objective.loss.name} "
+                    "(dropout, a penalty on activations, or a loss that changed)"
+                )
+        return self._factor or 1.0

@@ -1,0 +1,113 @@
+"""The update rule that the correction is derived for, and checks that training follows it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.capture.replica import Replica
+from torch_gen_est.capture.routine import Routine
+from torch_gen_est.capture.steps import copy_optimizer
+
+_COLUMNS = 64
+_TOLERANCE = 0.02
+
+
+class Rule(NamedTuple):
+    """The hyperparameters of one step of ``torch.optim.SGD``."""
+
+    lr: float
+    momentum: float = 0.0
+    dampening: float = 0.0
+    weight_decay: float = 0.0
+    nesterov: bool = False
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> "Rule":
+        numbers = [float(settings.get(name) or 0.0) for name in cls._fields[:4]]
+        return cls(numbers[0], numbers[1], numbers[2], numbers[3], bool(settings.get("nesterov")))
+
+    def apply(
+        self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The change in the weight, and the new momentum buffer."""
+        direction = gradient.add(weight, alpha=self.weight_decay) if self.weight_decay else gradient
+        if self.momentum:
+            if buffer is None:
+                buffer = direction
+            else:
+                buffer = (self.momentum * buffer).add_(direction, alpha=1 - self.dampening)
+            direction = direction.add(buffer, alpha=self.momentum) if self.nesterov else buffer
+        return -self.lr * direction, buffer
+
+
+def group_of(routine: Routine, parameter: Tensor) -> int | None:
+    """The index of the parameter group that trains ``parameter``."""
+    groups = enumerate(routine.optimizer.param_groups)
+    return next((i for i, group in groups if any(p is parameter for p in group["params"])), None)
+
+
+@torch.no_grad()
+def acts_like_sgd(twin: Replica, weight: nn.Parameter, group: int) -> bool:
+    """Feed a copy of the optimizer made-up gradients. This overwrites the twin's weights."""
+    optimizer = copy_optimizer(twin.routine, twin.parameters)
+    optimizer.state.clear()
+    optimizer.param_groups[group]["lr"] = 0.1  # A warm-up may start from zero.
+    rule, buffer = Rule.read(optimizer.param_groups[group]), None
+    try:
+        for _ in range(2):
+            before, weight.grad = weight.clone(), torch.randn_like(weight)
+            change, buffer = rule.apply(before, weight.grad.clone(), buffer)
+            optimizer.step()
+            if not (weight - before - change).norm() <= _TOLERANCE * change.norm():
+                return False
+    except (RuntimeError, TypeError, ValueError):
+        return False
+    finally:
+        weight.grad = None
+    return True
+
+
+class UpdateCheck:
+    """Compares the first layer's real update with SGD on ``X^T g``, in a sample of its columns."""
+
+    def __init__(self, weight: nn.Parameter) -> None:
+        self._weight = weight
+        count = min(_COLUMNS, weight.shape[1])
+        self._columns = torch.linspace(0, weight.shape[1] - 1, count).long().to(weight.device)
+        self._before = self._sample()
+        self.buffer: Tensor | None = None
+        self.noise = 0.0
+
+    def begin_step(self) -> None:
+        self._before = self._sample()
+
+    def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, float]:
+        """One batch's part of the gradient, and the rounding error to expect in the user's."""
+        columns = features.index_select(1, self._columns).to(self._weight.dtype)
+        precise = pre_gradient.to(self._weight.dtype)
+        size = float(precise.norm() * columns.norm())
+        return precise.T @ columns, 4 * torch.finfo(pre_gradient.dtype).eps * size / len(
+            columns
+        ) ** 0.5
+
+    def finish(self, rule: Rule, gradient: Tensor, noise: float) -> float | None:
+        """The factor by which the gradient was scaled: 1, less if clipped, or None if none fits."""
+        before, real = self._before, self._sample() - self._before
+        full, buffer = rule.apply(before, gradient, self.buffer)
+        self.noise = rule.momentum * self.noise + noise
+        slack = _TOLERANCE * full.norm() + 2 * rule.lr * self.noise
+        slack += 2 * torch.finfo(before.dtype).eps * before.norm()
+        scale = 1.0
+        if (real - full).norm() > slack:
+            idle = rule.apply(before, torch.zeros_like(gradient), self.buffer)[0]
+            scale = float(((real - idle) * (full - idle)).sum() / (full - idle).square().sum())
+            clipped, buffer = rule.apply(before, scale * gradient, self.buffer)
+            if not (0 <= scale < 1 and (real - clipped).norm() <= slack):
+                return None
+        self.buffer = buffer
+        return scale
+
+    def _sample(self) -> Tensor:
+        return self._weight.detach().index_select(1, self._columns)

@@ -1,0 +1,144 @@
+"""Checks, by experiment, that a model and its optimizer are what the correction assumes."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.capture.first_layer import FirstLayer, Head, linear_calls
+from torch_gen_est.capture.objective import Objective
+from torch_gen_est.capture.probe import Probe
+from torch_gen_est.capture.randomness import reseed
+from torch_gen_est.errors import Cause
+from torch_gen_est.estimators.onsager.sgd import acts_like_sgd, group_of
+
+
+def cause(problem: str) -> Cause:
+    return Cause(problem, 'use method="folds", which covers this')
+
+
+def objections(probe: Probe, objective: Objective | None) -> list[Cause]:
+    """Every assumption that fails. Without an objective, those that can be checked without."""
+    calls = linear_calls(probe)
+    if not calls:
+        return [cause("the training step calls no nn.Linear")]
+    first = FirstLayer(probe.twin, calls[0])
+    problems = _layer_problems(probe, first, calls) + _random_or_mixing_layers(probe)
+    if objective is not None:
+        if not problems:
+            problems = _path_problems(probe, Head(probe.twin, first.index, objective))
+        problems += _loss_problems(objective)
+    problems = _optimizer_problems(probe, first) + problems
+    probe.twin.load_weights()
+    return [cause(problem) for problem in problems]
+
+
+def _loss_problems(objective: Objective) -> list[str]:
+    if not objective.exact:
+        return ["loss= is not the loss that the step trains on, whose curvature is needed"]
+    if not objective.loss.curved:
+        return [f"{objective.loss.name} has a kink and no curvature"]
+    return []
+
+
+def _optimizer_problems(probe: Probe, first: FirstLayer) -> list[str]:
+    routine, name = probe.twin.routine, probe.twin.name(first.layer)
+    layer: Any = routine.modules[first.index]
+    group = group_of(routine, layer.weight)
+    if group is None or not layer.weight.requires_grad:
+        return [f"the weight of the first layer, {name}, is frozen or not trained directly"]
+    assert isinstance(first.layer.weight, nn.Parameter)
+    if layer.weight.dtype not in (torch.float32, torch.float64):
+        return [f"the weights are {layer.weight.dtype}, too coarse to follow their updates"]
+    if not acts_like_sgd(probe.twin, first.layer.weight, group):
+        kind = type(routine.optimizer).__name__
+        return [f"the optimizer ({kind}) does not update weights as plain or momentum SGD does"]
+    return []
+
+
+def _layer_problems(probe: Probe, first: FirstLayer, calls: list[int]) -> list[str]:
+    name = probe.twin.name(first.layer)
+    if calls.count(first.index) > 1:
+        return [f"the first layer, {name}, runs more than once in a step"]
+    features = first.features(probe.batch(), probe.moment)
+    if features.shape[:-1] != (probe.rows,):
+        return [f"the first layer, {name}, takes more than one vector per row"]
+    if features.requires_grad:
+        return [f"trainable parameters (an embedding or a normalisation) come before {name}"]
+    return []
+
+
+@torch.no_grad()
+def _random_or_mixing_layers(probe: Probe) -> list[str]:
+    """Run each innermost layer again on its own input, and on that with other rows changed."""
+    inputs: dict[nn.Module, Tensor] = {}
+
+    def record(module: nn.Module, args: Any) -> None:
+        single = len(args) == 1 and isinstance(args[0], Tensor) and args[0].is_floating_point()
+        if single and args[0].shape[:1] == (probe.rows,):
+            inputs.setdefault(module, args[0])
+
+    with ExitStack() as stack:
+        for module in probe.twin.modules[1:]:
+            if not isinstance(module, nn.Linear) and next(module.children(), None) is None:
+                stack.enter_context(module.register_forward_pre_hook(record))
+        probe.twin.loss(probe.batch(), probe.moment)
+
+    problems = []
+    for module, like in inputs.items():
+        value, outputs = torch.randn_like(like), []
+        for seed, rows in ((0, value), (1, value), (0, _keep_first_row(value))):
+            reseed(seed, like.device)
+            try:
+                outputs.append(module(rows.clone()))
+            except (TypeError, RuntimeError, ValueError):
+                break  # It needs more than this input. The checks of the whole path remain.
+        if len(outputs) < 3 or not isinstance(outputs[0], Tensor) or not outputs[0].ndim:
+            continue
+        if _differ(outputs[0], outputs[1]):
+            problems.append(f"{probe.twin.name(module)} is random")
+        elif _differ(outputs[0][0], outputs[2][0]):
+            problems.append(f"{probe.twin.name(module)} mixes the rows of a batch")
+    return problems
+
+
+def _path_problems(probe: Probe, head: Head) -> list[str]:
+    """The same questions for the step as a whole, which may use functions instead of layers."""
+    name, readout = probe.twin.name(head.layer), head.objective.readout
+    base = torch.randn(probe.rows, head.layer.out_features).to(head.layer.weight)
+    rolled: Any = dict.fromkeys(probe.store.layout.tensor_fields(), lambda f: f.roll(1, 0))
+    others: Any = dict.fromkeys(rolled, lambda f: torch.cat([f[:1], f[-1:].expand_as(f[1:])]))
+
+    def predict(pre_activation: Tensor, edits: Any = None, seed: int = 0) -> Tensor:
+        with head.overridden(pre_activation):
+            return probe.read(readout, edits, seed, evaluate=False)[0]
+
+    def features(edits: Any = None, seed: int = 0) -> Tensor:
+        return head.features(probe.batch(edits, seed=seed), probe.moment)
+
+    if _differ(predict(base), predict(base, seed=1)) or _differ(features(), features(seed=1)):
+        return ["the training step is random (dropout or added noise)"]
+    problems = []
+    mixed_after = _differ(predict(base)[0], predict(_keep_first_row(base))[0])
+    if mixed_after or _differ(features()[0], features(others)[0]):
+        problems.append("the training step mixes the rows of a batch")
+    if _differ(predict(base), predict(base, rolled)):
+        problems.append(f"the input reaches the output by a path that skips {name}")
+    with head.overridden(base.requires_grad_()):
+        loss = probe.twin.loss(probe.batch(), probe.moment)
+    if loss is not None and head.layer.weight.requires_grad:
+        (direct,) = torch.autograd.grad(loss, head.layer.weight, allow_unused=True)
+        if direct is not None and direct.any():
+            problems.append(f"the weight of {name} is penalised in the loss, or tied to another")
+    return problems
+
+
+def _keep_first_row(value: Tensor) -> Tensor:
+    return torch.cat([value[:1], 2 * value[1:] + 1]).detach()
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    """Beyond rounding: the same row can round differently in another place in the batch."""
+    scale = float(first.detach().abs().max())
+    return not torch.allclose(first, second, rtol=1e-4, atol=1e-4 * scale, equal_nan=True)

@@ -1,0 +1,52 @@
+"""Choosing the rows whose curvature is followed."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LARGEST_KEY = 2**63 - 1
+
+
+class TrackedRows:
+    """The rows whose key is at most a threshold.
+
+    Keys are hashes, so the sample is random, the same on every rank and in every row order, and
+    fair to rows that first turn up in a later epoch.
+
+    Attributes:
+        ids: The tracked rows, in the order of the recursion's state.
+        places: Each stored row's place in ``ids``, or -1.
+    """
+
+    def __init__(self, count: int | None) -> None:
+        self.count = count
+        self.threshold = _LARGEST_KEY
+        self.ids = torch.zeros(0, dtype=torch.int64)
+        self.places = torch.zeros(0, dtype=torch.int64)
+
+    def choose(self, keys: list[int], expected_rows: int) -> None:
+        """Start afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
+        if self.count is not None and self.count < expected_rows:
+            now = max(1, round(self.count * len(keys) / expected_rows))
+            self.threshold = min(self.threshold, int(torch.tensor(keys).kthvalue(now).values))
+        self.ids, self.places = self.ids[:0], self.places[:0]
+        self.extend(keys)
+
+    def extend(self, keys: list[int]) -> None:
+        """Take in the rows that are new since the last call."""
+        known = len(self.places)
+        if known < len(keys):
+            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0] + known
+            self.places = torch.nn.functional.pad(self.places, (0, len(keys) - known), value=-1)
+            self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
+            self.ids = torch.cat([self.ids, chosen])
+
+    def mask(self) -> Tensor:
+        return self.places >= 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"threshold": self.threshold}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.threshold = state["threshold"]
