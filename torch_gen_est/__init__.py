@@ -1,0 +1,28 @@
+"""Estimate a network's test error during training, from the training rows alone."""
+
+from typing import TYPE_CHECKING, Any
+
+from torch_gen_est.errors import EstimateWarning, UnsupportedSetupError
+from torch_gen_est.metric import GeneralizationError, generalization_error
+from torch_gen_est.tracker import Tracker
+
+if TYPE_CHECKING:
+    from torch_gen_est.callback import GeneralizationEstimator
+
+__all__ = [
+    "EstimateWarning",
+    "GeneralizationError",
+    "GeneralizationEstimator",
+    "Tracker",
+    "UnsupportedSetupError",
+    "generalization_error",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Lightning is imported only by those who use the callback."""
+    if name == "GeneralizationEstimator":
+        from torch_gen_est.callback import GeneralizationEstimator
+
+        return GeneralizationEstimator
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

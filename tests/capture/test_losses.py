@@ -1,0 +1,187 @@
+"""However the loss is spelled, the logged error is its row mean, with no factor or penalty."""
+
+from functools import partial
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.support import SGD, Model, classification, curve, distance, fit, loader, mlp, regression
+from torch_gen_est import EstimateWarning, UnsupportedSetupError
+
+WEIGHT = torch.tensor([0.5, 1.0, 1.5])
+POSITIVE = torch.tensor([3.0])
+
+
+def squared(p, y):
+    return (p - y).square().mean()
+
+
+def huber(p, y):
+    size = (p - y).abs()
+    return torch.where(size < 0.6, size**2 / 2, 0.6 * (size - 0.3)).mean()
+
+
+def picked(p, y):
+    return -p.log_softmax(1)[torch.arange(len(y)), y]
+
+
+def logistic(p, y, weight=1.0):
+    return -(weight * y * F.logsigmoid(p) + (1 - y) * F.logsigmoid(-p)).mean()
+
+
+# The kind of target, the step's loss, and the error that should be logged.
+SPELLINGS = {
+    "module": ("real", nn.MSELoss(), squared),
+    "sum": ("real", lambda p, y: F.mse_loss(p, y, reduction="sum") / 30, squared),
+    "swapped": ("real", lambda p, y: F.mse_loss(y, p), squared),
+    "half, by hand": ("real", lambda p, y: 0.5 * ((y - p) ** 2).mean(), squared),
+    "squeezed": ("real", lambda p, y: (p.squeeze() - y.squeeze()).pow(2).mean(), squared),
+    "norm": ("real", lambda p, y: torch.linalg.norm(p - y) ** 2 / len(y), squared),
+    "scaled target": ("real", lambda p, y: squared(p, y / 2), lambda p, y: squared(p, y / 2)),
+    "unused loss": ("real", lambda p, y: (F.l1_loss(p, y), squared(p, y))[1], squared),
+    "many outputs": ("vector", lambda p, y: (p - y).square().sum(1).mean(), squared),
+    "huber": ("real", nn.HuberLoss(delta=0.6), huber),
+    "huber by hand": ("real", huber, huber),
+    "smooth l1": ("real", nn.SmoothL1Loss(beta=0.6), lambda p, y: huber(p, y) / 0.6),
+    "bce": ("binary", nn.BCEWithLogitsLoss(), logistic),
+    "bce of sigmoid": ("binary", lambda p, y: F.binary_cross_entropy(p.sigmoid(), y), logistic),
+    "bce by hand": ("binary", logistic, logistic),
+    "pos_weight": (
+        "binary",
+        nn.BCEWithLogitsLoss(pos_weight=POSITIVE),
+        partial(logistic, weight=3),
+    ),
+    "pos_weight by hand": ("binary", partial(logistic, weight=3), partial(logistic, weight=3)),
+    "ce": ("class", nn.CrossEntropyLoss(), F.cross_entropy),
+    "nll": ("class", lambda p, y: F.nll_loss(p.log_softmax(1), y), F.cross_entropy),
+    "ce by hand": ("class", lambda p, y: picked(p, y).mean(), F.cross_entropy),
+    "one-hot": ("class", lambda p, y: F.cross_entropy(p, F.one_hot(y, 3).float()), F.cross_entropy),
+    "class weights": (
+        "class",
+        nn.CrossEntropyLoss(WEIGHT),
+        lambda p, y: (WEIGHT[y] * picked(p, y)).mean(),
+    ),
+    "class weights by hand": (
+        "class",
+        lambda p, y: (WEIGHT[y] * picked(p, y)).mean(),
+        lambda p, y: (WEIGHT[y] * picked(p, y)).mean(),
+    ),
+    "smoothing": ("class", *[nn.CrossEntropyLoss(label_smoothing=0.1)] * 2),
+    "smoothing by hand": (
+        "class",
+        lambda p, y: (0.9 * picked(p, y) - 0.1 * p.log_softmax(1).mean(1)).mean(),
+        nn.CrossEntropyLoss(label_smoothing=0.1),
+    ),
+}
+
+
+def problem(kind):
+    x, y = classification() if kind == "class" else regression(outputs=1 + 2 * (kind == "vector"))
+    net = mlp(120, 4, 3 if kind in ("class", "vector") else 1)
+    return net, x, (y > 0).float() if kind == "binary" else y
+
+
+@pytest.mark.parametrize("method", ["folds", "onsager"])
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_the_training_error_is_the_row_mean(name, method):
+    kind, loss, expected = SPELLINGS[name]
+    net, x, y = problem(kind)
+    model = Model(net, loss)
+    estimator = fit(model, loader(x, y, batch_size=25), method, epochs=2)
+    error = estimator.history["est_train_error"][-1]
+    assert error == pytest.approx(expected(model(x), y).item(), rel=1e-4)
+    assert estimator.history["est_test_error"][-1] > error
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("module", "norm"), ("bce", "bce of sigmoid"), ("ce", "nll"), ("huber", "huber by hand")],
+)
+@pytest.mark.filterwarnings("ignore:.*outside the regime")
+@pytest.mark.parametrize("width", [4, 16])
+def test_two_spellings_give_one_estimate(first, second, width):
+    def estimate(name):
+        kind, loss, _ = SPELLINGS[name]
+        net, x, y = problem(kind)
+        net = mlp(120, width, net[-1].out_features)
+        return curve(fit(Model(net, loss), loader(x, y), "onsager"))
+
+    assert distance(estimate(first), estimate(second)) < 1e-4
+
+
+def test_a_final_sigmoid_or_softmax_layer_is_read_as_probabilities():
+    net, x, y = problem("binary")
+    model = Model(
+        nn.Sequential(net, nn.Sigmoid()),
+        lambda p, y: -(y * p.log() + (1 - y) * (1 - p).log()).mean(),
+    )
+    error = fit(model, loader(x, y)).history["est_train_error"][-1]
+    assert error == pytest.approx(F.binary_cross_entropy(model(x), y).item(), rel=1e-4)
+
+
+def test_penalties_are_left_out():
+    class Penalised(Model):
+        def training_step(self, batch, batch_idx):
+            hidden = self.net[:2](batch[0])
+            penalty = hidden.abs().mean() + self.net[0].weight.square().sum()
+            return F.mse_loss(self.net[2](hidden), batch[1]) + 0.1 * penalty
+
+    (x, y), model = regression(), Penalised()
+    error = fit(model, loader(x, y)).history["est_train_error"][-1]
+    assert error == pytest.approx(F.mse_loss(model(x), y).item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["folds", "onsager"])
+def test_loss_names_any_other_row_loss(method):
+    def log_cosh(p, y):
+        return (p - y) + F.softplus(2 * (y - p))
+
+    (x, y), model = regression(), Model(loss=lambda p, y: log_cosh(p[:, 0], y).mean())
+    with pytest.raises(UnsupportedSetupError, match="loss="):
+        fit(model, loader(x, y[:, 0]), method)
+    error = fit(model, loader(x, y[:, 0]), method, loss=log_cosh).history["est_train_error"][-1]
+    assert error == pytest.approx(log_cosh(model(x), y).mean().item(), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda p, y: F.mse_loss(p, y).sqrt(),
+        lambda p, y: (y.abs() * (p - y).square()).mean(),
+        lambda p, y: F.mse_loss(p, y) + F.l1_loss(p, y),
+    ],
+    ids=["rmse", "row weights", "two terms"],
+)
+def test_other_losses_need_loss(loss):
+    (x, y), model = regression(), Model(loss=loss, optimizer=SGD)
+    with pytest.raises(UnsupportedSetupError, match="loss="):
+        fit(model, loader(x, y))
+    with pytest.warns(EstimateWarning, match="not the loss that the training step minimises"):
+        estimator = fit(model, loader(x, y), loss=nn.MSELoss(reduction="none"))
+    assert estimator.active_method == "folds"
+    assert estimator.history["est_train_error"][-1] == pytest.approx(squared(model(x), y).item())
+
+
+@pytest.mark.filterwarnings("ignore:Using a target size")
+@pytest.mark.parametrize("loss", [F.mse_loss, squared])
+def test_broadcasting_is_refused(loss):
+    x, y = regression()
+    with pytest.raises(UnsupportedSetupError, match=r"\(m, 1\) against a vector of shape \(m,\)"):
+        fit(Model(loss=loss), loader(x, y[:, 0]))
+
+
+@pytest.mark.filterwarnings("ignore:loss= is not the loss")
+def test_an_ambiguous_target_is_named_with_target():
+    class Weighted(Model):
+        def training_step(self, batch, batch_idx):
+            x, weight, y = batch
+            return (weight * (self(x) - y).square()).mean()
+
+    (x, y), model, error = regression(), Weighted(), nn.MSELoss(reduction="none")
+    data = loader(x, torch.rand(60, 1), y)
+    with pytest.raises(UnsupportedSetupError, match="set target= to one of 0, 1, 2"):
+        fit(model, data, loss=error)
+    estimator = fit(model, data, loss=error, target=-1)
+    assert estimator.history["est_train_error"][-1] == pytest.approx(squared(model(x), y).item())

@@ -1,0 +1,16 @@
+import logging
+
+import pytest
+import torch
+
+
+def pytest_configure():
+    torch.set_num_threads(1)  # Tiny models; the tests run in parallel instead.
+    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+@pytest.fixture(autouse=True)
+def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)

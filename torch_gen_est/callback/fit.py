@@ -1,0 +1,186 @@
+"""One call of ``Trainer.fit``: when to score, and what to do when the estimate is refused."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
+
+from torch_gen_est.callback import continuity
+from torch_gen_est.callback.loaders import describe_source
+from torch_gen_est.callback.monitors import Monitors
+from torch_gen_est.callback.namespaces import is_a
+from torch_gen_est.callback.publishing import Publisher
+from torch_gen_est.callback.routine import LightningRoutine, loss_of, trainer_objections
+from torch_gen_est.engine.follower import Follower
+from torch_gen_est.engine.history import History
+from torch_gen_est.engine.options import Options
+from torch_gen_est.engine.preflight import cannot_copy, cannot_step
+from torch_gen_est.engine.saved import FORMAT
+from torch_gen_est.errors import (
+    CopyFailedError,
+    MemoryLimitError,
+    Notices,
+    UnsupportedSetupError,
+)
+from torch_gen_est.ranks import Ranks
+
+_EARLY_EPOCHS = 2
+_ERRORS = ("test_error", "train_error", "gap", "test_error_se")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The callback's arguments beyond :class:`Options`."""
+
+    every_n_steps: int | None
+    restore_best: bool
+    on_unsupported: str
+    prefix: str
+
+
+class Fit:
+    def __init__(
+        self, trainer: Trainer, module: LightningModule, settings: Settings, history: History
+    ) -> None:
+        self.trainer, self.module, self.settings, self.history = trainer, module, settings, history
+        self.follower: Follower | None = None
+        self.stopped: UnsupportedSetupError | None = None
+        self.notices = Notices(silent=not trainer.is_global_zero)
+        self._monitors = Monitors(trainer, settings.prefix)
+        self._publisher = Publisher(trainer, settings.prefix)
+        self._routine: LightningRoutine | None = None
+        self._step = trainer.global_step
+        self._first_epoch = trainer.current_epoch
+        self._announced = False
+
+    def start(self, options: Options, loaded: dict[str, Any] | None) -> None:
+        trainer, module = self.trainer, self.module
+        with self._policy():
+            causes = trainer_objections(trainer, module)
+            if causes:
+                causes += cannot_copy(module, trainer.optimizers) + cannot_step(trainer.optimizers)
+                raise UnsupportedSetupError(causes)
+            self._routine = LightningRoutine(trainer, module)
+            source, ranks = describe_source(trainer, module), Ranks(trainer.world_size > 1)
+            follower = Follower(self._routine, source, options, ranks, self.history)
+            prefix = self.settings.prefix
+            if state := continuity.earlier_state(trainer, module, prefix, loaded, self.notices):
+                follower.load_state_dict(state, same_optimizer=loaded is not None)
+            self.follower = follower
+            one_step = trainer.num_training_batches <= trainer.accumulate_grad_batches
+            self._monitors.warn_about_settings(
+                self.notices, always_fresh=one_step or self.settings.every_n_steps == 1
+            )
+            self._warn_about_averaging()
+            self._publisher.add_chart()
+
+    def begin_batch(self, batch: Any, index: int) -> None:
+        if self.follower and self._routine and not self.stopped:
+            self._routine.batch_index = index
+            with self._policy():
+                self.follower.release()  # In case the last batch was cut short.
+                self.follower.begin_batch(batch)
+
+    def end_batch(self, outputs: Any, index: int) -> None:
+        trainer, follower = self.trainer, self.follower
+        stepped, self._step = trainer.global_step > self._step, trainer.global_step
+        if follower is None or self.stopped:
+            return
+        last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
+        with self._policy():
+            follower.end_batch(gave_loss=loss_of(outputs) is not None, ends_window=stepped)
+            if last:
+                follower.end_epoch()
+            self._announce(follower)
+            interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
+            logs = interval > 0 and self._step % interval == 0
+            if last or (stepped and self._is_due(follower, logs)):
+                values = self._score(follower)
+                if values and stepped and logs:
+                    self._publisher.log_step(values)
+
+    def before_validation(self) -> None:
+        """Monitors check after validation, which may come in the middle of an epoch."""
+        if self.follower and not self.stopped and self._monitors.read_at_validation:
+            with self._policy():
+                self._score(self.follower)
+
+    def end_epoch(self) -> None:
+        follower, values = self.follower, None
+        if follower and not self.stopped:
+            with self._policy():
+                follower.release()
+                if follower.census.streaming and self._step == self.trainer.max_steps:
+                    raise follower.census.endless()
+                follower.end_epoch()  # If max_steps or a stop cut the epoch short.
+                self._announce(follower)
+                values = self._score(follower)
+        if self.stopped and self.settings.on_unsupported == "raise":
+            values = self._nothing()
+        if values:
+            self._publisher.log_epoch(self.module, values)
+
+    def state_dict(self) -> dict[str, Any]:
+        if self.stopped:
+            return {"format": FORMAT, "stopped": self.stopped.causes[0].problem}
+        return self.follower.state_dict() if self.follower else {}
+
+    def _is_due(self, follower: Follower, logs: bool) -> bool:
+        if self._monitors.read_at(self._step):
+            return True
+        if self.settings.every_n_steps is not None:
+            return self._step % self.settings.every_n_steps == 0
+        return logs and bool(self.trainer.loggers) and follower.worth_scoring()
+
+    def _score(self, follower: Follower) -> dict[str, float] | None:
+        estimate = follower.estimate()
+        if estimate:
+            self._publisher.to_monitors(estimate.values)
+        return estimate.values if estimate else None
+
+    def _nothing(self) -> dict[str, float]:
+        return dict.fromkeys([*_ERRORS, *self.history.columns], math.nan)
+
+    def _announce(self, follower: Follower) -> None:
+        methods = follower.methods
+        if methods and methods.reason and not self._announced:
+            self._announced = True
+            rank_zero_info(
+                f'GeneralizationEstimator uses method="{methods.name}": {methods.reason}.'
+            )
+
+    def _warn_about_averaging(self) -> None:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        kinds = ("StochasticWeightAveraging", "WeightAveraging")
+        if any(is_a(callback, kind) for callback in callbacks for kind in kinds):
+            self.notices.warn(
+                "averaging",
+                "The estimate describes the weights that the optimizer holds, not their average, "
+                "which replaces them when training ends. To judge the average, use a test set.",
+            )
+
+    @contextmanager
+    def _policy(self) -> Iterator[None]:
+        """Raise a refusal while little training is lost by it. Otherwise warn, and go on."""
+        try:
+            yield
+        except UnsupportedSetupError as error:
+            if self.follower:
+                self.follower.release()
+            self.stopped = error
+            late = self.trainer.current_epoch - self._first_epoch >= _EARLY_EPOCHS
+            if isinstance(error, CopyFailedError) and self.trainer.world_size > 1:
+                raise  # The other ranks would wait for this one for ever.
+            if self.settings.on_unsupported == "warn":
+                self._publisher.withdraw()
+                self._monitors.excuse()
+                self.notices.warn("stopped", f"{error}\nTraining goes on without an estimate.")
+            elif late and not isinstance(error, MemoryLimitError):
+                self._publisher.to_monitors(self._nothing())
+                self.notices.warn("stopped", f"{error}\nThe estimate is NaN from here on.")
+            else:
+                raise

@@ -1,0 +1,136 @@
+"""Running a LightningModule's training step on a copy."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers.logger import DummyLogger
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torch_gen_est.callback.namespaces import is_a, overrides
+from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.errors import Cause
+
+_SHARED = ("Trainer", "LightningDataModule", "Logger", "Callback")
+
+
+def trainer_objections(trainer: Trainer, module: LightningModule) -> list[Cause]:
+    """Reasons why a step could not be repeated on a copy."""
+    causes = []
+    if not module.automatic_optimization:
+        causes.append(
+            Cause(
+                "the module uses manual optimization, so a copy would step your own optimizer",
+                "use automatic optimization, or torch_gen_est.Tracker in a plain loop",
+            )
+        )
+    if len(trainer.optimizers) != 1:
+        causes.append(
+            Cause(
+                f"there are several optimizers ({len(trainer.optimizers)})",
+                "use one optimizer, with a parameter group for each set of hyperparameters",
+            )
+        )
+    if cause := strategy_objection(trainer):
+        causes.append(cause)
+    return causes
+
+
+def strategy_objection(trainer: Trainer) -> Cause | None:
+    strategy = trainer.strategy
+    replicated = is_a(strategy, "DDPStrategy") and not is_a(strategy, "DeepSpeedStrategy")
+    if replicated or is_a(strategy, "SingleDeviceStrategy"):
+        return None
+    return Cause(
+        f"{type(strategy).__name__} may shard the model, so that no rank has all of it to copy",
+        'use one device, or strategy="ddp" or "ddp_spawn"',
+    )
+
+
+class LightningRoutine(Routine):
+    """Repeats the parts of Lightning's automatic optimization that the module can change."""
+
+    def __init__(self, trainer: Trainer, module: LightningModule) -> None:
+        super().__init__(module, trainer.optimizers[0], type(module).training_step)
+        self.clips = bool(trainer.gradient_clip_val) or overrides(
+            module, "configure_gradient_clipping"
+        )
+        self.batch_index = 0
+        self._trainer = trainer
+        self._stand_in = _StandInTrainer(trainer)
+        self._takes_index = _takes_batch_index(module)
+
+    def moment(self) -> Moment:
+        trainer = self._trainer
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        return replace(
+            super().moment(),
+            loss_weight=1 / trainer.accumulate_grad_batches,
+            loss_scale=scaler.get_scale() if scaler is not None and scaler.is_enabled() else None,
+            context={
+                "batch_index": self.batch_index,
+                "global_step": trainer.global_step,
+                "current_epoch": trainer.current_epoch,
+            },
+        )
+
+    def shares(self, value: object) -> bool:
+        return super().shares(value) or any(is_a(value, name) for name in _SHARED)
+
+    def disarm(self, copy: Any) -> None:
+        copy.trainer = self._stand_in
+        for module in copy.modules():
+            if is_a(module, "LightningModule"):
+                module.log = module.log_dict = module.print = _ignore
+
+    def loss(self, copy: Any, batch: Any, moment: Moment) -> Tensor | None:
+        vars(self._stand_in).update(moment.context)
+        index = (moment.context["batch_index"],) if self._takes_index else ()
+        with self._trainer.precision_plugin.train_step_context():
+            return loss_of(copy.training_step(batch, *index))
+
+    def backward(self, copy: Any, loss: Tensor, parameters: list[nn.Parameter]) -> None:
+        copy.on_before_backward(loss)
+        loss.backward(inputs=parameters)
+        copy.on_after_backward()
+
+    def edit_gradients(self, copy: Any, optimizer: Optimizer) -> None:
+        copy.on_before_optimizer_step(optimizer)
+        if self.clips:
+            copy.configure_gradient_clipping(
+                optimizer,
+                gradient_clip_val=self._trainer.gradient_clip_val,
+                gradient_clip_algorithm=self._trainer.gradient_clip_algorithm,
+            )
+
+
+def loss_of(output: Any) -> Tensor | None:
+    """The loss in what a training step returns."""
+    return output.get("loss") if isinstance(output, Mapping) else output
+
+
+class _StandInTrainer:
+    """What a copy sees as ``self.trainer``: readable, but with no logger and its own attributes."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._real = trainer
+        self.logger = DummyLogger() if trainer.logger else None
+        self.loggers = [self.logger] if self.logger else []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_real"), name)
+
+
+def _takes_batch_index(module: LightningModule) -> bool:
+    try:
+        inspect.signature(module.training_step).bind(None, 0)
+    except TypeError:
+        return False
+    return True
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    """Stands in for the logging methods of a copy."""

@@ -1,0 +1,1 @@
+"""Following a training run, whatever loop drives it."""

@@ -1,0 +1,250 @@
+"""The order of events: batches come in, steps go to the estimator, estimates come out."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.capture.batches import Layout
+from torch_gen_est.capture.census import Census
+from torch_gen_est.capture.groups import Groups
+from torch_gen_est.capture.probe import Probe
+from torch_gen_est.capture.randomness import isolated, reseed
+from torch_gen_est.capture.recognition import still_holds
+from torch_gen_est.capture.replica import Replica
+from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.capture.rows import RowStore
+from torch_gen_est.capture.source import Source
+from torch_gen_est.capture.steps import Step, Visit
+from torch_gen_est.capture.updates import UpdateWatch
+from torch_gen_est.engine import saved
+from torch_gen_est.engine.health import Health
+from torch_gen_est.engine.history import History
+from torch_gen_est.engine.methods import Methods
+from torch_gen_est.engine.options import Options
+from torch_gen_est.engine.preflight import cannot_copy, cannot_step
+from torch_gen_est.engine.scoring import Estimate, Scorer
+from torch_gen_est.engine.setup import study
+from torch_gen_est.errors import CopyFailedError, Notices, UnsupportedSetupError, refusal
+from torch_gen_est.estimators.protocol import Run
+from torch_gen_est.memory import MemoryBudget
+from torch_gen_est.ranks import Ranks
+
+
+class Follower:
+    """Call ``begin_batch`` and ``end_batch`` around each batch, and ``end_epoch`` after the last.
+
+    Hooks are on the user's model and optimizer only between ``begin_batch`` and ``end_batch``.
+    After an ``UnsupportedSetupError`` a follower is of no further use.
+    """
+
+    def __init__(
+        self, routine: Routine, source: Source, options: Options, ranks: Ranks, history: History
+    ) -> None:
+        if causes := cannot_copy(routine.model, [routine.optimizer]):
+            raise UnsupportedSetupError(causes + cannot_step([routine.optimizer]))
+        self.routine, self.source, self.options, self.ranks = routine, source, options, ranks
+        self.history = history
+        self.steps = 0
+        self.census = Census(source)
+        self.store: RowStore | None = None
+        self.methods: Methods | None = None
+        self.notices = Notices(silent=ranks.rank > 0)
+        self._budget = MemoryBudget(options.max_memory)
+        self._scorer = Scorer(options.metrics, self.notices)
+        self._health = Health(self.notices)
+        self._updates = UpdateWatch(routine, self.notices)
+        self._run: Run | None = None
+        self._groups: Groups | None = None
+        self._visit: Visit | None = None
+        self._window: list[Visit] = []
+        self._moment: Moment | None = None  # Of the last batch for which the step gave a loss.
+        self._saved: dict[str, Any] | None = None
+        self._same_optimizer = True
+        self._failure: CopyFailedError | None = None
+        self._studied_rows = 0
+        self._rows_since_estimate = 0
+        self._fresh = False
+
+    def begin_batch(self, batch: Any) -> None:
+        moment = self.routine.moment()
+        try:
+            with self._apart():
+                ids_by_rank = self._admit(batch)
+                if self._run is None:
+                    self._prepare(moment)
+        except CopyFailedError as error:
+            self._failure = error  # If the step itself is broken, let the user see its own error.
+            return
+        visit = self._visit = Visit(ids_by_rank, moment)
+        with self._apart():
+            self._updates.begin_batch(scaled=moment.loss_scale is not None)
+            if self.methods:
+                self.methods.each(lambda estimator: estimator.begin_batch(visit))
+
+    def end_batch(self, gave_loss: bool = True, ends_window: bool = False) -> None:
+        """``ends_window`` says that the loop counts a step, even if the optimizer skipped it."""
+        self.release()
+        if self._failure:
+            raise self._failure
+        visit, self._visit = self._visit, None
+        if visit is None:
+            return
+        update = self._updates.take()
+        with self._apart():
+            if gave_loss and self.methods:
+                self._moment = visit.moment
+                self._window.append(visit)
+                self.methods.each(lambda estimator: estimator.end_batch(visit))
+            elif gave_loss:
+                raise refusal(
+                    "the training step returns no loss for a sample of its own rows",
+                    "return a loss for batches of any size",
+                )
+            if update or ends_window:
+                followed = update and self._window and any(update.moved)
+                step = Step(self.steps, self._window, update) if update and followed else None
+                self._window, self._fresh = [], False
+                self.steps += 1
+                if self.methods:
+                    self.methods.each(lambda estimator: estimator.step(step))
+        if self.census.cycled():
+            self.end_epoch(cycled=True)
+
+    def end_epoch(self, cycled: bool = False) -> None:
+        """Does nothing if no batch came since the last call."""
+        if not (self.census.batches and self._run and self.methods and self._moment):
+            return
+        with self._apart():
+            self.census.end_epoch(cycled)
+            if self.census.epochs == 1:
+                self._health.check_repeats(self.census.weights())
+                self._study_again(self._run, self.methods, self._moment)
+                self._fresh = False
+            self.methods.end_epoch(self._moment)
+
+    def estimate(self) -> Estimate | None:
+        """For the weights as they now stand. None before the first step."""
+        run, moment = self._run, self._moment
+        if not (run and self.methods and moment) or self._fresh:
+            return self.history.latest
+        with self._apart():
+            reseed(0, self.routine.device)
+            predictions = self.methods.active.predict(moment)
+            groups = torch.tensor(self._groups.keys()) if self._groups else None
+            values, losses = self._scorer.score(
+                run.objective.loss, predictions, self.census.weights(), groups
+            )
+        if not math.isfinite(values["test_error"]):
+            values.update(test_error=math.nan, gap=math.nan)
+        self._health.check_values(values, self.steps, self.methods.name)
+        complete = self.census.epochs > 0
+        estimate = Estimate(self.steps, values, predictions.out_of_sample.cpu(), losses, complete)
+        self.history.add(estimate, self.routine.model)
+        self._fresh, self._rows_since_estimate = True, 0
+        return estimate
+
+    def worth_scoring(self) -> bool:
+        """Whether training has used enough rows since the last estimate to dwarf another."""
+        return 2 * self._rows_since_estimate >= max(len(self.store or ()), self.source.rows or 0)
+
+    def release(self) -> None:
+        """Remove every hook."""
+        self._updates.release()
+        if self.methods:
+            self.methods.each(lambda estimator: estimator.release())
+
+    def state_dict(self) -> dict[str, Any]:
+        """Empty until there is something to save. Every rank must call it."""
+        if self.methods is None or self.store is None:
+            return self._saved or {}
+        return {
+            "format": saved.FORMAT,
+            "identity": saved.identity(self.routine.model, self.options),
+            "steps": self.steps,
+            "keys": torch.tensor(self.store.keys),
+            "census": self.census.state_dict(),
+            "methods": self.methods.state_dict(),
+            "history": self.history.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any], same_optimizer: bool = True) -> None:
+        """Go on from ``state``. Most of it is put to use at the next batch, which brings rows."""
+        saved.check_identity(state["identity"], saved.identity(self.routine.model, self.options))
+        self._saved, self._same_optimizer = state, same_optimizer
+        self.steps = state["steps"]
+        self.census.load_state_dict(state["census"])
+        self.history.load_state_dict(state["history"])
+
+    @contextmanager
+    def _apart(self) -> Iterator[None]:
+        """Our work: with its own random numbers, and leaving no hook behind if it fails."""
+        try:
+            with isolated(self.routine.device), torch.inference_mode(False), torch.enable_grad():
+                yield
+        except BaseException as error:
+            self.release()
+            if isinstance(error, UnsupportedSetupError | Warning) or not isinstance(
+                error, Exception
+            ):
+                raise
+            raise CopyFailedError.after(error) from error
+
+    def _admit(self, batch: Any) -> list[Tensor]:
+        if self.store is None:
+            self.store = RowStore(Layout(batch), self.source, self.ranks, self._budget)
+            if self._saved:
+                self._refill(self.store, self._saved["keys"].tolist())
+        ids_by_rank = self.store.admit(self.store.layout.split(batch))
+        self.census.count(ids_by_rank, len(self.store))
+        self._rows_since_estimate += sum(map(len, ids_by_rank))
+        return ids_by_rank
+
+    def _refill(self, store: RowStore, keys: list[int]) -> None:
+        found = store.refill(keys)
+        if found == 0 and not self._same_optimizer:  # A new fit on new rows leaks nothing.
+            self._saved, self.steps, self.census = None, 0, Census(self.source)
+            self.history.clear()
+        elif found < len(keys):
+            raise saved.other_data(found, len(keys))
+
+    def _prepare(self, moment: Moment) -> None:
+        assert self.store is not None
+        twin = Replica(self.routine)
+        probe = Probe(twin, self.store, moment)
+        objective = study(probe, self.options, self.notices)
+        if objective is None:
+            return
+        self._studied_rows = len(self.store)
+        run = Run(
+            self.routine,
+            self.source,
+            self.store,
+            twin,
+            objective,
+            self.ranks,
+            self._budget,
+            self.notices,
+        )
+        if self.options.groups is not None:
+            self._groups = Groups(self.options.groups, self.store, self.source)
+        state = self._saved and self._saved["methods"]
+        methods = Methods(run, probe, self.options, self._groups, state)
+        if state:
+            methods.load_state_dict(state, moment, self._same_optimizer)
+        self._run, self.methods, self._saved = run, methods, None
+
+    def _study_again(self, run: Run, methods: Methods, moment: Moment) -> None:
+        """A first batch of few rows, or of one class, can fit more than one loss."""
+        if len(run.store) == self._studied_rows or not run.objective.exact:
+            return
+        run.twin.load_weights()
+        probe = Probe(run.twin, run.store, moment)
+        if not still_holds(probe, run.objective):
+            run.objective = study(probe, self.options, self.notices) or run.objective
+            problem = "the first batch did not show what the loss is"
+            if not methods.prefer_folds(problem):
+                raise refusal(problem, 'pass loss=, or use method="folds"')

@@ -1,0 +1,112 @@
+"""The user's choices, checked once."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+from torchmetrics import Metric, MetricCollection
+
+from torch_gen_est import memory
+from torch_gen_est.capture.groups import GroupSpec
+from torch_gen_est.capture.losses import LossFunction
+
+Method = Literal["auto", "folds", "onsager", "paper"]
+Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]
+DEFAULT_MEMORY = "8GB"
+
+
+@dataclass(frozen=True)
+class Options:
+    """See :class:`torch_gen_est.GeneralizationEstimator` for what each means."""
+
+    method: Method
+    folds: int
+    loss: LossFunction | None
+    target: int | str | None
+    groups: GroupSpec | None
+    metrics: dict[str, Metric]
+    max_memory: int
+    blocks: int | None
+    tracked_rows: int | None
+
+
+def make_options(
+    method: Method,
+    folds: int,
+    loss: LossFunction | None,
+    target: int | str | None,
+    groups: Any,
+    metrics: Metrics | None,
+    max_memory: int | float | str,
+    blocks: int | None,
+    tracked_rows: int | None,
+) -> Options:
+    check_choice("method", method, get_args(Method))
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function of (prediction, target), not {loss!r}.")
+    if getattr(loss, "reduction", "none") != "none":
+        raise ValueError('loss must give one value per row: build it with reduction="none".')
+    if isinstance(target, bool) or not isinstance(target, int | str | None):
+        raise TypeError(f"target must be a position or a name in the batch, not {target!r}.")
+    if groups is not None and method in ("onsager", "paper"):
+        raise ValueError(f'method="{method}" holds out single rows. For groups=, use "folds".')
+    if method == "folds" and (blocks or tracked_rows):
+        raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
+    return Options(
+        method=method,
+        folds=check_count("folds", folds, least=2),
+        loss=loss,
+        target=target,
+        groups=_groups(groups),
+        metrics=_metrics(metrics),
+        max_memory=memory.parse(max_memory),
+        blocks=None if blocks is None else check_count("blocks", blocks, least=2),
+        tracked_rows=None if tracked_rows is None else check_count("tracked_rows", tracked_rows),
+    )
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def _groups(groups: Any) -> GroupSpec | None:
+    if isinstance(groups, int | str | None) and not isinstance(groups, bool):
+        return groups
+    if callable(groups):
+        return groups
+    if not isinstance(groups, Iterable) or isinstance(groups, Mapping | set):
+        raise TypeError(
+            "groups must be a position or name in the batch, a function of the batch, or one "
+            f"label per row of the data set, not {groups!r}."
+        )
+    return groups.tolist() if hasattr(groups, "tolist") else list(groups)
+
+
+def _metrics(metrics: Metrics | None) -> dict[str, Metric]:
+    """By the name to log each under: its key, or its class's name in snake case."""
+    pairs: list[tuple[Any, Any]]
+    if isinstance(metrics, Mapping | MetricCollection):
+        pairs = list(metrics.items())
+    else:
+        listed = metrics if isinstance(metrics, Sequence) else [] if metrics is None else [metrics]
+        words = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+        pairs = [(re.sub(words, "_", type(metric).__name__).lower(), metric) for metric in listed]
+    named: dict[str, Metric] = {}
+    for name, metric in pairs:
+        if not isinstance(metric, Metric):
+            raise TypeError(f"metrics must be torchmetrics.Metric instances, not {metric!r}.")
+        if name in named or name in ("error", "error_se", "error_step"):
+            raise ValueError(f"The metric name {name!r} is taken. Pass a dict with other names.")
+        named[str(name)] = metric
+    return named
