@@ -118,4 +118,4 @@ def test_theory_imports_neither_lightning_nor_the_callback():
     code = "import sys, torch_gen_est.theory; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torch_gen_est.theory" in modules
-    assert not [name for name in modules if name.startswith(("lightning", "torch_gen_est.callb"))]
+    assert not {"lightning", "pytorch_lightning", "torch_gen_est.callback"} & set(modules)

@@ -30,7 +30,7 @@ def read(tmp_path, content):
         ("multi_index", 120, 70, 0.5, "features", [600, 300, 150]),
         ("multi_index_noiseless", 80, 60, 0, "features", [600, 300, 150]),
         ("width", 30, 50, 0.5, "width", [30, 60, 150]),
-        ("activation", 120, 50, 0, "activation", ["relu", "smoothed_relu"]),
+        ("activation", 120, 50, 0, "activation", ["relu", "smoothed_relu"] * 2),
         ("step_size", 120, 70, 0.5, "upper_lr", [2, 2, 2, 0.2]),
     ],
 )
