@@ -43,7 +43,7 @@ class Cache:
 
     def curves(self, case: Case, source: str, runs: int, done: Callable[[], object]) -> Curves:
         """Return the first ``runs`` seeds' curves, calling ``done`` after each."""
-        settings = dataclasses.replace(case, title="", state_evolution=True)
+        settings = dataclasses.replace(case, title="", state_evolution=False)
         if source != "paper":
             settings = dataclasses.replace(settings, blocks=None, tracked_rows=None)
         key = hashlib.sha256(repr(settings).encode()).hexdigest()[:16]

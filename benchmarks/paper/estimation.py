@@ -40,7 +40,7 @@ def fit(case: Case, method: str, seed: int) -> GeneralizationEstimator:
             method="paper", blocks=case.blocks, tracked_rows=case.tracked_rows
         )
     else:
-        estimator = GeneralizationEstimator(method=method)
+        estimator = GeneralizationEstimator(method=method)  # type: ignore[arg-type]
     rows = TensorDataset(*case.data().sample(case.samples, seed))
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)

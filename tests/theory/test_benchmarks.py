@@ -21,6 +21,7 @@ movement: true
 shared: {steps: 5, samples: 100, features: 200, width: 3, noise_std: 0.5, first_lr: 2}
 panels:
   - {title: stable, upper_lr: 0.2}
+  - {title: kinked, upper_lr: 0.1, activation: relu, state_evolution: false}
   - {title: unstable, upper_lr: 1e12}
 """
 
@@ -71,10 +72,12 @@ def test_one_command_draws_tabulates_and_resumes(tmp_path, monkeypatch):
         assert abs(percent(stable["Largest gap"])) < 25  # Three runs of 100 rows: 8% of noise.
         assert rows["unstable, gaussian", source]["Blown up"] == runs
 
+    assert ("kinked, gaussian", "theory") not in rows
+
     fitted = []
     monkeypatch.setattr(curves, "fit", lambda *run: fitted.append(run[1]) or fit(*run))
     main([*command, "--recompute", "onsager"])
-    assert fitted == ["onsager"] * 6
+    assert fitted == ["onsager"] * 9
     assert (tmp_path / "paper_small.md").read_text() == table
 
 
