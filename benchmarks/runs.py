@@ -1,7 +1,10 @@
 """The model, loader and Trainer that the benchmarks share."""
 
+import contextlib
 import copy
+import io
 import logging
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
@@ -86,13 +89,20 @@ def loader(x: Tensor, y: Tensor, batch: int | None = None, seed: int = 0) -> Dat
     return DataLoader(TensorDataset(x, y), batch or len(x), bool(batch), generator=generator)
 
 
-def train(module: L.LightningModule, data: Any, epochs: int, *callbacks: L.Callback) -> None:
-    L.Trainer(
-        accelerator="cpu",
-        max_epochs=epochs,
-        callbacks=list(callbacks),
-        logger=False,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
-    ).fit(module, data)
+def train(
+    module: L.LightningModule, data: Any, epochs: int, *callbacks: L.Callback, stock: bool = False
+) -> None:
+    """With no logger, checkpoints or progress bar; or, if ``stock``, with Lightning's defaults."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        if stock:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        L.Trainer(
+            accelerator="cpu",
+            max_epochs=epochs,
+            callbacks=list(callbacks),
+            default_root_dir=folder,
+            logger=stock,
+            enable_checkpointing=stock,
+            enable_model_summary=stock,
+            enable_progress_bar=stock,
+        ).fit(module, data)

@@ -3,7 +3,8 @@
 python -m benchmarks.speed [CASE ...]
 
 Times are process time on one thread: the median ratio of interleaved repeats. Peak memory is the
-resident size of a fresh process (Linux and macOS).
+resident size of a fresh process (Linux and macOS). A bare Trainer has no logger, checkpoints or
+progress bar.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from tests import dense
 from torch_gen_est import GeneralizationEstimator
 
 SGD = partial(torch.optim.SGD, lr=0.05)
+TRAINERS = {"default Trainer": True, "bare Trainer": False}
 
 
 def seconds(run: Callable[[], object]) -> float:
@@ -42,8 +44,9 @@ def compare(label: str, repeats: int, base: Callable[[], object], **runs: Any) -
 
 
 def fitter(module: Callable[[], Supervised], data: Any, epochs: int) -> Callable[..., None]:
-    def fit(method: Any = None) -> None:
-        train(module(), data, epochs, *([GeneralizationEstimator(method)] if method else []))
+    def fit(method: Any = None, stock: bool = False) -> None:
+        callbacks = [GeneralizationEstimator(method)] if method else []
+        train(module(), data, epochs, *callbacks, stock=stock)
 
     return fit
 
@@ -54,9 +57,10 @@ def full_batch(rows: int, features: int, steps: int) -> Callable[..., None]:
 
 
 def overhead(rows: int, features: int, steps: int, repeats: int) -> None:
-    fit = full_batch(rows, features, steps)
-    methods = {method: partial(fit, method) for method in ("onsager", "auto", "folds")}
-    compare(f"m={rows}, n={features}, q=10, {steps} steps", repeats, fit, **methods)
+    for name, stock in TRAINERS.items():
+        fit = partial(full_batch(rows, features, steps), stock=stock)
+        methods = {method: partial(fit, method) for method in ("onsager", "auto", "folds")}
+        compare(f"m={rows}, n={features}, q=10, {steps} steps, {name}", repeats, fit, **methods)
 
 
 def folds() -> None:
@@ -65,14 +69,16 @@ def folds() -> None:
     module = partial(Supervised, net, torch.optim.Adam, F.cross_entropy)
     fit = fitter(module, loader(x, y, 128), epochs=10)
 
-    def separately() -> None:
-        fit()
+    def separately(stock: bool) -> None:
+        fit(stock=stock)
         for fold in range(5):
             kept = torch.arange(len(x)) % 5 != fold
-            train(module(), loader(x[kept], y[kept], 128), 10)
+            train(module(), loader(x[kept], y[kept], 128), 10, stock=stock)
 
-    label = "784-128-128-10, Adam, 4096 rows in batches of 128, 10 epochs"
-    compare(label, 3, fit, **{"default": partial(fit, "auto"), "with five more fits": separately})
+    for name, stock in TRAINERS.items():
+        runs = {"auto": partial(fit, "auto", stock), "five more fits": partial(separately, stock)}
+        label = f"784-128-128-10, Adam, 4096 rows in batches of 128, 10 epochs, {name}"
+        compare(label, 3, partial(fit, stock=stock), **runs)
 
 
 def paper_fit() -> tuple[float, list[float]]:

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from torch_gen_est.capture.steps import fingerprint
+from torch_gen_est.capture.updates import fingerprint
 from torch_gen_est.engine.saved import START_OVER, check_format
 from torch_gen_est.errors import Notices, refusal
 
@@ -31,7 +31,7 @@ def remember(
 ) -> None:
     """Keep a finished fit's state for as long as its model lives."""
     _ENDINGS.setdefault(module, {})[prefix] = _Ending(
-        state, described.cpu(), fingerprint(module).cpu()
+        state, described.cpu(), fingerprint(module.parameters()).cpu()
     )
 
 
@@ -53,8 +53,8 @@ def earlier_state(
         elif _same(ending.left, module):
             _ENDINGS[module][prefix] = ending
             raise refusal(
-                "this model has been trained, and restore_best or weight averaging then replaced "
-                "the weights that the estimate had followed",
+                "this model has been trained, and the weights that the estimate followed were "
+                "then replaced (by restore_best or weight averaging, say)",
                 f"resume from a checkpoint with fit(ckpt_path=...), or {START_OVER}",
             )
         else:
@@ -79,5 +79,5 @@ def earlier_state(
 
 
 def _same(before: Tensor, module: LightningModule) -> bool:
-    now = fingerprint(module).cpu()
+    now = fingerprint(module.parameters()).cpu()
     return before.shape == now.shape and before.equal(now.to(before.dtype))

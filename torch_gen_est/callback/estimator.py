@@ -10,7 +10,6 @@ from torch_gen_est.callback import continuity
 from torch_gen_est.callback.fit import Fit, Settings
 from torch_gen_est.callback.namespaces import Callback
 from torch_gen_est.callback.routine import strategy_objection
-from torch_gen_est.capture.steps import fingerprint
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import (
     DEFAULT_MEMORY,
@@ -87,7 +86,6 @@ class GeneralizationEstimator(Callback):
         self._history = History(keep_weights=restore_best)
         self._fit: Fit | None = None
         self._loaded: dict[str, Any] | None = None
-        self._described: Tensor | None = None
         self._restored = False
 
     @property
@@ -180,7 +178,6 @@ class GeneralizationEstimator(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit:
             self._fit.end_epoch()
-            self._described = fingerprint(pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is None:
@@ -189,8 +186,9 @@ class GeneralizationEstimator(Callback):
         state = self._fit.state_dict()
         if not self._fit.stopped:  # If it did, later weights may be better than any that it saw.
             self._restore_best(pl_module)
-        if state and self._described is not None:
-            continuity.remember(pl_module, self._settings.prefix, state, self._described)
+        described = self._fit.follower.updates.last_weights if self._fit.follower else None
+        if state and described is not None:
+            continuity.remember(pl_module, self._settings.prefix, state, described)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException

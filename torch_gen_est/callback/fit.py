@@ -91,17 +91,19 @@ class Fit:
         if follower is None or self.stopped:
             return
         last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
-        with self._policy():
+        interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        logs, estimate = interval > 0 and self._step % interval == 0, None
+        with self._policy(), follower.apart():
             follower.end_batch(gave_loss=loss_of(outputs) is not None, ends_window=stepped)
             if last:
                 follower.end_epoch()
             self._announce(follower)
-            interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
-            logs = interval > 0 and self._step % interval == 0
             if last or (stepped and self._is_due(follower, logs)):
-                values = self._score(follower)
-                if values and stepped and logs:
-                    self._publisher.log_step(values)
+                estimate = follower.estimate()
+        if estimate:
+            self._publisher.to_monitors(estimate.values)
+            if stepped and logs:
+                self._publisher.log_step(estimate.values)
 
     def before_validation(self) -> None:
         """Monitors check after validation, which may come in the middle of an epoch."""
@@ -122,7 +124,7 @@ class Fit:
         if self.stopped and self.settings.on_unsupported == "raise":
             values = self._nothing()
         if values:
-            self._publisher.log_epoch(self.module, values)
+            self._publisher.log_epoch(values)
 
     def state_dict(self) -> dict[str, Any]:
         if self.stopped:

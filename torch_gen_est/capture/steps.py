@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -65,14 +64,6 @@ def copy_optimizer(routine: Routine, parameters: Sequence[nn.Parameter]) -> Opti
         if name not in vars(clone) and name != "step" and not hooks:
             setattr(clone, name, copy.deepcopy(value, memo))
     return clone
-
-
-@torch.no_grad()
-def fingerprint(model: nn.Module) -> Tensor:
-    """A sample of all weights and buffers, to tell cheaply whether they were changed."""
-    tensors = [*model.parameters(), *model.buffers()]
-    samples = [tensor.reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
-    return torch.cat(samples).nan_to_num()
 
 
 def _frozen(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Seeing the optimizer's step, and changes to the weights that were not its doing."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -7,24 +8,37 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_gen_est.capture.routine import Routine
-from torch_gen_est.capture.steps import Update, fingerprint
+from torch_gen_est.capture.steps import Update
 from torch_gen_est.errors import Notices
 
 
+def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
+    """A sample of some weights, to tell cheaply whether they were changed."""
+    with torch.no_grad():
+        samples = [tensor.reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
+        return torch.cat(samples).nan_to_num_()
+
+
 class UpdateWatch:
-    """A hook on the optimizer, for one batch at a time."""
+    """A hook on the optimizer, for one batch at a time.
+
+    Attributes:
+        last_weights: A fingerprint of the parameters after the last step.
+    """
 
     def __init__(self, routine: Routine, notices: Notices) -> None:
         self._routine, self._notices = routine, notices
         self._handle: RemovableHandle | None = None
         self._update: Update | None = None
-        self._fingerprint: Tensor | None = None
+        self.last_weights: Tensor | None = None
+        self._last_buffers: Tensor | None = None
+        self._buffered = [m for m in routine.modules if any(True for _ in m.buffers(recurse=False))]
         self._scaled = False
 
     def begin_batch(self, scaled: bool) -> None:
         """``scaled`` says that a gradient scaler is in use."""
-        before, self._fingerprint, self._scaled = self._fingerprint, None, scaled
-        if before is not None and not torch.equal(before, fingerprint(self._routine.model)):
+        self._scaled = scaled
+        if self._changed_since_step():
             self._notices.warn(
                 "outside change",
                 "The model's weights or buffers were changed between optimizer steps (by clamping, "
@@ -50,4 +64,16 @@ class UpdateWatch:
             return
         # A subclass that calls its parent's step reports that one step twice; the last counts.
         self._update = Update.read(self._routine)
-        self._fingerprint = fingerprint(self._routine.model)
+        self.last_weights, self._last_buffers = self._fingerprints()
+
+    def _fingerprints(self) -> tuple[Tensor, Tensor | None]:
+        buffers = [buffer for m in self._buffered for buffer in m.buffers(recurse=False)]
+        return fingerprint(self._routine.parameters), fingerprint(buffers) if buffers else None
+
+    def _changed_since_step(self) -> bool:
+        if self.last_weights is None:
+            return False
+        before = self.last_weights, self._last_buffers
+        self._last_buffers = None  # The coming forward pass may update them.
+        pairs = zip(before, self._fingerprints(), strict=True)
+        return any(old is not None and new is not None and not old.equal(new) for old, new in pairs)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -56,7 +56,7 @@ class Follower:
         self._budget = MemoryBudget(options.max_memory)
         self._scorer = Scorer(options.metrics, self.notices)
         self._health = Health(self.notices)
-        self._updates = UpdateWatch(routine, self.notices)
+        self.updates = UpdateWatch(routine, self.notices)
         self._run: Run | None = None
         self._groups: Groups | None = None
         self._visit: Visit | None = None
@@ -68,11 +68,12 @@ class Follower:
         self._studied_rows = 0
         self._rows_since_estimate = 0
         self._fresh = False
+        self._apart = False
 
     def begin_batch(self, batch: Any) -> None:
         moment = self.routine.moment()
         try:
-            with self._apart():
+            with self.apart() if self._run is None else nullcontext():
                 ids_by_rank = self._admit(batch)
                 if self._run is None:
                     self._prepare(moment)
@@ -80,10 +81,9 @@ class Follower:
             self._failure = error  # If the step itself is broken, let the user see its own error.
             return
         visit = self._visit = Visit(ids_by_rank, moment)
-        with self._apart():
-            self._updates.begin_batch(scaled=moment.loss_scale is not None)
-            if self.methods:
-                self.methods.each(lambda estimator: estimator.begin_batch(visit))
+        self.updates.begin_batch(scaled=moment.loss_scale is not None)
+        if self.methods:
+            self.methods.each(lambda estimator: estimator.begin_batch(visit))
 
     def end_batch(self, gave_loss: bool = True, ends_window: bool = False) -> None:
         """``ends_window`` says that the loop counts a step, even if the optimizer skipped it."""
@@ -93,8 +93,8 @@ class Follower:
         visit, self._visit = self._visit, None
         if visit is None:
             return
-        update = self._updates.take()
-        with self._apart():
+        update = self.updates.take()
+        with self.apart():
             if gave_loss and self.methods:
                 self._moment = visit.moment
                 self._window.append(visit)
@@ -118,7 +118,7 @@ class Follower:
         """Does nothing if no batch came since the last call."""
         if not (self.census.batches and self._run and self.methods and self._moment):
             return
-        with self._apart():
+        with self.apart():
             self.census.end_epoch(cycled)
             if self.census.epochs == 1:
                 self._health.check_repeats(self.census.weights())
@@ -131,7 +131,7 @@ class Follower:
         run, moment = self._run, self._moment
         if not (run and self.methods and moment) or self._fresh:
             return self.history.latest
-        with self._apart():
+        with self.apart():
             reseed(0, self.routine.device)
             predictions = self.methods.active.predict(moment)
             groups = torch.tensor(self._groups.keys()) if self._groups else None
@@ -153,7 +153,7 @@ class Follower:
 
     def release(self) -> None:
         """Remove every hook."""
-        self._updates.release()
+        self.updates.release()
         if self.methods:
             self.methods.each(lambda estimator: estimator.release())
 
@@ -180,8 +180,15 @@ class Follower:
         self.history.load_state_dict(state["history"])
 
     @contextmanager
-    def _apart(self) -> Iterator[None]:
-        """Our work: with its own random numbers, and leaving no hook behind if it fails."""
+    def apart(self) -> Iterator[None]:
+        """Our work: with its own random numbers, and leaving no hook behind if it fails.
+
+        Every method enters this as needed. Entering it once around several calls is cheaper.
+        """
+        if self._apart:
+            yield
+            return
+        self._apart = True
         try:
             with isolated(self.routine.device), torch.inference_mode(False), torch.enable_grad():
                 yield
@@ -192,6 +199,8 @@ class Follower:
             ):
                 raise
             raise CopyFailedError.after(error) from error
+        finally:
+            self._apart = False
 
     def _admit(self, batch: Any) -> list[Tensor]:
         if self.store is None:

@@ -50,7 +50,7 @@ class Estimator(Protocol):
     """Any call may raise ``UnsupportedSetupError``; it then does so on every rank."""
 
     def begin_batch(self, visit: Visit) -> None:
-        """The user's forward pass is about to run."""
+        """The user's forward pass is about to run. Random numbers are the user's: draw none."""
 
     def end_batch(self, visit: Visit) -> None:
         """The user's backward pass has run, and perhaps the optimizer."""
