@@ -42,7 +42,7 @@ def fit(case: Case, method: str, seed: int) -> GeneralizationEstimator:
     else:
         estimator = GeneralizationEstimator(method=method)  # type: ignore[arg-type]
     rows = TensorDataset(*case.data().sample(case.samples, seed))
-    for name in ("lightning.pytorch", "lightning.fabric"):
+    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
         logging.getLogger(name).setLevel(logging.ERROR)
     trainer = L.Trainer(
         accelerator="cpu",

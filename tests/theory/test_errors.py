@@ -102,6 +102,11 @@ def test_divergence_is_an_error(function, lr):
         run(function, lr=lr, steps=30)
 
 
+def test_divergence_is_an_error_when_saturated_units_keep_the_errors_bounded():
+    with pytest.raises(theory.DivergenceError, match="first layer amplifies"):
+        run(lr=[500.0, 0.0], steps=10)
+
+
 def test_bad_arguments_to_results_and_models():
     result = run()
     with pytest.raises(ValueError, match="step must be at most 3"):

@@ -11,6 +11,8 @@ from torch_gen_est.theory.randomness import stream
 from torch_gen_est.theory.results import StateEvolution
 
 _KEPT_PARTICLES = 4096
+# Stable runs keep rho near 1 or below. Saturating units can hide its blow-up from the errors.
+_LARGEST_RHO = 10.0
 
 
 @torch.inference_mode(False)
@@ -80,7 +82,13 @@ def state_evolution(
                 f"the predicted run diverges: its gradients overflow in step {step + 1}. Lower lr"
             )
         fluctuations.append(updates)
-        noise, covariance, pull = fluctuations.respond(onsager.advance(curvature, rate))
+        rho = onsager.advance(curvature, rate)
+        if not rho.abs().max() < _LARGEST_RHO:
+            raise DivergenceError(
+                f"the predicted run diverges: by step {step + 1} the first layer amplifies a "
+                f"change in an earlier gradient {rho.abs().max():.3g} times. Lower lr"
+            )
+        noise, covariance, pull = fluctuations.respond(rho)
         test = descent.preactivations() + noise
         train = test - pull
 
