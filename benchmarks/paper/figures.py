@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from PIL import Image
 
 from benchmarks.paper.curves import MEASURED, THEORY, Curves, survivors
 from benchmarks.paper.experiments import Case, Experiment
@@ -14,11 +15,11 @@ from benchmarks.paper.experiments import Case, Experiment
 _COLORS = {MEASURED: "black", "paper": "#0072B2", "onsager": "#009E73", "folds": "#CC79A7"}
 _THEORY_STYLE: dict[str, Any] = {"color": "#E69F00", "linestyle": "--", "linewidth": 1.4}
 _LAWS = {"gaussian": "Gaussian", "t10": "t(10)"}
-_LOG_SCALE_ABOVE = 20  # Ratio of the largest test error to the first, on a panel.
+_LOG_SCALE_ABOVE = 20  # Ratio of the largest test error to the smallest, on a panel.
 
 
 def draw(experiment: Experiment, curves: dict[Case, dict[str, Curves]], path: Path) -> None:
-    """Save the experiment's figure at ``path``."""
+    """Save the experiment's figure at ``path``, in 256 colours to keep it small."""
     columns, rows = len(experiment.panels), len(experiment.feature_laws) + experiment.movement
     figure = Figure(figsize=(max(3.6 * columns, 9), 2.6 * rows + 1), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
@@ -50,6 +51,9 @@ def draw(experiment: Experiment, curves: dict[Case, dict[str, Curves]], path: Pa
     runs = len(curves[cases[0]][MEASURED]["test_error"])
     figure.suptitle(f"{experiment.title}: mean and standard deviation of {runs} runs")
     figure.savefig(path, dpi=80)
+    with Image.open(path) as image:
+        indexed = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+    indexed.save(path, optimize=True)
 
 
 def _errors(axes: Axes, case: Case, curves: dict[str, Curves]) -> None:
@@ -74,15 +78,17 @@ def _errors(axes: Axes, case: Case, curves: dict[str, Curves]) -> None:
             if source == MEASURED:
                 axes.plot(steps, values["train_error"][alive].mean(0), color="grey")
 
-    first = curves[MEASURED]["test_error"][:, 0].mean()
+    truth = curves[MEASURED]["test_error"]
+    least = truth.min(initial=np.inf, where=np.isfinite(truth))
     top = max(heights, default=np.inf)
-    if top <= _LOG_SCALE_ABOVE * first:
+    if top <= _LOG_SCALE_ABOVE * least < np.inf:
         axes.set_ylim(0, 1.05 * top)
-    elif np.isfinite(first):
-        axes.set_ylim(first / 100, min(2 * top, 1e4 * first))
+    elif 0 < least < np.inf:
+        axes.set_ylim(least / 4, min(4 * top, 1e4 * least))
         axes.set_yscale("log")
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}
-    axes.text(0.98, 0.03, "\n".join(notes), ha="right", size=8, bbox=box, transform=axes.transAxes)
+    text = "\n".join(notes)
+    axes.text(0.97, 0.96, text, ha="right", va="top", size=8, bbox=box, transform=axes.transAxes)
 
 
 def _movement(axes: Axes, case: Case, curves: dict[str, Curves]) -> None:
