@@ -97,6 +97,8 @@ class Census:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.epochs, self.batches = state["epochs"], state["batches"]
         self._copies = state["copies"].to("cpu", copy=True)
+        if self.epochs == 0:  # The loader starts again, and would have its first rows count twice.
+            self._copies.zero_()
         self._visits, self._known = state["visits"], state["known"]
         self._returned = set(state["returned"])
 

@@ -1,0 +1,96 @@
+"""The runs of ``test_ddp.py``: ``python -m tests.callback.ddp_runs STRATEGY CASE ...``."""
+
+import json
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import lightning as L
+import torch.nn.functional as F
+from lightning.pytorch.callbacks import EarlyStopping
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torchmetrics import R2Score
+
+from tests.support import ADAM, SGD, Model, regression, trainer
+from torch_gen_est import EstimateWarning, GeneralizationEstimator
+
+
+class Case(NamedTuple):
+    method: str
+    adam: bool = False
+    rows: int = 60
+    epochs: int = 5
+    accumulate: int = 1
+    resume: bool = False
+    stop: bool = False
+
+
+CASES = {
+    "folds": Case("folds", adam=True, accumulate=2, resume=True),
+    "onsager": Case("onsager", resume=True),
+    "paper": Case("paper", accumulate=2),
+    "auto": Case("auto"),
+    "padded": Case("folds", rows=59),
+    "stopping": Case("auto", adam=True, epochs=40, stop=True),
+}
+
+
+class Report(L.Callback):
+    def __init__(self, name, estimator):
+        self.name, self.estimator = name, estimator
+
+    def on_train_end(self, trainer, module):
+        x, y = regression(CASES[self.name].rows)
+        self.result = {
+            "history": self.estimator.history,
+            "method": self.estimator.active_method,
+            "monitored": float(trainer.callback_metrics["est_test_error"]),
+            "train_error": F.mse_loss(module(x), y).item(),
+        }
+        if trainer.world_size > 1:
+            Path(f"{self.name}-{trainer.global_rank}.json").write_text(json.dumps(self.result))
+
+
+class Interleaved(DistributedSampler):
+    """The rows of two ranks, in turn."""
+
+    def __iter__(self):
+        shares = []
+        for self.rank in (0, 1):
+            shares.append(list(super().__iter__()))
+        return (index for pair in zip(*shares, strict=True) for index in pair)
+
+    def __len__(self):
+        return self.total_size
+
+
+def run(name, data, epochs, path=None, **options):
+    case = CASES[name]
+    estimator = GeneralizationEstimator(case.method, metrics=R2Score())
+    report = Report(name, estimator)
+    stopper = [EarlyStopping("est_test_error")] if case.stop else []
+    model = Model(optimizer=ADAM if case.adam else partial(SGD, lr=0.03, momentum=0.8))
+    options["accumulate_grad_batches"] = case.accumulate
+    fitting = trainer(estimator, report, *stopper, epochs=epochs, **options)
+    fitting.fit(model, data, ckpt_path=path)
+    return fitting, report
+
+
+def run_alone(name):
+    rows = TensorDataset(*regression(CASES[name].rows))
+    data = DataLoader(rows, 24, sampler=Interleaved(rows, 2, 0, seed=0))
+    return run(name, data, CASES[name].epochs)[1].result
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", EstimateWarning)
+    ranks = {"strategy": sys.argv[1], "devices": 2}
+    for name in sys.argv[2:]:
+        rows, path = TensorDataset(*regression(CASES[name].rows)), None
+        data = DataLoader(rows, 12, shuffle=True)
+        if CASES[name].resume:
+            path = f"{name}.ckpt"
+            run(name, data, 2, **ranks)[0].save_checkpoint(path)
+        run(name, data, CASES[name].epochs, path, **ranks)

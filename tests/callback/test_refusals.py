@@ -1,0 +1,233 @@
+"""Every refusal names its cause and a remedy, and ``"auto"`` says what it chose."""
+
+import pickle
+from functools import partial
+from itertools import cycle
+
+import pytest
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.strategies import FSDPStrategy
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from tests.support import ADAM, SGD, Model, curve, distance, fit, loader, mlp, regression, trainer
+from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker, UnsupportedSetupError
+
+X, Y = regression()
+
+
+class Augmented(Dataset):
+    def __len__(self):
+        return 60
+
+    def __getitem__(self, index):
+        return X[index] + 0.01 * torch.randn(120), Y[index]
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        while True:
+            yield torch.randn(120), torch.randn(1)
+
+
+class Manual(Model):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def configure_optimizers(self):
+        return SGD(self.net[0].parameters()), SGD(self.net[2].parameters())
+
+
+class Closure(Model):
+    def __init__(self):
+        super().__init__()
+        self.forward = lambda x: self.net(x)
+
+
+class FixedSize(Model):
+    def forward(self, x):
+        return self.net(x.view(60, 120))
+
+
+def stepping(step, net=None):
+    class Custom(Model):
+        def training_step(self, batch, batch_idx):
+            return step(self.net, *batch)
+
+    return Custom(net)
+
+
+def refusal(model, data=None, method="auto", options=None, **arguments):
+    with pytest.raises(UnsupportedSetupError) as caught:
+        fit(model, loader(X, Y) if data is None else data, method, 2, options, **arguments)
+    assert all(problem and remedy for problem, remedy in caught.value.causes)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Manual, "manual optimization"),
+        (Manual, "several optimizers"),
+        (partial(Model, optimizer=torch.optim.LBFGS), "LBFGS"),
+        (Closure, "still calls the original's net.0"),
+        (FixedSize, "batch of any size"),
+        (lambda: Model(nn.LazyLinear(1)), "net (LazyLinear) has no weights yet"),
+        (lambda: torch.compile(Model(), backend="eager"), "torch.compile"),
+        (lambda: Model(torch.compile(mlp(120, 4, 1), backend="eager")), "torch.compile"),
+    ],
+)
+def test_no_method_can_follow(model, message):
+    assert message in refusal(model())
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (DataLoader(Augmented(), 20), {}, "do not come back"),
+        (DataLoader(Augmented(), 20), {"limit_train_batches": 2}, "do not come back"),
+        (DataLoader(Endless(), 20), {"limit_train_batches": 3}, "do not come back"),
+        (DataLoader(Endless(), 20), {"max_steps": 6}, "endless stream"),
+    ],
+)
+def test_rows_that_never_come_back(data, options, message):
+    assert message in refusal(Model(), data, options=options)
+
+
+def test_a_stream_that_cycles_through_its_rows_is_followed():
+    class Cycle(IterableDataset):
+        def __iter__(self):
+            return cycle(zip(X, Y, strict=True))
+
+    cycled = fit(Model(), DataLoader(Cycle(), 20), "onsager", options={"max_steps": 12})
+    plain = fit(Model(), loader(X, Y, batch_size=20), "onsager")
+    assert distance(curve(cycled)[-1], curve(plain)[-1]) < 1e-5
+
+
+def test_sharding_is_refused():
+    run = trainer()
+    run._accelerator_connector.strategy = FSDPStrategy()  # It cannot be launched without a GPU.
+    with pytest.raises(UnsupportedSetupError, match="FSDPStrategy may shard"):
+        GeneralizationEstimator().setup(run, Model(), "fit")
+
+
+def test_every_cause_is_listed_with_its_layer():
+    net = nn.Sequential(nn.Linear(120, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 1))
+    model = Model(net, lambda p, y: F.mse_loss(p, y).sqrt(), ADAM)
+    message = refusal(model, method="onsager")
+    for part in ("RMSE", "Adam", "net.1 (BatchNorm1d) mixes", "net.2 (Dropout) is random"):
+        assert part in message
+
+
+BEYOND_ONSAGER = {
+    "RMSprop": partial(Model, optimizer=partial(torch.optim.RMSprop, lr=1e-3)),
+    "no curvature": partial(Model, loss=F.l1_loss),
+    "step is random": partial(
+        stepping, lambda n, x, y: F.mse_loss(n[2](F.dropout(n[:2](x), 0.5, n.training)), y)
+    ),
+    "mixes the rows": partial(stepping, lambda n, x, y: F.mse_loss(n(x - x.mean(0)), y)),
+    "skips net.0": partial(stepping, lambda n, x, y: F.mse_loss(n(x) + x[:, :1], y)),
+    "penalised": partial(
+        stepping, lambda n, x, y: F.mse_loss(n(x), y) + 1e-3 * n[0].weight.abs().sum()
+    ),
+    "more than once": partial(stepping, lambda n, x, y: F.mse_loss(n(x) + n(-x), y)),
+    "come before": lambda: Model(nn.Sequential(nn.LayerNorm(120), mlp(120, 4, 1))),
+    "frozen": lambda: Model(
+        nn.Sequential(nn.Linear(120, 4).requires_grad_(False), nn.Linear(4, 1))
+    ),
+    "penalty on activations": partial(
+        stepping, lambda n, x, y: F.mse_loss(n[1:](u := n[0](x)), y) + u.square().mean()
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", BEYOND_ONSAGER)
+def test_what_onsager_refuses_auto_gives_to_folds(cause):
+    message = refusal(BEYOND_ONSAGER[cause](), method="onsager")
+    assert cause in message
+    assert 'method="folds"' in message
+    estimator = fit(BEYOND_ONSAGER[cause](), loader(X, Y))
+    assert estimator.active_method == "folds"
+    assert curve(estimator).isfinite().all()
+
+
+def test_auto_says_which_method_and_why(monkeypatch):
+    lines = []
+    monkeypatch.setattr("torch_gen_est.callback.fit.rank_zero_info", lines.append)
+    inside, outside = loader(*regression(200, 400)), loader(*regression(200, 5))
+    for features, data, method in ((400, inside, "onsager"), (5, outside, "folds")):
+        chosen, named = (fit(Model(mlp(features, 4, 1)), data, name) for name in ("auto", method))
+        assert chosen.active_method == method
+        assert chosen.history == named.history
+        assert f'uses method="{method}": ' in lines.pop()
+    assert not lines
+
+
+def test_clipping_is_refused_at_once_or_followed_with_a_warning_later():
+    clipping = {"gradient_clip_val": 0.01}
+    assert "clipped at step 1" in refusal(Model(), method="onsager", options=clipping)
+    assert fit(Model(), loader(X, Y), options=clipping).active_method == "folds"
+
+    class Late(Model):
+        def on_before_optimizer_step(self, optimizer):
+            if self.current_epoch >= 3:
+                nn.utils.clip_grad_norm_(self.parameters(), 0.2)
+
+    with pytest.warns(EstimateWarning, match="clipped at step 4"):
+        followed = fit(Late(), loader(X, Y), "onsager", epochs=12)
+    assert distance(curve(followed), curve(fit(Late(), loader(X, Y), "folds", 12, folds=60))) < 0.1
+
+
+def test_a_layer_frozen_later_warns():
+    class Freezing(Model):
+        def on_train_epoch_start(self):
+            self.net[0].requires_grad_(self.current_epoch < 3)
+
+    with pytest.warns(EstimateWarning, match=r"net.0 \(Linear\) was frozen at step 4"):
+        assert curve(fit(Freezing(), loader(X, Y), "onsager", epochs=6)).isfinite().all()
+
+
+def test_a_late_break_gives_nan_and_a_warning_rather_than_a_wrong_number():
+    class Late(Model):
+        def training_step(self, batch, batch_idx):
+            penalty = (self.current_epoch >= 3) * self.net[0].weight.abs().sum()
+            return super().training_step(batch, batch_idx) + penalty
+
+    estimator = GeneralizationEstimator("onsager")
+    run = trainer(estimator, epochs=6)
+    with pytest.warns(EstimateWarning, match="at step 4 the update .* was not SGD"):
+        run.fit(Late(), loader(X, Y))
+    assert run.global_step == 6
+    assert run.callback_metrics["est_test_error"].isnan()
+    assert estimator.history["step"] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("data", [loader(X, Y[:, 0]), DataLoader(Augmented(), 60)])
+@pytest.mark.filterwarnings("ignore:Using a target size")
+def test_on_unsupported_warn_lets_training_go_on(data):
+    estimator = GeneralizationEstimator(on_unsupported="warn", restore_best=True)
+    run = trainer(estimator, EarlyStopping("est_test_error", patience=1), epochs=5)
+    with pytest.warns(EstimateWarning, match="goes on without an estimate"):
+        run.fit(Model(), data)
+    assert run.global_step == 5
+    assert estimator.active_method is None
+    assert not run.callback_metrics
+
+
+def test_noise_that_stays_on_in_evaluation_warns():
+    model = stepping(lambda net, x, y: F.mse_loss(net(x + torch.randn_like(x)), y))
+    with pytest.warns(EstimateWarning, match="random even in evaluation mode"):
+        fit(model, loader(X, Y))
+
+
+def test_a_tracker_stays_refused():
+    net = mlp(120, 4, 1)
+    tracker = Tracker(net, ADAM(net.parameters()), lambda m, b: F.mse_loss(m(b[0]), b[1]), "paper")
+    with pytest.raises(UnsupportedSetupError, match="Adam"), tracker.batch((X, Y)):
+        pass
+    with pytest.raises(UnsupportedSetupError, match="Adam"):
+        tracker.estimate()

@@ -1,0 +1,256 @@
+"""Checkpoints, and fits that follow one another."""
+
+import multiprocessing
+import os
+import signal
+from functools import partial
+
+import lightning as L
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.tuner import Tuner
+from torch import nn
+
+from tests.support import (
+    ADAM,
+    METHODS,
+    SGD,
+    Model,
+    curve,
+    distance,
+    fit,
+    loader,
+    regression,
+    trainer,
+)
+from torch_gen_est import EstimateWarning, GeneralizationEstimator, UnsupportedSetupError
+
+X, Y = regression()
+MOMENTUM = partial(SGD, lr=0.03, momentum=0.8)
+ALL = [*METHODS, "auto"]
+
+
+def data():
+    return loader(X, Y, batch_size=20)
+
+
+def saved(model, method="auto", epochs=3, **arguments):
+    fit(model, data(), method, epochs, **arguments)
+    model.trainer.save_checkpoint("saved.ckpt")
+    return "saved.ckpt"
+
+
+def resume(model, path, method="auto", rows=None, epochs=7, **arguments):
+    estimator = GeneralizationEstimator(method, **arguments)
+    trainer(estimator, epochs=epochs).fit(model, data() if rows is None else rows, ckpt_path=path)
+    return estimator
+
+
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("epochs", [1, 5])
+def test_a_resumed_run_has_the_same_curve(method, epochs):
+    whole_model, model = Model(optimizer=MOMENTUM), Model(optimizer=MOMENTUM)
+    whole = fit(whole_model, data(), method, 7, restore_best=True)
+    estimator = GeneralizationEstimator(method, restore_best=True)
+    checkpoint = ModelCheckpoint()
+    trainer(estimator, checkpoint, epochs=epochs, enable_checkpointing=True).fit(model, data())
+    resumed = resume(model, checkpoint.best_model_path, method, restore_best=True)
+    assert distance(curve(resumed), curve(whole)) < 1e-6
+    assert (resumed.best_step, resumed.active_method) == (whole.best_step, whole.active_method)
+    torch.testing.assert_close(model.state_dict(), whole_model.state_dict())
+
+
+def test_adam_with_batch_norm_and_groups_resumes():
+    net = nn.Sequential(nn.Linear(120, 4, bias=False), nn.BatchNorm1d(4), nn.Linear(4, 1))
+    model, groups = partial(Model, net, optimizer=ADAM), [index // 4 for index in range(60)]
+    resumed = resume(model(), saved(model(), groups=groups), groups=groups)
+    assert resumed.history == fit(model(), data(), epochs=7, groups=groups).history
+
+
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("step", [1, 4])
+def test_a_run_resumed_in_mid_epoch_follows_the_batches_that_it_gets(method, step):
+    """Lightning restarts the loader, so compare with a whole run that gets those same batches."""
+    batches = list(data())
+    checkpoint = ModelCheckpoint("steps", "{step}", every_n_train_steps=1, save_top_k=-1)
+    run = trainer(GeneralizationEstimator(method), checkpoint, epochs=2, enable_checkpointing=True)
+    run.fit(Model(optimizer=MOMENTUM), data())
+    resumed = resume(Model(optimizer=MOMENTUM), f"steps/step={step}.ckpt", method, epochs=4)
+
+    class Restarted:
+        def __len__(self):
+            return 3
+
+        def __iter__(self):
+            restarts = model.current_epoch == step // 3
+            return iter([batches[0], *batches[:2]] if restarts else batches)
+
+    if step == 1:  # The third batch is first seen in the second epoch, and that is no augmentation.
+        assert curve(resumed)[-1] == pytest.approx(resumed.out_of_sample().loss.mean())
+    else:
+        model = Model(optimizer=MOMENTUM)
+        whole = fit(model, Restarted(), method)
+        assert distance(curve(resumed), curve(whole)) < 1e-6
+
+
+class Kill(L.Callback):
+    def on_after_backward(self, trainer, module):
+        if trainer.global_step == 10:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def run_until_killed(method):
+    callbacks = GeneralizationEstimator(method), ModelCheckpoint("killed", "last"), Kill()
+    trainer(*callbacks, epochs=7, enable_checkpointing=True).fit(Model(optimizer=MOMENTUM), data())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_killed_run_resumes_to_the_same_curve(method):
+    process = multiprocessing.get_context("fork").Process(target=run_until_killed, args=(method,))
+    process.start()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+    resumed = resume(Model(optimizer=MOMENTUM), "killed/last.ckpt", method)
+    whole = fit(Model(optimizer=MOMENTUM), data(), method, 7)
+    assert distance(curve(resumed), curve(whole)) < 1e-6
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_checkpoint_is_plain_data_without_training_rows(method):
+    path = saved(Model(), method, restore_best=True)
+    torch.load(path, weights_only=True)
+    with open(path, "rb") as file:
+        content = file.read()
+    assert b"torch_gen_est" not in content
+    assert not any(row[:4].numpy().tobytes() in content for row in X)
+    assert Y[:4].numpy().tobytes() not in content
+    assert isinstance(Model.load_from_checkpoint(path), Model)
+
+
+def test_what_cannot_be_resumed_is_refused():
+    path = saved(Model())
+    with pytest.raises(UnsupportedSetupError, match="other data: only 59 of its 60 rows"):
+        resume(Model(), path, rows=loader(X[1:], Y[1:]))
+    with pytest.raises(UnsupportedSetupError, match="other data: only 0 of"):
+        resume(Model(), path, rows=loader(*regression(seed=1)))
+    with pytest.raises(UnsupportedSetupError, match="began with folds=5"):
+        resume(Model(), path, folds=3)
+    with pytest.raises(UnsupportedSetupError, match="no state of an estimator with prefix 'cv_'"):
+        resume(Model(), path, prefix="cv_")
+    wider = Model()
+    wider.extra, wider.strict_loading = nn.Parameter(torch.ones(2)), False
+    wider.configure_optimizers = lambda: SGD(wider.net.parameters())
+    with pytest.raises(UnsupportedSetupError, match="another architecture: extra was absent"):
+        resume(wider, path)
+
+    checkpoint = torch.load(path)
+    (state,) = checkpoint["callbacks"].values()
+    state["format"] += 1
+    torch.save(checkpoint, path)
+    with pytest.raises(UnsupportedSetupError, match="upgrade torch_gen_est"):
+        resume(Model(), path)
+
+
+def test_resuming_a_finished_run_restores_its_best_weights():
+    estimator, checkpoint = GeneralizationEstimator(restore_best=True), ModelCheckpoint()
+    first, second = Model(optimizer=ADAM), Model(optimizer=ADAM)
+    trainer(estimator, checkpoint, epochs=7, enable_checkpointing=True).fit(first, data())
+    assert resume(second, checkpoint.best_model_path, restore_best=True).best_step < 21
+    torch.testing.assert_close(second.state_dict(), first.state_dict())
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_a_second_fit_goes_on_where_the_first_stopped(method):
+    model = Model()
+    fit(model, data(), method, epochs=3)
+    second = fit(model, data(), method, epochs=4)
+    assert distance(curve(second), curve(fit(Model(), data(), method, epochs=7))) < 1e-6
+
+
+def test_a_second_fit_starts_the_copies_optimizers_afresh_like_the_users():
+    model = Model(optimizer=ADAM)
+    fit(model, loader(X, Y))
+    rows, retrained = fit(model, loader(X, Y)).out_of_sample(), Model(optimizer=ADAM)
+    held = rows.fold == 0
+    for _ in range(2):
+        trainer().fit(retrained, loader(X[~held], Y[~held]))
+    torch.testing.assert_close(rows.prediction[held], retrained(X[held]), rtol=0, atol=1e-4)
+
+
+def test_a_second_fit_on_new_rows_or_a_new_model_starts_anew():
+    model, estimator = Model(), GeneralizationEstimator()
+    trainer(estimator).fit(model, data())
+    first = estimator.history
+    trainer(estimator).fit(Model(), data())
+    assert estimator.history == first
+    assert fit(model, loader(*regression(seed=1))).history["step"] == [1, 2, 3, 4]
+
+
+def test_a_second_fit_from_other_trained_weights_is_not_silently_too_low():
+    model = Model(optimizer=ADAM)
+    fit(model, data(), epochs=8, restore_best=True)
+    with pytest.raises(UnsupportedSetupError, match="restore_best"):
+        fit(model, data())
+    model.net[0].weight.data *= 0.5
+    with pytest.warns(EstimateWarning, match="trained before"):
+        fit(model, data())
+
+
+def test_validate_test_and_predict_leave_the_results_alone():
+    class Full(Model):
+        def validation_step(self, batch, batch_idx):
+            self.log("loss", self.training_step(batch, batch_idx))
+
+        test_step = validation_step
+
+        def predict_step(self, batch, batch_idx):
+            return self(batch[0])
+
+    path, model, estimator = saved(Full(), epochs=1), Full(), GeneralizationEstimator()
+    run = trainer(estimator)
+    run.fit(model, data())
+    history = estimator.history
+    (result,) = run.validate(model, data(), verbose=False)
+    assert result["loss"] == pytest.approx(history["est_train_error"][-1])
+    run.test(model, data(), ckpt_path=path, verbose=False)
+    run.predict(model, data())
+    assert estimator.history == history
+
+
+def test_lr_find_comes_before_the_estimate():
+    class Tunable(Model):
+        lr = 0.1
+
+        def configure_optimizers(self):
+            return SGD(self.parameters(), lr=self.lr)
+
+    model, estimator = Tunable(), GeneralizationEstimator()
+    run = trainer(estimator)
+    Tuner(run).lr_find(model, data(), max_lr=0.1, num_training=20)
+    run.fit(model, data())
+    direct = Tunable()
+    direct.lr = model.lr
+    assert distance(curve(estimator), curve(fit(direct, data()))) < 1e-6
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_fast_dev_run(method):
+    estimator = fit(Model(), data(), method, options={"fast_dev_run": True})
+    assert estimator.history["step"] == [1]
+
+
+def test_two_estimators_do_not_disturb_each_other():
+    def both():
+        return [GeneralizationEstimator(method, prefix=f"{method}_") for method in METHODS]
+
+    run = trainer(*both(), epochs=2)
+    run.fit(Model(), data())
+    run.save_checkpoint("both.ckpt")
+    estimators = both()
+    trainer(*estimators).fit(Model(), data(), ckpt_path="both.ckpt")
+    for method, estimator in zip(METHODS, estimators, strict=True):
+        alone = curve(fit(Model(), data(), method))
+        assert distance(curve(estimator, f"{method}_test_error"), alone) < 1e-6

@@ -1,0 +1,109 @@
+"""The user's training is unchanged by us."""
+
+import random
+
+import lightning as L
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+import torchmetrics
+from torch import nn
+
+from tests.support import (
+    ADAM,
+    METHODS,
+    Model,
+    any_regime,
+    hook_count,
+    loader,
+    mlp,
+    regression,
+    trainer,
+)
+from torch_gen_est import GeneralizationEstimator, UnsupportedSetupError
+
+
+class Busy(Model):
+    """Draws from every generator, and keeps metrics, lists, counters and its last loss."""
+
+    def __init__(self, net, **arguments):
+        super().__init__(net, **arguments)
+        self.error, self.outputs, self.calls = torchmetrics.MeanSquaredError(), [], 0
+
+    def training_step(self, batch, batch_idx):
+        x, y = batch
+        x.mul_(0.5)
+        self.draws = random.random() + np.random.randn()  # noqa: NPY002
+        prediction = self(x)
+        self.last = F.mse_loss(prediction, y)
+        self.error(prediction, y)
+        self.outputs.append(self.last.item())
+        self.calls += 1
+        self.log("error", self.error, on_epoch=True)
+        self.log_dict({"loss": self.last})
+        return {"loss": self.last, "prediction": prediction}
+
+
+def outcome(model, *callbacks):
+    L.seed_everything(1, verbose=False)
+    run = trainer(*callbacks, epochs=3)
+    run.fit(model, loader(*regression(), batch_size=16, shuffle=True))
+    assert hook_count(model) == 0
+    return {
+        "weights": model.state_dict(),
+        "gradients": [parameter.grad for parameter in model.parameters()],
+        "optimizer": run.optimizers[0].state_dict()["state"],
+        "torch": torch.get_rng_state(),
+        "draws": [random.random(), np.random.randn(), model.draws],  # noqa: NPY002
+        "records": [*model.outputs, model.calls, float(model.training)],
+        "logged": [run.callback_metrics[key] for key in ("loss", "error")],
+    }
+
+
+@any_regime
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
+def test_sgd_is_bit_identical(method):
+    def model():
+        net = mlp(120, 4, 1, activation=lambda: nn.ReLU(inplace=True))
+        return Busy(net, optimizer=lambda p: torch.optim.SGD(p, 0.05, momentum=0.9))
+
+    estimator = GeneralizationEstimator(method, every_n_steps=1)
+    followed = outcome(model(), estimator)
+    torch.testing.assert_close(followed, outcome(model()), rtol=0, atol=0)
+    assert estimator.history["step"] == list(range(1, 13))
+
+
+def test_adam_with_dropout_and_batch_norm_is_bit_identical():
+    net = nn.Sequential(nn.Linear(120, 8), nn.BatchNorm1d(8), nn.Dropout(0.5), nn.Linear(8, 1))
+    followed = outcome(Busy(net, optimizer=ADAM), GeneralizationEstimator())
+    torch.testing.assert_close(followed, outcome(Busy(net, optimizer=ADAM)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_the_users_own_error_comes_through_and_leaves_no_hook(error):
+    class Failing(Model):
+        def on_after_backward(self):
+            if self.global_step == 2:
+                raise error
+
+    model = Failing()
+    with pytest.raises((error, SystemExit)):
+        trainer(GeneralizationEstimator("onsager")).fit(model, loader(*regression()))
+    assert hook_count(model) == 0
+
+
+def test_a_broken_step_shows_its_own_error_rather_than_ours():
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied") as caught:
+        trainer(GeneralizationEstimator()).fit(Model(), loader(*regression(features=7)))
+    assert not isinstance(caught.value, UnsupportedSetupError)
+
+
+def test_a_refusal_leaves_model_and_optimizer_as_they_were():
+    net = mlp(120, 4, 1)
+    model, run = Model(net, optimizer=ADAM), trainer(GeneralizationEstimator("onsager"))
+    with pytest.raises(UnsupportedSetupError):
+        run.fit(model, loader(*regression()))
+    torch.testing.assert_close(model.net.state_dict(), net.state_dict(), rtol=0, atol=0)
+    assert not run.optimizers[0].state
+    assert hook_count(model) == 0
