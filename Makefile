@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV := .venv
+OLDEST := .venv-oldest
+PYTEST := -m pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test lint test-oldest test-install
+
+demo: $(VENV)/ready
+	$(VENV)/bin/python examples/demo.py
+
+test: $(VENV)/ready
+	$(VENV)/bin/python $(PYTEST)
+
+lint: $(VENV)/ready
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+test-oldest: $(OLDEST)/ready
+	$(OLDEST)/bin/python $(PYTEST)
+
+test-install:
+	PYTHON=$(PYTHON) sh tests/install.sh
+
+$(OLDEST)/ready: PINS := -c constraints-oldest.txt
+$(OLDEST)/ready: constraints-oldest.txt
+
+$(VENV)/ready $(OLDEST)/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -c constraints.txt torch
+	$(@D)/bin/pip install -q -c constraints.txt $(PINS) -e '.[dev]'
+	touch $@

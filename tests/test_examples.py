@@ -1,0 +1,89 @@
+"""The examples, the configs and the manual's code, as a user would run them."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+
+from tests.support import ROOT
+
+SHORT = ["--trainer.max_epochs=3"]
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    mpl.use("agg")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def number(label, text):
+    return float(re.search(rf"{label}:? +([\d.]+)", text)[1])
+
+
+def test_the_demo_stops_early_near_the_true_error(example):
+    text = example("demo.py")
+    assert number("Stopped after step", text) < 1500
+    miss = number("estimated test error", text) - number("  true test error", text)
+    assert abs(miss) < 2 * number("standard error", text)
+    assert Path("out/demo/curves.png").exists()
+    assert list(Path("out/demo").rglob("events.out.tfevents.*"))
+
+
+def test_the_papers_setting_runs_from_its_config(example):
+    example("cli.py", "fit", "--config", ROOT / "configs" / "algorithm1.yaml", *SHORT)
+    (saved,) = Path("out/algorithm1").rglob("config.yaml")
+    assert "method: paper" in saved.read_text()
+
+
+def test_a_config_saved_on_windows_gives_the_same_run(example):
+    text = (ROOT / "configs" / "demo.yaml").read_text()
+    assert "0.001" in text
+    edited = "\ufeff" + text.replace("0.001", "1e-3").replace("\n", "\r\n")
+    Path("edited.yaml").write_bytes(edited.encode())
+    assert example("demo.py", "--config", "edited.yaml", *SHORT) == example("demo.py", *SHORT)
+
+
+def test_regression(example):
+    assert 0.4 < number("Estimated test R2", example("regression.py")) < 0.55
+
+
+def test_classification(example):
+    text = example("classification.py")
+    assert number("Estimated accuracy", text) == pytest.approx(
+        number("True accuracy", text), abs=0.03
+    )
+
+
+def test_tuning_chooses_a_good_model(example):
+    truths = [float(line.split()[1]) for line in example("tuning.py").splitlines()[1:-1]]
+    assert truths[0] < 1.1 * min(truths) < max(truths)
+
+
+def test_the_manual_runs_from_top_to_bottom():
+    def blocks(path):
+        return re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), flags=re.DOTALL)
+
+    mpl.use("agg")
+    names = {}
+    for block in blocks("docs/getting-started.md"):
+        exec(block, names)
+    assert names["estimator"].best_step > 0
+    names["my_module"] = names["Regressor"]()
+    exec(blocks("README.md")[0], names)
+    assert names["trainer"].current_epoch < 1000
+
+
+def test_only_the_callback_imports_lightning():
+    code = "import sys, torch_gen_est.theory; sys.exit('lightning' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
