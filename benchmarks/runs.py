@@ -1,12 +1,13 @@
 """The model, loader and Trainer that the benchmarks share."""
 
+import argparse
 import contextlib
 import copy
 import io
 import logging
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -27,6 +28,18 @@ def quiet() -> None:
     logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning.*")
     torch.set_num_threads(1)
+
+
+def run_cases(cases: Mapping[str, Callable[[], None]], description: str | None) -> None:
+    """Run the cases named on the command line."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; all by default")
+    names = parser.parse_args().cases or list(cases)
+    if unknown := set(names) - set(cases):
+        parser.error(f"unknown case {', '.join(unknown)}")
+    quiet()
+    for name in names:
+        cases[name]()
 
 
 def mlp(widths: Sequence[int], activation: Callable[[], nn.Module], seed: int) -> nn.Sequential:

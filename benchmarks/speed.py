@@ -7,7 +7,6 @@ resident size of a fresh process (Linux and macOS). A bare Trainer has no logger
 progress bar.
 """
 
-import argparse
 import multiprocessing
 import resource
 import statistics
@@ -22,7 +21,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.runs import Supervised, independent, loader, mlp, quiet, train
+from benchmarks.runs import Supervised, independent, loader, mlp, quiet, run_cases, train
 from tests import dense
 from torch_gen_est import GeneralizationEstimator
 
@@ -182,11 +181,4 @@ CASES: dict[str, Callable[[], None]] = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
-    names = parser.parse_args().cases or list(CASES)
-    if unknown := set(names) - set(CASES):
-        parser.error(f"unknown case {', '.join(unknown)}")
-    quiet()
-    for name in names:
-        CASES[name]()
+    run_cases(CASES, __doc__)
