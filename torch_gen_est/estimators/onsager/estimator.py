@@ -12,10 +12,12 @@ from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.errors import UnsupportedSetupError
-from torch_gen_est.estimators.onsager import regime
-from torch_gen_est.estimators.onsager.features import Features
+from torch_gen_est.estimators.onsager import regime, tangents
+from torch_gen_est.estimators.onsager.features import Features, Profile
+from torch_gen_est.estimators.onsager.holding import HeldCurvature
 from torch_gen_est.estimators.onsager.observer import Observation, Observer
 from torch_gen_est.estimators.onsager.recursion import SLOTS_AT_A_TIME, Recursion, footprint
+from torch_gen_est.estimators.onsager.rowwise import MOST_UPPER_PARAMETERS, Rowwise
 from torch_gen_est.estimators.onsager.sgd import Rule
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
 from torch_gen_est.estimators.onsager.structure import cause, objections
@@ -29,6 +31,9 @@ MEMORY = "the Onsager recursion"
 
 class Onsager:
     """The features are known only after an epoch, so its steps are kept and then replayed.
+
+    Where the recursion's model of the features does not fit and the data is small, tangents take
+    its place at that point.
 
     Args:
         paper: Assume independent unit features and use the Hessian, as Algorithm 1 does. Unless
@@ -61,6 +66,11 @@ class Onsager:
         self._epochs = 0
         self._backlog: list[Observation] = []
         self._recursion: Recursion | None = None
+        self._recursion_only = paper or blocks is not None or tracked_rows is not None
+        self._rowwise: Rowwise | None = None
+        self._held = HeldCurvature()
+        self._thinned = False
+        self._known: tuple[int, Profile] | None = None
         self._curvature: Curvature = "hessian"
         self._mean_length = 1.0
         self._fitted_rows = 0
@@ -79,7 +89,8 @@ class Onsager:
         self._tracked.extend(keys)
         undecided = self._epochs == 0 and not self._paper
         kinds: list[Curvature] = ["hessian", "gauss-newton"] if undecided else [self._curvature]
-        self._observer.end_batch(visit, self._tracked.mask(), kinds)
+        wanted = None if self._held.serves() else self._tracked.mask()
+        self._observer.end_batch(visit, wanted, [] if self._rowwise else kinds)
 
     def step(self, step: Step | None) -> None:
         observation = self._observer.step(step, self._epochs)
@@ -87,26 +98,36 @@ class Onsager:
             return
         if self._epochs == 0:
             self._backlog.append(observation)
-        if self._recursion is not None:
-            self._advance(self._recursion, observation, step.visits[-1].moment)
+        elif not self._recursion_only:
+            observation = self._held.complete(observation, len(self._run.store))
+        moment = step.visits[-1].moment
+        if self._rowwise is not None:
+            self._rowwise.add(observation, moment)
+            self._rowwise.settle_if_due(moment)
+        elif self._recursion is not None:
+            self._advance(self._recursion, observation, moment)
 
     def end_epoch(self, moment: Moment) -> None:
         if self._epochs == 0:
             self._run.twin.load_weights()
             if len(self._run.store) > self._probed_rows:  # The first batch may have been tiny.
                 self._check_structure(Probe(self._run.twin, self._run.store, moment))
-            self._replay(moment, final=True)
+            profile = self._profile(moment)
+            if self._choose(profile, moment):
+                self._tracked.choose(self._run.store.keys, self._rows_to_come())
+                self._recursion = None
+                self._rowwise = self._new_rowwise(self._features.gram(moment))
+                for observation in self._backlog:
+                    self._rowwise.add(observation, moment)
+                self._rowwise.settle_if_due(moment)
+            else:
+                self._replay(profile, moment, final=True)
             self._backlog = []
         self._epochs += 1
 
     def predict(self, moment: Moment) -> Predictions:
-        run, recursion = self._run, self._recursion
-        if recursion is None or (self._epochs == 0 and len(run.store) >= 2 * self._fitted_rows):
-            recursion = self._replay(moment, final=False)
-        self._resize(recursion, recursion.slots, moment)
-        shift = self._scales()[:, None] * recursion.correction()
-        if not recursion.gain() < regime.LARGEST_GAIN:
-            shift.fill_(math.nan)
+        run, rowwise = self._run, self._rowwise
+        shift, later = rowwise.shifts(moment) if rowwise else (self._recursion_shift(moment), None)
         run.twin.load_weights()
         ids = run.ranks.share(torch.arange(len(run.store)))
         own = [
@@ -116,7 +137,12 @@ class Onsager:
             )
         ]
         pieces = [piece for part in run.ranks.gather(own, run.routine.device) for piece in part]
-        return Predictions(*concatenate(pieces))
+        held_out, plain, target = concatenate(pieces)
+        if later is not None:
+            loss = run.objective.loss
+            natural = loss.natural(held_out).reshape(len(later), -1) + later
+            held_out = loss.from_natural(natural.view_as(held_out).to(held_out.dtype))
+        return Predictions(held_out, plain, target)
 
     def state_dict(self) -> dict[str, Any]:
         recursion = self._recursion
@@ -127,10 +153,13 @@ class Onsager:
             "tracked": self._tracked.state_dict(),
             "backlog": [[list(seen.rule), *seen[1:]] for seen in self._backlog],
             "curvature": self._curvature,
+            "held": self._held.state_dict(),
+            "thinned": self._thinned,
             "mean_length": self._mean_length,
             "fitted_rows": self._fitted_rows,
             "spectrum": recursion and list(recursion.spectrum),
             "recursion": recursion and recursion.state_dict(),
+            "tangents": self._rowwise and self._rowwise.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any], moment: Moment, same_optimizer: bool) -> None:
@@ -141,12 +170,23 @@ class Onsager:
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
         device = self._run.routine.device
+        self._held.load_state_dict(state["held"], device)
+        self._thinned = state["thinned"]
         self._backlog = [
             Observation(
-                Rule(*rule), ids.cpu(), gradient.to(device), rows.cpu(), copy_to(kinds, device)
+                Rule(*rule),
+                ids.cpu(),
+                gradient.to(device),
+                weights.to(device),
+                rows.cpu(),
+                copy_to(kinds, device),
             )
-            for rule, ids, gradient, rows, kinds in state["backlog"]
+            for rule, ids, gradient, weights, rows, kinds in state["backlog"]
         ]
+        if state["tangents"] is not None:
+            gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
+            self._rowwise = self._new_rowwise(gram)
+            self._rowwise.load_state_dict(state["tangents"], same_optimizer)
         if state["recursion"] is not None:
             self._recursion = self._new_recursion(Spectrum(*state["spectrum"]))
             self._recursion.load_state_dict(state["recursion"], same_optimizer)
@@ -159,18 +199,18 @@ class Onsager:
     def _new_recursion(self, spectrum: Spectrum) -> Recursion:
         return Recursion(spectrum, self._width, like=self._head.layer.weight.detach())
 
-    def _replay(self, moment: Moment, final: bool) -> Recursion:
+    def _replay(self, profile: Profile, moment: Moment, final: bool) -> Recursion:
         """Start the recursion again, from what is now known of the features."""
         run = self._run
-        spectrum, self._mean_length = self._features.fit(moment)
-        if final:
-            self._judge(spectrum)
+        spectrum, self._mean_length = profile.spectrum, profile.mean_length
         if self._paper:
             spectrum = self._features.isotropic()
         else:
-            self._curvature = regime.curvature_for(spectrum, self._width)
+            self._curvature = regime.curvature_for(profile, self._width)
         self._fitted_rows = len(run.store)
         self._tracked.choose(run.store.keys, self._rows_to_come() if final else len(run.store))
+        usual = not (self._recursion_only or regime.recursion_shortfall(profile, self._width))
+        self._thinned = usual and len(self._backlog) == 1 and not self._tracked.mask().all()
         self._recursion = self._new_recursion(spectrum)
         self._resize(self._recursion, self._slots_for(0), moment)
         for observation in self._backlog:
@@ -181,30 +221,68 @@ class Onsager:
         """How many rows to plan for. A sampler over a small subset must not thin the sample out."""
         return min(self._run.expected_rows(), 2 * len(self._run.store))
 
-    def _judge(self, spectrum: Spectrum) -> None:
-        """Say so if the features are not what this method needs."""
-        shortfall = regime.shortfall(spectrum, self._width)
+    def _choose(self, profile: Profile, moment: Moment) -> bool:
+        """Whether to follow tangents. Says so if the features suit neither form."""
+        shortfall = regime.recursion_shortfall(profile, self._width)
+        rowwise = bool(shortfall) and self._tangents_fit(moment)
+        if rowwise:
+            shortfall = regime.tangents_shortfall(profile, self._width)
         if shortfall and self._optional:
             raise UnsupportedSetupError([cause(shortfall)])
         if self._paper:
             assumed = self._features.isotropic().counts[0]
-            variance = self._mean_length / assumed
-            if not 0.8 < variance < 1.25 or spectrum.effective_dimension < assumed / 2:
+            variance, found = profile.mean_length / assumed, profile.spectrum.effective_dimension
+            if not 0.8 < variance < 1.25 or found < assumed / 2:
                 self._run.notices.warn(
                     "regime",
                     'method="paper" assumes independent features of unit variance. These have '
-                    f"mean square {variance:.2g} and {spectrum.effective_dimension:.0f} effective "
-                    f"dimensions of {assumed:.0f}, so the estimate can be several times too "
-                    'high. Use method="auto".',
+                    f"mean square {variance:.2g} and {found:.0f} effective dimensions of "
+                    f"{assumed:.0f}, so the estimate can be several times too high. Use "
+                    'method="auto".',
                 )
-                return
+                return False
         if shortfall:
+            expected = "5 to 50% off" if rowwise else "20 to 50% off, mostly too low"
             self._run.notices.warn(
                 "regime",
-                f"This run is outside the regime of the estimate: {shortfall}. Once rows are "
-                'memorised, expect it to be 20 to 50% off, mostly too low. method="folds" has no '
-                "such limit.",
+                f"This run is outside the regime of the estimate: {shortfall}. Late in training, "
+                f'expect it to be {expected}. method="folds" has no such limit.',
             )
+        return rowwise
+
+    def _tangents_fit(self, moment: Moment) -> bool:
+        """Whether the data is small enough. If so, this claims their memory."""
+        run, rows = self._run, self._run.expected_rows()
+        if self._recursion_only or len(run.store) < 2:
+            return False
+        with torch.no_grad():
+            sample = run.store.batch(torch.arange(2))
+            outputs = run.objective.predict(run.twin, sample, moment)[0][0].numel()
+        most = regime.MOST_OPERATIONS_FOR_AUTO if self._optional else regime.MOST_OPERATIONS
+        itemsize = self._head.layer.weight.element_size()
+        size = tangents.footprint(rows, self._width, outputs, MOST_UPPER_PARAMETERS, itemsize)
+        if tangents.operations(rows, self._width, outputs) > most or size > run.budget.room(MEMORY):
+            return False
+        run.budget.claim(MEMORY, size, 'use method="folds"')
+        return True
+
+    def _new_rowwise(self, gram: Tensor) -> Rowwise:
+        return Rowwise(self._run, self._head, self._features, tangents.Tangents(gram, self._width))
+
+    def _recursion_shift(self, moment: Moment) -> Tensor:
+        recursion = self._recursion
+        stale = self._epochs == 0 and len(self._run.store) >= 2 * self._fitted_rows
+        if recursion is None or stale:
+            recursion = self._replay(self._profile(moment), moment, final=False)
+        self._resize(recursion, recursion.slots, moment)
+        shift = self._scales()[:, None] * recursion.correction()
+        return shift if recursion.gain() < regime.LARGEST_GAIN else shift.fill_(math.nan)
+
+    def _profile(self, moment: Moment) -> Profile:
+        """Fitted again only if rows have come since."""
+        if self._known is None or self._known[0] < len(self._run.store):
+            self._known = len(self._run.store), self._features.fit(moment)
+        return self._known[1]
 
     def _advance(self, recursion: Recursion, observation: Observation, moment: Moment) -> None:
         self._resize(recursion, max(recursion.slots, self._slots_for(recursion.steps)), moment)
@@ -235,7 +313,10 @@ class Onsager:
         self._tracked.extend(self._run.store.keys)
         if slots > recursion.slots or rows > len(recursion.pull):
             self._claim(rows, slots)
-            recursion.resize(rows, len(self._tracked.ids), slots)
+            followed = len(self._tracked.ids)
+            if self._thinned:
+                followed = len(recursion.reaction) or min(followed, regime.FULL_BATCH_ROWS)
+            recursion.resize(rows, followed, slots)
 
     def _claim(self, rows: int, slots: int) -> None:
         budget, itemsize = self._run.budget, self._head.layer.weight.element_size()

@@ -1,6 +1,6 @@
 """What the correction needs to know about the first layer's inputs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +8,28 @@ from torch import Tensor
 from torch_gen_est.capture.first_layer import Head
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.estimators.onsager import spectrum
-from torch_gen_est.estimators.onsager.sgd import Rule, group_of
+from torch_gen_est.estimators.onsager.sgd import relative_rate
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
 from torch_gen_est.estimators.protocol import Run
+
+_RELATIVE_COSINE, _TWIN_COSINE = 0.7, 0.9
+
+
+class Profile(NamedTuple):
+    """What a sample of the rows shows.
+
+    Attributes:
+        mean_length: The mean squared length, which each row's scale c is relative to.
+        unevenness: The standard deviation of c.
+        relatives: The share of all rows that have a similar row.
+        twins: The share that have a near-duplicate.
+    """
+
+    spectrum: Spectrum
+    mean_length: float
+    unevenness: float
+    relatives: float
+    twins: float
 
 
 class Features:
@@ -32,16 +51,33 @@ class Features:
             lengths = [part.norm(dim=1).square() + self.bias for part in parts]
             self.lengths = torch.cat([self.lengths, *lengths])
 
-    def fit(self, moment: Moment) -> tuple[Spectrum, float]:
-        """The spectrum, and the mean squared length that each row's scale c is relative to."""
+    def fit(self, moment: Moment) -> Profile:
         self.extend(moment)
-        mean = float(self.lengths.mean())
+        mean = float(self.lengths.mean()) or 1.0
         ids = self._run.store.sample(spectrum.SAMPLE_ROWS)
         rows = self._read(self._run.store.batch(ids.repeat(2) if len(ids) == 1 else ids), moment)
         rows = torch.nn.functional.pad(rows[: len(ids)], (0, 1), value=self.bias**0.5)
         lengths = self.lengths[ids]
-        fitted = spectrum.fit((rows * (mean / lengths).sqrt()[:, None])[lengths > 0])
-        return self._run.ranks.gather(fitted)[0], mean or 1.0
+        rows = (rows * (mean / lengths).sqrt()[:, None])[lengths > 0]
+        gram = rows @ rows.T
+        fitted = spectrum.fit(rows, gram)
+        cosines = gram.abs_().fill_diagonal_(0).div_(mean)
+        # A row's twin is in the sample only as often as any other row is.
+        shares = [
+            min(1.0, int((cosines > least).any(1).sum()) * len(self.lengths) / len(ids) ** 2)
+            for least in (_RELATIVE_COSINE, _TWIN_COSINE)
+        ]
+        unevenness = float(self.lengths.std(correction=0)) / mean
+        return self._run.ranks.gather(Profile(fitted, mean, unevenness, *shares))[0]
+
+    def of_all_rows(self, moment: Moment) -> Tensor:
+        """(m, n), without the constant feature."""
+        return self._read(self._run.store.batch(torch.arange(len(self._run.store))), moment)
+
+    def gram(self, moment: Moment) -> Tensor:
+        """(m, m): all rows' inner products."""
+        rows = self.of_all_rows(moment)
+        return (rows @ rows.T).add_(self.bias)
 
     def isotropic(self) -> Spectrum:
         """What the paper assumes: independent features of unit variance."""
@@ -57,9 +93,4 @@ def _bias_weight(run: Run, head: Head) -> float:
     layer: Any = run.routine.modules[head.index]
     if layer.bias is None or not layer.bias.requires_grad:
         return 0.0
-    groups = [group_of(run.routine, parameter) for parameter in (layer.weight, layer.bias)]
-    if groups[0] is None or groups[1] is None:
-        return 0.0
-    settings = [run.routine.optimizer.param_groups[index or 0] for index in groups]
-    weight, bias = (group.get("initial_lr", Rule.read(group).lr) for group in settings)
-    return float(bias / weight) if weight else 1.0
+    return relative_rate(run.routine, layer.bias, layer.weight)

@@ -25,6 +25,7 @@ class Observation(NamedTuple):
     Attributes:
         ids: (b,) the rows in the step.
         pre_gradient: (b, q).
+        weights: (b,) what each row's loss is multiplied by.
         tracked: (t,) the rows that have a curvature.
         curvatures: (t, q, q) for each kind.
     """
@@ -32,6 +33,7 @@ class Observation(NamedTuple):
     rule: Rule
     ids: Tensor
     pre_gradient: Tensor
+    weights: Tensor
     tracked: Tensor
     curvatures: dict[Curvature, Tensor]
 
@@ -39,6 +41,7 @@ class Observation(NamedTuple):
 class _Batch(NamedTuple):
     ids: Tensor
     pre_gradient: Tensor
+    weights: Tensor
     tracked: Tensor
     curvatures: dict[Curvature, Tensor]
     weight_gradient: Tensor
@@ -73,8 +76,8 @@ class Observer:
         if self._watch:
             self._watch.remove()
 
-    def end_batch(self, visit: Visit, wanted: Tensor, kinds: Collection[Curvature]) -> None:
-        """``wanted`` marks the stored rows whose curvature is needed."""
+    def end_batch(self, visit: Visit, wanted: Tensor | None, kinds: Collection[Curvature]) -> None:
+        """``wanted`` marks the stored rows whose curvature is needed, if any is."""
         watch, self._watch = self._watch, None
         if watch is None or watch.pre_gradient is None:
             return
@@ -86,11 +89,15 @@ class Observer:
             return
         dtype, scale = self._layer.weight.dtype, 1 / (ranks * (visit.moment.loss_scale or 1.0))
         pre_gradient = watch.pre_gradient.to(dtype) * scale
-        places = wanted[ids].nonzero()[:, 0]
+        places = ids[:0] if wanted is None else wanted[ids].nonzero()[:, 0]
         curvatures = self._curvatures(visit, ids, places, watch.pre_activation, pre_gradient, kinds)
         gradient, noise = self._check.gradient(watch.features, watch.pre_gradient)
+        weight = self._nominal_weight(visit, len(ids)) * (self._factor or 1.0)
+        weights = pre_gradient.new_full(ids.shape, weight)
         self._batches.append(
-            _Batch(ids, pre_gradient, ids[places], curvatures, gradient * scale, noise * scale)
+            _Batch(
+                ids, pre_gradient, weights, ids[places], curvatures, gradient * scale, noise * scale
+            )
         )
 
     def step(self, step: Step | None, epochs: int) -> Observation | None:
@@ -130,6 +137,7 @@ class Observer:
             rule,
             torch.cat([batch.ids for batch in batches]).cpu(),
             scale * torch.cat([batch.pre_gradient for batch in batches]),
+            scale * torch.cat([batch.weights for batch in batches]),
             torch.cat([batch.tracked for batch in batches]).cpu(),
             {
                 kind: scale * torch.cat([batch.curvatures[kind] for batch in batches])
@@ -175,10 +183,14 @@ class Observer:
         batch = run.store.batch(ids[places])
         prediction, target = self._head.predict(batch, leaf, visit.moment, evaluate=False)
         ours, curvatures = derivatives(run.objective.loss, prediction, target, leaf, kinds)
-        nominal = visit.moment.loss_weight / run.ranks.size
-        nominal /= len(ids) if run.objective.averaged else 1
+        nominal = self._nominal_weight(visit, len(ids))
         weight = nominal * self._fit_factor(pre_gradient[places] / nominal, ours)
         return {kind: weight * value[:count] for kind, value in curvatures.items()}
+
+    def _nominal_weight(self, visit: Visit, rows: int) -> float:
+        """A row's weight in the step's loss, but for a constant factor."""
+        weight = visit.moment.loss_weight / self._run.ranks.size
+        return weight / rows if self._run.objective.averaged else weight
 
     def _fit_factor(self, real: Tensor, ours: Tensor) -> float:
         """The factor between the step's real gradient and that of the loss we assume."""

@@ -90,7 +90,7 @@ class Recursion:
             pre_gradient: (b, q) their g.
             tracked: (t,) which tracked rows are in the step; they may repeat.
             curvature: (t, q, q) their L.
-            scales: (r,) every tracked row's c.
+            scales: Every tracked row's c. Those past the first r only lend their mean curvature.
         """
         slot = self._merge() if len(self.blocks) == self.slots else len(self.blocks)
         unit = max(rule.lr, _SMALLEST_UNIT)  # Any positive number will do, until blocks merge.
@@ -100,20 +100,15 @@ class Recursion:
         self.past_response[:, new] = self.response
 
         # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
-        present, places = tracked.unique(return_inverse=True)
-        everyone = 2 * len(present) > len(self.reaction)  # Cheaper than gathering their Y.
-        rows, places = (slice(None), tracked) if everyone else (present, places)
+        rows, curvature = self._gather(tracked, curvature, scales)
         scales = scales[rows]
-        curvature = curvature.new_zeros(len(scales), *curvature.shape[1:]).index_add_(
-            0, places, curvature
-        )
-        total = self._total_response()[:, :used].expand(len(scales), -1, -1)
-        memory = torch.bmm(total, self.reaction[rows, :used, :used])
-        answer = torch.bmm(curvature * -scales[:, None, None], memory)
-        answer[:, :, new] += curvature
-        self.reaction[rows, new, :used] = unit * answer
-        sampling = len(self.pull) / max(len(self.reaction), 1)
-        feedback = torch.tensordot(sampling * scales, answer, dims=1)  # The paper's -tau / lr.
+        memory = self._total_response()[:, :used].expand(len(scales), -1, -1)
+        memory = torch.bmm(memory, self.reaction[rows, :used, :used])
+        answer = torch.bmm(curvature * (-unit * scales)[:, None, None], memory)
+        answer[:, :, new].add_(curvature, alpha=unit)
+        self.reaction[rows, new, :used] = answer
+        sampling = len(self.pull) / max(len(self.reaction), 1) / unit
+        feedback = ((sampling * scales) @ answer.flatten(1)).view(-1, used)  # The paper's -tau/lr.
 
         # The response obeys the optimizer's own rule, as the weights do.
         gradient = self._levels * (feedback @ self.past_response[:, :used])
@@ -147,8 +142,24 @@ class Recursion:
             setattr(self, name, saved if saved is None else saved.to(self._identity, copy=True))
         self.blocks = [Block(*block) for block in state["blocks"]]
 
+    def _gather(
+        self, tracked: Tensor, curvature: Tensor, scales: Tensor
+    ) -> tuple[Tensor | slice, Tensor]:
+        """The rows of ``reaction`` to advance, and the curvature of each."""
+        count, shape = len(self.reaction), curvature.shape[1:]
+        if count == len(scales) >= 2 * len(tracked):  # So few that gathering their Y is cheaper.
+            rows, places = tracked.unique(return_inverse=True)
+            return rows, curvature.new_zeros(len(rows), *shape).index_add_(0, places, curvature)
+        curvature = curvature.new_zeros(len(scales), *shape).index_add_(0, tracked, curvature)
+        if count == len(scales):
+            return slice(count), curvature
+        # Most of a small sample's error is in its mean, so give it the mean of the large one.
+        shares = scales / scales.sum()
+        shares[:count] -= scales[:count] / scales[:count].sum()
+        return slice(count), curvature[:count] + (shares @ curvature.flatten(1)).view(shape)
+
     def _total_response(self) -> Tensor:
-        return torch.tensordot(self._variances, self.response, dims=1)
+        return (self._variances @ self.response.flatten(1)).view(self.response.shape[1:])
 
     def _span(self, slot: int) -> slice:
         return slice(slot * self.width, (slot + 1) * self.width)

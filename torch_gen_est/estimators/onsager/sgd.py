@@ -48,6 +48,16 @@ def group_of(routine: Routine, parameter: Tensor) -> int | None:
     return next((i for i, group in groups if any(p is parameter for p in group["params"])), None)
 
 
+def relative_rate(routine: Routine, parameter: Tensor, reference: Tensor) -> float:
+    """One parameter's base learning rate over another's; 0 if the optimizer lacks either."""
+    groups = [group_of(routine, each) for each in (parameter, reference)]
+    if None in groups:
+        return 0.0
+    settings = [routine.optimizer.param_groups[index or 0] for index in groups]
+    own, other = (group.get("initial_lr", Rule.read(group).lr) for group in settings)
+    return float(own / other) if other else 1.0
+
+
 @torch.no_grad()
 def acts_like_sgd(twin: Replica, weight: nn.Parameter, group: int) -> bool:
     """Feed a copy of the optimizer made-up gradients. This overwrites the twin's weights."""

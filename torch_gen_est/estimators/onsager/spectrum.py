@@ -23,17 +23,19 @@ class Spectrum(NamedTuple):
         return float((counts @ levels) ** 2 / max(counts @ levels**2, 1e-300))
 
 
-def fit(features: Tensor) -> Spectrum:
+def fit(features: Tensor, gram: Tensor | None = None) -> Spectrum:
     """The population spectrum behind a sample of rows (m, n), each of the same length.
 
     The sample eigenvalues ``e`` are spread by the Marchenko-Pastur law. At every ridge ``z`` the
     sample's degrees of freedom, ``sum(e / (e + z))``, equal the population's at the larger ridge
     ``kappa = 1 / mean(1 / (e + z))``. The counts are fitted to those equations.
+    ``gram`` is the rows' (m, m) products, if the caller has them already.
     """
     rows, columns = features.shape
     if rows == 0:
         return Spectrum([0.0], [1.0])
-    gram = features @ features.T if rows <= columns else features.T @ features
+    if gram is None or rows > columns:
+        gram = features @ features.T if rows <= columns else features.T @ features
     eigenvalues = np.zeros(rows)
     eigenvalues[: len(gram)] = torch.linalg.eigvalsh(gram.cpu().double()).numpy() / rows
     top = eigenvalues.max()

@@ -15,7 +15,8 @@ class TrackedRows:
     fair to rows that first turn up in a later epoch.
 
     Attributes:
-        ids: The tracked rows, in the order of the recursion's state.
+        ids: The tracked rows, in the order of the recursion's state. Rows that came together are
+            sorted by key, so the first few are a random sample too.
         places: Each stored row's place in ``ids``, or -1.
     """
 
@@ -37,7 +38,8 @@ class TrackedRows:
         """Take in the rows that are new since the last call."""
         known = len(self.places)
         if known < len(keys):
-            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0] + known
+            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0]
+            chosen = known + chosen[torch.tensor(keys[known:])[chosen].argsort()]
             self.places = torch.nn.functional.pad(self.places, (0, len(keys) - known), value=-1)
             self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
             self.ids = torch.cat([self.ids, chosen])
@@ -46,7 +48,8 @@ class TrackedRows:
         return self.places >= 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"threshold": self.threshold}
+        return {"threshold": self.threshold, "ids": self.ids, "places": self.places}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.threshold = state["threshold"]
+        self.ids, self.places = state["ids"].cpu().clone(), state["places"].cpu().clone()
