@@ -64,6 +64,14 @@ BATCHES = {
         DataLoader(TensorDataset(X, Y), None, sampler=BatchSampler(range(60), 60, False)),
         tuple,
     ),
+    "items of several rows": (
+        DataLoader(
+            list(zip(X.split(10), Y.split(10), strict=True)),
+            6,
+            collate_fn=lambda items: [torch.cat(part) for part in zip(*items, strict=True)],
+        ),
+        tuple,
+    ),
     "stream": (DataLoader(Stream(), 60), tuple),
     "constant": (DataLoader([(X, Y, 2.0)], batch_size=None), lambda b: (b[0], b[1] * b[2] / 2)),
 }

@@ -231,3 +231,14 @@ def test_a_tracker_stays_refused():
         pass
     with pytest.raises(UnsupportedSetupError, match="Adam"):
         tracker.estimate()
+
+
+def test_a_step_outside_the_trackers_block_is_refused():
+    net = mlp(120, 4, 1)
+    optimizer = ADAM(net.parameters())
+    tracker = Tracker(net, optimizer, lambda model, batch: F.mse_loss(model(batch[0]), batch[1]))
+    with tracker.batch((X, Y)):
+        F.mse_loss(net(X), Y).backward()
+    optimizer.step()
+    with pytest.raises(UnsupportedSetupError, match="inside `with tracker"):
+        tracker.end_epoch()

@@ -254,3 +254,17 @@ def test_two_estimators_do_not_disturb_each_other():
     for method, estimator in zip(METHODS, estimators, strict=True):
         alone = curve(fit(Model(), data(), method))
         assert distance(curve(estimator, f"{method}_test_error"), alone) < 1e-6
+
+
+def test_a_checkpoint_of_restored_weights_does_not_resume_the_last_steps_estimate():
+    path = saved(Model(optimizer=ADAM), epochs=6, restore_best=True)
+    with pytest.raises(UnsupportedSetupError, match="restore_best"):
+        resume(Model(optimizer=ADAM), path)
+
+
+def test_a_checkpoint_whose_weights_were_edited_warns():
+    checkpoint = torch.load(saved(Model()))
+    checkpoint["state_dict"]["net.0.weight"] *= 2
+    torch.save(checkpoint, "edited.ckpt")
+    with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
+        resume(Model(), "edited.ckpt")

@@ -139,7 +139,12 @@ class GeneralizationEstimator(Callback):
         return f"GeneralizationEstimator{{'prefix': {self._settings.prefix!r}}}"
 
     def state_dict(self) -> dict[str, Any]:
-        return self._fit.state_dict() if self._fit else self._loaded or {}
+        if self._fit is None:
+            return self._loaded or {}
+        state = self._fit.state_dict()
+        if self._restored and self.best_step != state.get("steps"):
+            return {**state, "stopped": "restore_best had put earlier weights in the model"}
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Validation and testing load checkpoints too, so only a fit acts on this.

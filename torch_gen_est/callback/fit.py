@@ -10,9 +10,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_gen_est.callback import continuity
+from torch_gen_est.callback.averaging import Averaging
 from torch_gen_est.callback.loaders import describe_source
 from torch_gen_est.callback.monitors import Monitors
-from torch_gen_est.callback.namespaces import is_a
 from torch_gen_est.callback.publishing import Publisher
 from torch_gen_est.callback.routine import LightningRoutine, loss_of, trainer_objections
 from torch_gen_est.engine.follower import Follower
@@ -51,6 +51,7 @@ class Fit:
         self.stopped: UnsupportedSetupError | None = None
         self.notices = Notices(silent=not trainer.is_global_zero)
         self._monitors = Monitors(trainer, settings.prefix)
+        self._averaging = Averaging(trainer)
         self._publisher = Publisher(trainer, settings.prefix)
         self._routine: LightningRoutine | None = None
         self._step = trainer.global_step
@@ -75,11 +76,11 @@ class Fit:
             self._monitors.warn_about_settings(
                 self.notices, always_fresh=one_step or self.settings.every_n_steps == 1
             )
-            self._warn_about_averaging()
+            self._averaging.warn(self.notices)
             self._publisher.add_chart()
 
     def begin_batch(self, batch: Any, index: int) -> None:
-        if self.follower and self._routine and not self.stopped:
+        if self.follower and self._routine and not self.stopped and not self._averaging.done:
             self._routine.batch_index = index
             with self._policy():
                 self.follower.release()  # In case the last batch was cut short.
@@ -88,7 +89,7 @@ class Fit:
     def end_batch(self, outputs: Any, index: int) -> None:
         trainer, follower = self.trainer, self.follower
         stepped, self._step = trainer.global_step > self._step, trainer.global_step
-        if follower is None or self.stopped:
+        if follower is None or self.stopped or self._averaging.done:
             return
         last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
         interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
@@ -153,16 +154,6 @@ class Fit:
             self._announced = True
             rank_zero_info(
                 f'GeneralizationEstimator uses method="{methods.name}": {methods.reason}.'
-            )
-
-    def _warn_about_averaging(self) -> None:
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        kinds = ("StochasticWeightAveraging", "WeightAveraging")
-        if any(is_a(callback, kind) for callback in callbacks for kind in kinds):
-            self.notices.warn(
-                "averaging",
-                "The estimate describes the weights that the optimizer holds, not their average, "
-                "which replaces them when training ends. To judge the average, use a test set.",
             )
 
     @contextmanager

@@ -54,10 +54,10 @@ def describe_source(trainer: Trainer, module: LightningModule) -> Source:
     if not isinstance(dataset, Sized):
         return Source(steps=steps, resampled=not once, sized=sized)
     # With batch_size=1 an item may be a whole ready-made batch.
-    single = loader.batch_size == 1
-    rows = DataLoader(dataset, 1 if single else _SCAN_ROWS, collate_fn=collate)
+    rows = DataLoader(dataset, 1 if loader.batch_size == 1 else _SCAN_ROWS, collate_fn=collate)
     return Source(
-        rows=None if single else len(dataset),
+        rows=len(dataset),
+        batch_rows=loader.batch_size,
         steps=steps,
         resampled=not once,
         sized=sized,

@@ -11,6 +11,7 @@ class Source:
 
     Attributes:
         rows: Size of the data set.
+        batch_rows: The most items of the data set in one batch.
         steps: How many optimizer steps are planned.
         resampled: Whether a sampler may draw one row several times in an epoch.
         sized: Whether an epoch is known to end.
@@ -19,6 +20,7 @@ class Source:
     """
 
     rows: int | None = None
+    batch_rows: int | None = None
     steps: int | None = None
     resampled: bool = False
     sized: bool = True

@@ -9,7 +9,7 @@ from torch.utils.hooks import RemovableHandle
 
 from torch_gen_est.capture.routine import Routine
 from torch_gen_est.capture.steps import Update
-from torch_gen_est.errors import Notices
+from torch_gen_est.errors import Notices, refusal
 
 
 def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
@@ -34,19 +34,39 @@ class UpdateWatch:
         self._last_buffers: Tensor | None = None
         self._buffered = [m for m in routine.modules if any(True for _ in m.buffers(recurse=False))]
         self._scaled = False
+        self._stepped = False
 
     def begin_batch(self, scaled: bool) -> None:
         """``scaled`` says that a gradient scaler is in use."""
         self._scaled = scaled
-        if self._changed_since_step():
-            self._notices.warn(
-                "outside change",
-                "The model's weights or buffers were changed between optimizer steps (by clamping, "
-                "pruning, averaging or loading). The estimate does not follow such changes, so it "
-                "describes the run without them. Make them part of the model's forward pass, or "
-                "use a validation set.",
-            )
+        self.check()
         self._handle = self._routine.optimizer.register_step_post_hook(self._see)
+
+    def expect(self, weights: Tensor) -> None:
+        """Go on from a saved run, whose last step left this fingerprint."""
+        self.last_weights, self._stepped = weights.to(self._routine.device), True
+
+    def check(self) -> None:
+        """Say so if the weights are not as the last step left them."""
+        before = self.last_weights, self._last_buffers
+        now = self._fingerprints()
+        self.last_weights, self._last_buffers = now[0], None  # A forward pass may update buffers.
+        pairs = zip(before, now, strict=True)
+        if all(old is None or new is None or old.equal(new) for old, new in pairs):
+            return
+        if not self._stepped:
+            raise refusal(
+                "the weights changed before any optimizer step was seen",
+                "initialise them before training, and in a plain loop call optimizer.step() "
+                "inside `with tracker.batch(batch)`",
+            )
+        self._notices.warn(
+            "outside change",
+            "The model's weights or buffers were changed between optimizer steps (by clamping, "
+            "pruning, averaging or loading). The estimate does not follow such changes, so it "
+            "describes the run without them. Make them part of the model's forward pass, or "
+            "use a validation set.",
+        )
 
     def release(self) -> None:
         if self._handle:
@@ -63,17 +83,9 @@ class UpdateWatch:
         if self._scaled and not all(gradient.isfinite().all() for gradient in gradients):
             return
         # A subclass that calls its parent's step reports that one step twice; the last counts.
-        self._update = Update.read(self._routine)
+        self._update, self._stepped = Update.read(self._routine), True
         self.last_weights, self._last_buffers = self._fingerprints()
 
     def _fingerprints(self) -> tuple[Tensor, Tensor | None]:
         buffers = [buffer for m in self._buffered for buffer in m.buffers(recurse=False)]
         return fingerprint(self._routine.parameters), fingerprint(buffers) if buffers else None
-
-    def _changed_since_step(self) -> bool:
-        if self.last_weights is None:
-            return False
-        before = self.last_weights, self._last_buffers
-        self._last_buffers = None  # The coming forward pass may update them.
-        pairs = zip(before, self._fingerprints(), strict=True)
-        return any(old is not None and new is not None and not old.equal(new) for old, new in pairs)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -132,6 +133,8 @@ class Follower:
         if not (run and self.methods and moment) or self._fresh:
             return self.history.latest
         with self.apart():
+            if self.steps == 0:
+                self.updates.check()
             reseed(0, self.routine.device)
             predictions = self.methods.active.predict(moment)
             groups = torch.tensor(self._groups.keys()) if self._groups else None
@@ -165,6 +168,7 @@ class Follower:
             "format": saved.FORMAT,
             "identity": saved.identity(self.routine.model, self.options),
             "steps": self.steps,
+            "weights": self.updates.last_weights,
             "keys": torch.tensor(self.store.keys),
             "census": self.census.state_dict(),
             "methods": self.methods.state_dict(),
@@ -176,6 +180,7 @@ class Follower:
         saved.check_identity(state["identity"], saved.identity(self.routine.model, self.options))
         self._saved, self._same_optimizer = state, same_optimizer
         self.steps = state["steps"]
+        self.updates.expect(state["weights"])
         self.census.load_state_dict(state["census"])
         self.history.load_state_dict(state["history"])
 
@@ -204,7 +209,11 @@ class Follower:
 
     def _admit(self, batch: Any) -> list[Tensor]:
         if self.store is None:
-            self.store = RowStore(Layout(batch), self.source, self.ranks, self._budget)
+            layout = Layout(batch)
+            if len(layout.split(batch)[0]) > (self.source.batch_rows or math.inf):
+                # An item of the data set is several rows, so its length does not count them.
+                self.source = self.census.source = replace(self.source, rows=None)
+            self.store = RowStore(layout, self.source, self.ranks, self._budget)
             if self._saved:
                 self._refill(self.store, self._saved["keys"].tolist())
         ids_by_rank = self.store.admit(self.store.layout.split(batch))
