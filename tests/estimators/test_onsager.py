@@ -70,6 +70,15 @@ def test_merging_and_sampling_stay_close_to_the_exact_algorithm():
     assert 0 < distance(curve(fit(Model(net), data, "onsager", 40)), exact) < 0.08
 
 
+def test_a_long_full_batch_run_with_momentum_stays_close_to_cross_validation():
+    net, (x, y) = mlp(600, 10, 1), regression(300, 600)
+    optimizer = partial(SGD, lr=0.02, momentum=0.9)
+    estimator = fit(Model(net, optimizer=optimizer), loader(x, y), "onsager", epochs=250)
+    rows = torch.arange(300)
+    expected = cross_validate(net, x, y, rows % 10, [[rows]] * 250, optimizer)
+    assert (curve(estimator) / expected - 1).abs().mean() < 0.1
+
+
 def test_a_factor_on_the_loss_is_a_factor_on_the_rate():
     net, data = mlp(120, 4, 1), loader(*regression(), batch_size=20)
     plain = fit(Model(net), data, "onsager")

@@ -69,7 +69,6 @@ class Onsager:
         self._recursion_only = paper or blocks is not None or tracked_rows is not None
         self._rowwise: Rowwise | None = None
         self._held = HeldCurvature()
-        self._thinned = False
         self._known: tuple[int, Profile] | None = None
         self._curvature: Curvature = "hessian"
         self._mean_length = 1.0
@@ -154,7 +153,6 @@ class Onsager:
             "backlog": [[list(seen.rule), *seen[1:]] for seen in self._backlog],
             "curvature": self._curvature,
             "held": self._held.state_dict(),
-            "thinned": self._thinned,
             "mean_length": self._mean_length,
             "fitted_rows": self._fitted_rows,
             "spectrum": recursion and list(recursion.spectrum),
@@ -171,7 +169,6 @@ class Onsager:
             self._observer.load_state_dict(state["observer"])
         device = self._run.routine.device
         self._held.load_state_dict(state["held"], device)
-        self._thinned = state["thinned"]
         self._backlog = [
             Observation(
                 Rule(*rule),
@@ -210,7 +207,9 @@ class Onsager:
         self._fitted_rows = len(run.store)
         self._tracked.choose(run.store.keys, self._rows_to_come() if final else len(run.store))
         usual = not (self._recursion_only or regime.recursion_shortfall(profile, self._width))
-        self._thinned = usual and len(self._backlog) == 1 and not self._tracked.mask().all()
+        if final and usual and len(self._backlog) == 1 and not self._tracked.mask().all():
+            batch = self._backlog[0]
+            self._tracked.thin(batch.ids, batch.pre_gradient, regime.FULL_BATCH_ROWS)
         self._recursion = self._new_recursion(spectrum)
         self._resize(self._recursion, self._slots_for(0), moment)
         for observation in self._backlog:
@@ -313,10 +312,7 @@ class Onsager:
         self._tracked.extend(self._run.store.keys)
         if slots > recursion.slots or rows > len(recursion.pull):
             self._claim(rows, slots)
-            followed = len(self._tracked.ids)
-            if self._thinned:
-                followed = len(recursion.reaction) or min(followed, regime.FULL_BATCH_ROWS)
-            recursion.resize(rows, followed, slots)
+            recursion.resize(rows, len(self._tracked.ids), slots)
 
     def _claim(self, rows: int, slots: int) -> None:
         budget, itemsize = self._run.budget, self._head.layer.weight.element_size()

@@ -90,7 +90,7 @@ class Recursion:
             pre_gradient: (b, q) their g.
             tracked: (t,) which tracked rows are in the step; they may repeat.
             curvature: (t, q, q) their L.
-            scales: Every tracked row's c. Those past the first r only lend their mean curvature.
+            scales: (r,) every tracked row's c.
         """
         slot = self._merge() if len(self.blocks) == self.slots else len(self.blocks)
         unit = max(rule.lr, _SMALLEST_UNIT)  # Any positive number will do, until blocks merge.
@@ -100,7 +100,7 @@ class Recursion:
         self.past_response[:, new] = self.response
 
         # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
-        rows, curvature = self._gather(tracked, curvature, scales)
+        rows, curvature = self._gather(tracked, curvature)
         scales = scales[rows]
         memory = self._total_response()[:, :used].expand(len(scales), -1, -1)
         memory = torch.bmm(memory, self.reaction[rows, :used, :used])
@@ -142,21 +142,15 @@ class Recursion:
             setattr(self, name, saved if saved is None else saved.to(self._identity, copy=True))
         self.blocks = [Block(*block) for block in state["blocks"]]
 
-    def _gather(
-        self, tracked: Tensor, curvature: Tensor, scales: Tensor
-    ) -> tuple[Tensor | slice, Tensor]:
+    def _gather(self, tracked: Tensor, curvature: Tensor) -> tuple[Tensor | slice, Tensor]:
         """The rows of ``reaction`` to advance, and the curvature of each."""
-        count, shape = len(self.reaction), curvature.shape[1:]
-        if count == len(scales) >= 2 * len(tracked):  # So few that gathering their Y is cheaper.
-            rows, places = tracked.unique(return_inverse=True)
-            return rows, curvature.new_zeros(len(rows), *shape).index_add_(0, places, curvature)
-        curvature = curvature.new_zeros(len(scales), *shape).index_add_(0, tracked, curvature)
-        if count == len(scales):
-            return slice(count), curvature
-        # Most of a small sample's error is in its mean, so give it the mean of the large one.
-        shares = scales / scales.sum()
-        shares[:count] -= scales[:count] / scales[:count].sum()
-        return slice(count), curvature[:count] + (shares @ curvature.flatten(1)).view(shape)
+        rows: Tensor | slice = slice(None)
+        count = len(self.reaction)
+        if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
+            present, tracked = tracked.unique(return_inverse=True)
+            rows, count = present, len(present)
+        summed = curvature.new_zeros(count, *curvature.shape[1:])
+        return rows, summed.index_add_(0, tracked, curvature)
 
     def _total_response(self) -> Tensor:
         return (self._variances @ self.response.flatten(1)).view(self.response.shape[1:])

@@ -13,7 +13,7 @@ WIDEST_FOR_AUTO = 32  # The cost grows with the cube of the width; beyond this f
 MOST_OPERATIONS = 2 * 10**10  # In one stretch of the tangents: under a second on one core.
 MOST_OPERATIONS_FOR_AUTO = 2 * 10**9  # Beyond this folds are cheaper.
 LARGEST_GAIN = 10.0
-FULL_BATCH_ROWS = 32  # Of the tracked rows, how many have their reaction followed.
+FULL_BATCH_ROWS = 32  # Tracked rows that suffice if each is in every step.
 
 
 def recursion_shortfall(profile: Profile, width: int) -> str | None:

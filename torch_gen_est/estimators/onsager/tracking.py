@@ -15,8 +15,7 @@ class TrackedRows:
     fair to rows that first turn up in a later epoch.
 
     Attributes:
-        ids: The tracked rows, in the order of the recursion's state. Rows that came together are
-            sorted by key, so the first few are a random sample too.
+        ids: The tracked rows, in the order of the recursion's state.
         places: Each stored row's place in ``ids``, or -1.
     """
 
@@ -38,11 +37,26 @@ class TrackedRows:
         """Take in the rows that are new since the last call."""
         known = len(self.places)
         if known < len(keys):
-            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0]
-            chosen = known + chosen[torch.tensor(keys[known:])[chosen].argsort()]
+            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0] + known
             self.places = torch.nn.functional.pad(self.places, (0, len(keys) - known), value=-1)
             self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
             self.ids = torch.cat([self.ids, chosen])
+
+    def thin(self, ids: Tensor, pre_gradient: Tensor, count: int) -> None:
+        """Keep ``count`` rows, evenly spread along the main axis of a full batch's gradients.
+
+        A row's curvature follows its residual, so these stand for the rest better than chance.
+        """
+        known = len(self.ids)
+        gradients = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
+        gradients = gradients.index_add_(0, ids.to(gradients.device), pre_gradient).cpu()[self.ids]
+        if known <= count or not gradients.isfinite().all():
+            return
+        axis = torch.linalg.svd(gradients, full_matrices=False).Vh[0]
+        order = (gradients @ (axis * axis[axis.abs().argmax()].sign())).argsort()
+        self.ids = self.ids[order[(2 * torch.arange(count) + 1) * known // (2 * count)]]
+        self.places = torch.full_like(self.places, -1).index_put_((self.ids,), torch.arange(count))
+        self.threshold = (self.threshold + _LARGEST_KEY) * count // known - _LARGEST_KEY
 
     def mask(self) -> Tensor:
         return self.places >= 0
