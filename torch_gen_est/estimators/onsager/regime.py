@@ -44,7 +44,7 @@ def curvature_for(profile: Profile, width: int) -> Curvature:
 
 def blocks_for(steps: int) -> int:
     """A longer past needs more blocks. The count is final before step 200."""
-    return 12 if steps < 96 else 18 if steps < 180 else 24
+    return 8 if steps < 96 else 16 if steps < 180 else 24
 
 
 def curvature_life(steps: int) -> int:
