@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import lightning as L
+import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
@@ -25,11 +26,17 @@ class Case(NamedTuple):
     accumulate: int = 1
     resume: bool = False
     stop: bool = False
+    uneven: bool = False
+
+    def data(self):
+        x, y = regression(self.rows)
+        return x * torch.linspace(0.3, 1.5, self.rows)[:, None] if self.uneven else x, y
 
 
 CASES = {
     "folds": Case("folds", adam=True, accumulate=2, resume=True),
     "onsager": Case("onsager", resume=True),
+    "tangents": Case("onsager", resume=True, uneven=True),
     "paper": Case("paper", accumulate=2),
     "auto": Case("auto"),
     "padded": Case("folds", rows=59),
@@ -42,7 +49,7 @@ class Report(L.Callback):
         self.name, self.estimator = name, estimator
 
     def on_train_end(self, trainer, module):
-        x, y = regression(CASES[self.name].rows)
+        x, y = CASES[self.name].data()
         self.result = {
             "history": self.estimator.history,
             "method": self.estimator.active_method,
@@ -79,7 +86,7 @@ def run(name, data, epochs, path=None, **options):
 
 
 def run_alone(name):
-    rows = TensorDataset(*regression(CASES[name].rows))
+    rows = TensorDataset(*CASES[name].data())
     data = DataLoader(rows, 24, sampler=Interleaved(rows, 2, 0, seed=0))
     return run(name, data, CASES[name].epochs)[1].result
 
@@ -88,7 +95,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", EstimateWarning)
     ranks = {"strategy": sys.argv[1], "devices": 2}
     for name in sys.argv[2:]:
-        rows, path = TensorDataset(*regression(CASES[name].rows)), None
+        rows, path = TensorDataset(*CASES[name].data()), None
         data = DataLoader(rows, 12, shuffle=True)
         if CASES[name].resume:
             path = f"{name}.ckpt"
