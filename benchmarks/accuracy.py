@@ -40,12 +40,12 @@ def row(label: str, values: Tensor) -> None:
 
 if __name__ == "__main__":
     parser = tasks.parser(__doc__, seeds=4)
-    parser.add_argument("--method", help="run only this method")
+    parser.add_argument("--training", choices=["SGD", "Adam"], help="run only this optimizer")
     arguments = parser.parse_args()
     quiet()
     warnings.filterwarnings("ignore", ".*outside the regime", EstimateWarning)
     for training, method in RUNS:
-        if arguments.method not in (None, method):
+        if arguments.training not in (None, training):
             continue
         print(f'\n{training}, method="{method}"')
         print(

@@ -134,7 +134,7 @@ class Rivals:
         return float(1 - m * torch.stack(ratios).mean())
 
     def _scikit_learn(self) -> Outcome:
-        """It has its own initial weights, holds out 10%, and stops a classifier on accuracy."""
+        """It holds out 10%, and stops a classifier on accuracy."""
         task, regression = self.task, self.task.y.is_floating_point()
         adam = task.batch is not None
         model = (MLPRegressor if regression else MLPClassifier)(
@@ -145,15 +145,21 @@ class Rivals:
             batch_size=task.batch or len(task.x) * 9 // 10,
             learning_rate_init=task.lr * (2 if regression and not adam else 1),  # Its loss is half.
             nesterovs_momentum=False,
-            max_iter=task.epochs,
+            max_iter=1,
+            warm_start=True,
             early_stopping=True,
             n_iter_no_change=task.epochs,
             random_state=task.seed,
         )
-        start = time.process_time()
+        rows, layers = (task.x.numpy(), task.y.flatten().numpy()), task.net[::2]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            model.fit(task.x.numpy(), task.y.flatten().numpy())
+            model.fit(*rows)  # Only so that its initial weights can be replaced with ours.
+            model.coefs_ = [layer.weight.detach().T.numpy().copy() for layer in layers]
+            model.intercepts_ = [layer.bias.detach().numpy().copy() for layer in layers]
+            model.best_validation_score_, model.max_iter = -torch.inf, task.epochs
+            start = time.process_time()
+            model.fit(*rows)
         seconds, x = time.process_time() - start, task.x_test.numpy()
         if regression:
             prediction = torch.tensor(model.predict(x))[:, None]

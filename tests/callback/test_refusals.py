@@ -242,3 +242,30 @@ def test_a_step_outside_the_trackers_block_is_refused():
     optimizer.step()
     with pytest.raises(UnsupportedSetupError, match="inside `with tracker"):
         tracker.end_epoch()
+
+
+def test_a_tracker_notices_that_some_rows_are_augmented():
+    net = mlp(120, 4, 1)
+    optimizer = ADAM(net.parameters())
+    tracker = Tracker(net, optimizer, lambda model, batch: F.mse_loss(model(batch[0]), batch[1]))
+
+    def epoch():
+        batch = torch.cat([X[:15] + torch.randn(15, 120) / 100, X[15:]]), Y
+        with tracker.batch(batch):
+            optimizer.zero_grad()
+            F.mse_loss(net(batch[0]), Y).backward()
+            optimizer.step()
+        tracker.end_epoch()
+
+    epoch(), epoch()
+    with pytest.raises(UnsupportedSetupError, match="still brought 15 new rows"):
+        epoch()
+
+
+@pytest.mark.filterwarnings("ignore:.*did not take the step")
+def test_a_module_that_is_swapped_is_refused():
+    class Swapping(Model):
+        def on_train_epoch_end(self):
+            self.net[1] = nn.ReLU()
+
+    assert "replaced during training" in refusal(Swapping(), method="folds")

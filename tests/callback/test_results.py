@@ -6,6 +6,7 @@ import sklearn.metrics
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import RandomSampler
 from torchmetrics import R2Score
 from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
 
@@ -117,3 +118,12 @@ def test_memorised_noise_is_no_better_than_chance(method, task):
     estimator = fit(model, loader(x, y), method, epochs=60)
     assert estimator.history["est_train_error"][-1] < chance / 10
     assert (curve(estimator) > chance - 2 * curve(estimator, "est_test_error_se")).all()
+
+
+def test_many_repeats_are_counted_under_a_sampler_with_replacement():
+    x = (torch.rand(300, 3) < 0.15).float()
+    y, model = x.sum(1, keepdim=True).square(), Model(mlp(3, 4, 1))
+    data = loader(x, y, batch_size=50, sampler=RandomSampler(x, True, 3000))
+    with pytest.warns(EstimateWarning, match="of the training rows repeat"):
+        error = fit(model, data, epochs=1).history["est_train_error"][-1]
+    assert error == pytest.approx(F.mse_loss(model(x), y).item(), rel=1e-4)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from functools import partial
+from itertools import islice
 
 import lightning as L
 import pytest
@@ -73,26 +74,40 @@ def test_adam_with_batch_norm_and_groups_resumes():
 @pytest.mark.parametrize("step", [1, 4])
 def test_a_run_resumed_in_mid_epoch_follows_the_batches_that_it_gets(method, step):
     """Lightning restarts the loader, so compare with a whole run that gets those same batches."""
-    batches = list(data())
     checkpoint = ModelCheckpoint("steps", "{step}", every_n_train_steps=1, save_top_k=-1)
     run = trainer(GeneralizationEstimator(method), checkpoint, epochs=2, enable_checkpointing=True)
     run.fit(Model(optimizer=MOMENTUM), data())
-    resumed = resume(Model(optimizer=MOMENTUM), f"steps/step={step}.ckpt", method, epochs=4)
+    seen = (list(data()) * 2)[:step]
 
-    class Restarted:
-        def __len__(self):
-            return 3
+    class Recording(Model):
+        def on_train_batch_start(self, batch, batch_idx):
+            seen.append(batch)
 
-        def __iter__(self):
-            restarts = model.current_epoch == step // 3
-            return iter([batches[0], *batches[:2]] if restarts else batches)
+    resumed = resume(Recording(optimizer=MOMENTUM), f"steps/step={step}.ckpt", method, epochs=4)
+    assert curve(resumed)[-1] == pytest.approx(resumed.out_of_sample().loss.mean())
+    if step > 3:  # In the first epoch, a whole run would take the restart for repeated rows.
+        whole = fit(
+            Model(optimizer=MOMENTUM),
+            Replay(seen),
+            method,
+            epochs=-1,
+            every_n_steps=1,
+            options={"max_steps": len(seen)},
+        )
+        assert distance(curve(resumed)[-1], curve(whole)[-1]) < 1e-6
 
-    if step == 1:  # The third batch is first seen in the second epoch, and that is no augmentation.
-        assert curve(resumed)[-1] == pytest.approx(resumed.out_of_sample().loss.mean())
-    else:
-        model = Model(optimizer=MOMENTUM)
-        whole = fit(model, Restarted(), method)
-        assert distance(curve(resumed), curve(whole)) < 1e-6
+
+class Replay:
+    """Some batches in order, three to an epoch."""
+
+    def __init__(self, batches):
+        self.batches = iter(batches)
+
+    def __len__(self):
+        return 3
+
+    def __iter__(self):
+        return islice(self.batches, 3)
 
 
 class Kill(L.Callback):
@@ -186,7 +201,28 @@ def test_a_second_fit_on_new_rows_or_a_new_model_starts_anew():
     first = estimator.history
     trainer(estimator).fit(Model(), data())
     assert estimator.history == first
-    assert fit(model, loader(*regression(seed=1))).history["step"] == [1, 2, 3, 4]
+    with pytest.warns(EstimateWarning, match="too low if they have seen any of these rows"):
+        assert fit(model, loader(*regression(seed=1))).history["step"] == [1, 2, 3, 4]
+
+
+def test_trained_weights_are_recognised_in_a_copy_or_after_an_interruption():
+    class Interrupt(L.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            raise ZeroDivisionError
+
+    trained, interrupted = Model(), Model()
+    fit(trained, data())
+    with pytest.raises(ZeroDivisionError):
+        trainer(GeneralizationEstimator(), Interrupt()).fit(interrupted, data())
+    for model in (Model(trained.net), interrupted):
+        with pytest.warns(EstimateWarning, match="trained before"):
+            fit(model, data())
+
+
+def test_restore_best_cannot_reach_back_before_it_was_set():
+    with pytest.warns(EstimateWarning, match="had no restore_best"):
+        resumed = resume(Model(), saved(Model()), restore_best=True)
+    assert resumed.best_step > 9
 
 
 def test_a_second_fit_from_other_trained_weights_is_not_silently_too_low():

@@ -1,6 +1,7 @@
 """The user's training is unchanged by us."""
 
 import random
+from pathlib import Path
 
 import lightning as L
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 import torchmetrics
+from lightning.pytorch.loggers import CSVLogger
 from torch import nn
+from torch.optim.lr_scheduler import ExponentialLR
 
 from tests.support import (
     ADAM,
@@ -107,3 +110,44 @@ def test_a_refusal_leaves_model_and_optimizer_as_they_were():
     torch.testing.assert_close(model.net.state_dict(), net.state_dict(), rtol=0, atol=0)
     assert not run.optimizers[0].state
     assert hook_count(model) == 0
+
+
+NOISE = np.random.default_rng()
+
+
+class Meddling(Model):
+    """Steps its scheduler, draws from a global generator and writes, all inside the step."""
+
+    def configure_optimizers(self):
+        self.optimizer = super().configure_optimizers()
+        self.schedules = [ExponentialLR(self.optimizer, 0.9) for _ in range(2)]
+        return [self.optimizer], self.schedules[1:]
+
+    def training_step(self, batch, batch_idx):
+        self.schedules[0].step()
+        self.lr_schedulers().step()
+        self.optimizers().param_groups[0]["lr"] *= 0.99
+        self.file.write(f"{self.logger.log_dir[:4]} {self.schedules[0].get_last_lr()}\n")
+        self.trainer.datamodule.rows += len(batch[0])
+        jitter = NOISE.normal() / 10 if self.training else 0
+        return super().training_step([batch[0] + jitter, batch[1]], batch_idx)
+
+
+@pytest.mark.filterwarnings("ignore:Detected call of")
+def test_side_effects_of_the_step_happen_once():
+    def run(*callbacks):
+        NOISE.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        model, data = Meddling(), L.LightningDataModule()
+        data.rows, data.train_dataloader = 0, lambda: loader(*regression(), batch_size=20)
+        with open("log", "w") as model.file:
+            trainer(*callbacks, logger=CSVLogger("logs")).fit(model, datamodule=data)
+        return model.net[0].weight.tolist(), Path("log").read_text(), data.rows, NOISE.normal()
+
+    assert run(GeneralizationEstimator()) == run()
+
+
+def test_a_parametrized_first_layer_is_not_run_by_us():
+    net = mlp(120, 4, 1)
+    nn.utils.parametrizations.spectral_norm(net[0])
+    followed = outcome(Busy(net), GeneralizationEstimator())
+    torch.testing.assert_close(followed, outcome(Busy(net)), rtol=0, atol=0)

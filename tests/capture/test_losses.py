@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torchmetrics.classification import MulticlassAccuracy
 
 from tests.support import SGD, Model, classification, curve, distance, fit, loader, mlp, regression
 from torch_gen_est import EstimateWarning, UnsupportedSetupError
@@ -177,7 +178,7 @@ def test_an_ambiguous_target_is_named_with_target():
     class Weighted(Model):
         def training_step(self, batch, batch_idx):
             x, weight, y = batch
-            return (weight * (self(x) - y).square()).mean()
+            return (weight * F.softplus(-self(x) * y)).mean()
 
     (x, y), model, error = regression(), Weighted(), nn.MSELoss(reduction="none")
     data = loader(x, torch.rand(60, 1), y)
@@ -185,3 +186,71 @@ def test_an_ambiguous_target_is_named_with_target():
         fit(model, data, loss=error)
     estimator = fit(model, data, loss=error, target=-1)
     assert estimator.history["est_train_error"][-1] == pytest.approx(squared(model(x), y).item())
+
+
+@pytest.mark.filterwarnings("ignore:loss= is not the loss")
+@pytest.mark.parametrize(
+    ("loss", "compared"),
+    [
+        (
+            lambda p, y: F.mse_loss(p[:, :1].sigmoid(), y / 9).sqrt(),
+            lambda p, y: (p.sigmoid(), y / 9),
+        ),
+        (lambda p, y: squared(3 * p[:, :1], y).sqrt(), lambda p, y: (3 * p, y)),
+        (lambda p, y: F.gaussian_nll_loss(p[:, :1], y, p[:, 1:].exp()), lambda p, y: (p, y)),
+    ],
+)
+def test_loss_is_applied_to_what_the_step_compares(loss, compared):
+    (x, y), model = regression(), Model(mlp(120, 4, 2), loss)
+    estimator = fit(model, loader(x, y), loss=nn.MSELoss(reduction="none"))
+    expected = squared(*compared(model(x)[:, :1], y)).item()
+    assert estimator.history["est_train_error"][-1] == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore:loss= is not the loss")
+def test_target_picks_one_of_two_heads():
+    class TwoHeads(Model):
+        def training_step(self, batch, batch_idx):
+            main, side = self(batch[0]).split(1, dim=1)
+            return F.mse_loss(main, batch[1]) + F.l1_loss(side, batch[2])
+
+    (x, y), model = regression(outputs=2), TwoHeads(mlp(120, 4, 2))
+    data = loader(x, *y.split(1, dim=1))
+    with pytest.raises(UnsupportedSetupError, match="target="):
+        fit(model, data)
+    estimator = fit(model, data, loss=nn.MSELoss(reduction="none"), target=1)
+    expected = squared(model(x)[:, 0], y[:, 0]).item()
+    assert estimator.history["est_train_error"][-1] == pytest.approx(expected)
+
+
+def test_rows_with_no_label_do_not_count():
+    net, x, y = problem("class")
+    y[::2], model = -100, Model(net, F.cross_entropy)
+    estimator = fit(model, loader(x, y), metrics={"hits": MulticlassAccuracy(3, average="micro")})
+    rows, last = estimator.out_of_sample(), {k: v[-1] for k, v in estimator.history.items()}
+    assert last["est_train_error"] == pytest.approx(F.cross_entropy(model(x), y).item())
+    assert last["est_test_error"] == pytest.approx(F.cross_entropy(rows.prediction, y).item())
+    assert last["est_test_hits"] == pytest.approx((rows.prediction.argmax(1) == y).sum() / 30)
+    assert torch.equal(rows.loss.isnan(), y < 0)
+
+
+def test_a_step_that_caps_its_loss_or_takes_gradients_is_still_squared_error():
+    class Smooth(Model):
+        def training_step(self, batch, batch_idx):
+            x = batch[0].clone().requires_grad_()
+            prediction = self(x)
+            (slope,) = torch.autograd.grad(prediction.sum(), x, create_graph=True)
+            return F.mse_loss(prediction, batch[1]).clamp(max=50) + slope.square().mean()
+
+    (x, y), model = regression(), Smooth()
+    error = fit(model, loader(x, y), "folds").history["est_train_error"][-1]
+    assert error == pytest.approx(squared(model(x), y).item())
+
+
+def test_a_loss_that_changes_warns():
+    class Annealed(Model):
+        def on_train_epoch_start(self):
+            self.criterion.delta = 1 / (1 + self.current_epoch)
+
+    with pytest.warns(EstimateWarning, match="loss has changed by epoch 4"):
+        fit(Annealed(loss=nn.HuberLoss()), loader(*regression()), "folds")

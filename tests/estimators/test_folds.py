@@ -187,9 +187,11 @@ def test_copies_run_the_modules_gradient_hooks_and_see_its_schedules():
 
         def on_train_epoch_start(self):
             self.strength = 0.05 * self.current_epoch
+            self.hparams["more"], self.tensor = self.strength / 2, torch.tensor(self.strength / 3)
 
         def training_step(self, batch, batch_idx):
-            penalty = self.strength * self.net[0].weight.square().sum()
+            strength = self.strength + self.hparams["more"] + self.tensor
+            penalty = strength * self.net[0].weight.square().sum()
             return (1 + self.global_step) * super().training_step(batch, batch_idx) + penalty
 
         def on_before_optimizer_step(self, optimizer):

@@ -9,9 +9,10 @@ from weakref import WeakKeyDictionary
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_gen_est.capture.updates import fingerprint
-from torch_gen_est.engine.saved import START_OVER, check_format
+from torch_gen_est.engine.saved import START_OVER, TRAINED_BEFORE, check_format
 from torch_gen_est.errors import Notices, refusal
 
 
@@ -24,6 +25,18 @@ class _Ending(NamedTuple):
 
 
 _ENDINGS: WeakKeyDictionary[LightningModule, dict[str, _Ending]] = WeakKeyDictionary()
+_TRAINED: set[int] = set()  # Hashes of weight tensors that a fit in this process has left.
+
+
+def marks(module: LightningModule) -> set[int]:
+    """A hash of each weight tensor, which its copies share."""
+    weights = (p for p in module.parameters() if not is_lazy(p) and p.numel() > 1)
+    return {hash(tuple(fingerprint([weight]).tolist())) for weight in weights}
+
+
+def note_training(module: LightningModule, before: set[int]) -> None:
+    """However a fit ends, later ones can then tell that its weights are not fresh."""
+    _TRAINED.update(marks(module) - before)
 
 
 def remember(
@@ -58,12 +71,7 @@ def earlier_state(
                 f"resume from a checkpoint with fit(ckpt_path=...), or {START_OVER}",
             )
         else:
-            notices.warn(
-                "refit",
-                "This model was trained before, and its weights have changed since. The estimate "
-                "starts anew, and will be too low if they still hold what they learned from these "
-                "rows. To go on from a checkpoint, use fit(ckpt_path=...).",
-            )
+            notices.warn("trained", TRAINED_BEFORE)
             return None
     elif trainer.global_step > 0:
         raise refusal(
@@ -72,6 +80,8 @@ def earlier_state(
             f"resume from a checkpoint written with this callback, or {START_OVER}",
         )
     else:
+        if marks(module) & _TRAINED:
+            notices.warn("trained", TRAINED_BEFORE)
         return None
     if "stopped" in state:
         raise refusal(f"the earlier estimate had stopped, because {state['stopped']}", START_OVER)

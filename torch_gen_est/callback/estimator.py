@@ -21,7 +21,7 @@ from torch_gen_est.engine.options import (
 )
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
 from torch_gen_est.engine.saved import check_format
-from torch_gen_est.errors import UnsupportedSetupError, refusal
+from torch_gen_est.errors import Notices, UnsupportedSetupError, refusal
 from torch_gen_est.plot import plot_history
 
 if TYPE_CHECKING:
@@ -118,6 +118,8 @@ class GeneralizationEstimator(Callback):
             batch: The rows to look up, in the form of a batch. By default the whole training
                 set, in its own order.
         """
+        if self._fit and self._fit.stopped:
+            raise RuntimeError("The estimate stopped before the fit did.") from self._fit.stopped
         estimate = self._history.best if self._restored else self._history.latest
         follower = self._fit.follower if self._fit else None
         if estimate is None or follower is None or self.active_method is None:
@@ -189,8 +191,10 @@ class GeneralizationEstimator(Callback):
             self._fit_without_steps(trainer, pl_module)
             return
         state = self._fit.state_dict()
+        continuity.note_training(pl_module, self._fit.first_marks)
         if not self._fit.stopped:  # If it did, later weights may be better than any that it saw.
             self._restore_best(pl_module)
+            continuity.note_training(pl_module, self._fit.first_marks)
         described = self._fit.follower.updates.last_weights if self._fit.follower else None
         if state and described is not None:
             continuity.remember(pl_module, self._settings.prefix, state, described)
@@ -200,6 +204,7 @@ class GeneralizationEstimator(Callback):
     ) -> None:
         if self._fit and self._fit.follower:
             self._fit.follower.release()
+            continuity.note_training(pl_module, self._fit.first_marks)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arguments and the history, not the run."""
@@ -213,7 +218,7 @@ class GeneralizationEstimator(Callback):
     def _fit_without_steps(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._loaded and "history" in self._loaded:  # The resumed run was already complete.
             check_format(self._loaded)
-            self._history.load_state_dict(self._loaded["history"])
+            self._history.load_state_dict(self._loaded["history"], Notices())
             self._restore_best(pl_module)
         if trainer.num_training_batches == 0 and trainer.limit_train_batches != 0:
             error = refusal("the loader yields no rows", "check the data set, and drop_last")

@@ -57,6 +57,7 @@ class Fit:
         self._step = trainer.global_step
         self._first_epoch = trainer.current_epoch
         self._announced = False
+        self.first_marks = continuity.marks(module)
 
     def start(self, options: Options, loaded: dict[str, Any] | None) -> None:
         trainer, module = self.trainer, self.module
@@ -174,6 +175,9 @@ class Fit:
                 self.notices.warn("stopped", f"{error}\nTraining goes on without an estimate.")
             elif late and not isinstance(error, MemoryLimitError):
                 self._publisher.to_monitors(self._nothing())
-                self.notices.warn("stopped", f"{error}\nThe estimate is NaN from here on.")
+                self.notices.warn(
+                    "stopped",
+                    f"{error}\nThe estimate is NaN from here on, and no weights will be restored.",
+                )
             else:
                 raise

@@ -6,15 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.loggers.logger import DummyLogger
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_gen_est.callback.namespaces import is_a, overrides
 from torch_gen_est.capture.routine import Moment, Routine
-from torch_gen_est.errors import Cause
-
-_SHARED = ("Trainer", "LightningDataModule", "Logger", "Callback")
+from torch_gen_est.capture.stand_ins import Shield, Sink, idle
+from torch_gen_est.errors import Cause, refusal
 
 
 def trainer_objections(trainer: Trainer, module: LightningModule) -> list[Cause]:
@@ -77,14 +75,23 @@ class LightningRoutine(Routine):
             },
         )
 
-    def shares(self, value: object) -> bool:
-        return super().shares(value) or any(is_a(value, name) for name in _SHARED)
+    def stand_in(self, value: object) -> object | None:
+        if is_a(value, "Trainer"):
+            return self._stand_in
+        if is_a(value, "Logger"):
+            return _mute(value)
+        if is_a(value, "LightningDataModule") or is_a(value, "Callback"):
+            return Shield(value)
+        return super().stand_in(value)
 
     def disarm(self, copy: Any) -> None:
         copy.trainer = self._stand_in
         for module in copy.modules():
             if is_a(module, "LightningModule"):
-                module.log = module.log_dict = module.print = _ignore
+                module.log = module.log_dict = module.print = Sink()
+                module.optimizers = lambda *_, **__: idle(self.optimizer)
+                if self._trainer.world_size > 1:
+                    module.all_gather = _refuse_collective
 
     def loss(self, copy: Any, batch: Any, moment: Moment) -> Tensor | None:
         vars(self._stand_in).update(moment.context)
@@ -112,16 +119,42 @@ def loss_of(output: Any) -> Tensor | None:
     return output.get("loss") if isinstance(output, Mapping) else output
 
 
-class _StandInTrainer:
-    """What a copy sees as ``self.trainer``: readable, but with no logger and its own attributes."""
+class _StandInTrainer(Shield):
+    """What a copy sees as ``self.trainer``: it can read it, but neither log nor change anything."""
 
-    def __init__(self, trainer: Trainer) -> None:
-        self._real = trainer
-        self.logger = DummyLogger() if trainer.logger else None
-        self.loggers = [self.logger] if self.logger else []
+    def __init__(self, trainer: Any) -> None:
+        loggers = [_mute(logger) for logger in trainer.loggers]
+        collectives = ("all_gather", "barrier", "broadcast", "reduce") * (trainer.world_size > 1)
+        super().__init__(
+            trainer,
+            loggers=loggers,
+            logger=loggers[0] if loggers else None,
+            datamodule=None if trainer.datamodule is None else Shield(trainer.datamodule),
+            strategy=Shield(trainer.strategy, **dict.fromkeys(collectives, _refuse_collective)),
+            log_dir=trainer.log_dir,
+            save_checkpoint=Sink(),
+        )
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("_real"), name)
+    @property
+    def optimizers(self) -> list[Shield]:
+        return [idle(optimizer) for optimizer in self._real.optimizers]
+
+    @property
+    def lr_scheduler_configs(self) -> list[Shield]:
+        configs = self._real.lr_scheduler_configs
+        return [Shield(config, scheduler=idle(config.scheduler)) for config in configs]
+
+
+def _mute(logger: object) -> Shield:
+    methods = [name for name in dir(type(logger)) if name.startswith("log_") and name != "log_dir"]
+    return Shield(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
+
+
+def _refuse_collective(*args: Any, **kwargs: Any) -> None:
+    raise refusal(
+        "the training step exchanges data between ranks (all_gather), which a copy cannot join",
+        "move that to on_train_batch_end, or use one device",
+    )
 
 
 def _takes_batch_index(module: LightningModule) -> bool:
@@ -130,7 +163,3 @@ def _takes_batch_index(module: LightningModule) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _ignore(*args: Any, **kwargs: Any) -> None:
-    """Stands in for the logging methods of a copy."""

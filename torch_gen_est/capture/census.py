@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.capture.rows import RowStore
 from torch_gen_est.capture.source import Source
 from torch_gen_est.errors import UnsupportedSetupError, refusal
 
@@ -25,6 +26,8 @@ class Census:
         self._copies = torch.zeros(0, dtype=torch.int64)
         self._visits = 0  # Rows in the current epoch, on each rank.
         self._known = 0  # Distinct rows before the current epoch.
+        self._new = 0  # Distinct rows that the last epoch added.
+        self._recounted = False
         self._returned: set[int] = set()
 
     def count(self, ids_by_rank: list[Tensor], distinct: int) -> None:
@@ -68,13 +71,32 @@ class Census:
             if returned < expected / 2 and (chance == 1 or expected > 30):
                 raise never_return(f"{new} of the second epoch's {returned + new} rows are new")
             self._returned.clear()
+        elif self.epochs > 1 and self.source.rows is None:
+            # Under any sampler, rows not yet seen become rarer. Augmented ones keep coming.
+            new = distinct - self._known
+            if self._new > self._visits / 20 and new > max(8, 0.75 * self._new):
+                raise never_return(f"epoch {self.epochs + 1} still brought {new} new rows")
         self.epochs += 1
+        self._new = distinct - self._known
         self.batches = self._visits = 0
         self._known = distinct
 
+    def recount(self, store: RowStore) -> None:
+        """Draws with replacement hide repeated rows. If there are many, count at the source."""
+        draws, size = int(self._copies.sum()), self.source.rows
+        if (
+            self.source.resampled
+            and size
+            and self.source.scan
+            and 2 * len(store) < min(draws, size)
+        ):
+            ids = torch.cat([store.lookup(batch) for batch in self.source.scan()])
+            self._copies, self._recounted = ids[ids >= 0].bincount(minlength=len(store)), True
+
     def weights(self) -> Tensor:
         """How many copies of each distinct row the data set holds."""
-        return torch.ones_like(self._copies) if self.source.resampled else self._copies.clamp(min=1)
+        counted = self._recounted or not self.source.resampled
+        return self._copies.clamp(min=1) if counted else torch.ones_like(self._copies)
 
     def endless(self) -> UnsupportedSetupError:
         return refusal(
@@ -91,6 +113,8 @@ class Census:
             "copies": self._copies.clone(),
             "visits": self._visits,
             "known": self._known,
+            "new": self._new,
+            "recounted": self._recounted,
             "returned": sorted(self._returned),
         }
 
@@ -100,12 +124,14 @@ class Census:
         if self.epochs == 0:  # The loader starts again, and would have its first rows count twice.
             self._copies.zero_()
         self._visits, self._known = state["visits"], state["known"]
+        self._new, self._recounted = state["new"], state["recounted"]
         self._returned = set(state["returned"])
 
 
 def never_return(evidence: str) -> UnsupportedSetupError:
     return refusal(
-        f"rows do not come back ({evidence}), as with random augmentation or an endless stream, "
+        f"rows do not come back ({evidence}), as with random augmentation, an endless stream or a "
+        "data set that is replaced, "
         "so a row cannot be held out",
         "train on a fixed data set, and move augmentation into the model or training_step, "
         "under `if self.training`",

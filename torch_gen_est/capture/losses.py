@@ -23,15 +23,23 @@ class RowLoss:
         function: The unreduced loss of a prediction and a target.
         scale: What the prediction is. The plural names are for one of several classes.
         curved: False if the second derivative is zero almost everywhere.
+        ignored: The class label that stands for "no label".
     """
 
     name: str
     function: LossFunction
     scale: Scale = "value"
     curved: bool = True
+    ignored: int | None = None
 
     def __call__(self, prediction: Tensor, target: Tensor) -> Tensor:
         return row_means(self.function(prediction, target), len(prediction))
+
+    def labelled(self, target: Tensor) -> Tensor | None:
+        """The share of each row's entries that has a label, or None if all have."""
+        if self.ignored is None or target.is_floating_point() or (target != self.ignored).all():
+            return None
+        return (target != self.ignored).reshape(len(target), -1).float().mean(1)
 
     def natural(self, prediction: Tensor) -> Tensor:
         """The prediction on the scale where the loss is convex: logits, for a classifier."""
@@ -50,14 +58,19 @@ class RowLoss:
         if self.scale in ("logits", "log_probabilities", "probabilities"):
             labels = target.argmax(1) if target.shape == prediction.shape else target.long()
             labels = labels.reshape(len(labels), *prediction.shape[2:])
-            return self.natural(prediction).softmax(1), labels
+            probabilities = self.natural(prediction).softmax(1)
+            if self.labelled(labels) is None:
+                return probabilities, labels
+            known = labels != self.ignored
+            return probabilities.movedim(1, -1)[known], labels[known]
         if prediction.numel() == target.numel():
             flat = prediction.numel() == len(prediction)
             prediction = prediction.flatten() if flat else prediction
             target = target.reshape(prediction.shape)
         if self.scale == "value":
             return prediction, target
-        return prediction.sigmoid() if self.scale == "logit" else prediction, target.round().long()
+        labels = target.long() if (target == target.long()).all() else target
+        return prediction.sigmoid() if self.scale == "logit" else prediction, labels
 
 
 def from_natural(natural: Tensor, scale: Scale) -> Tensor:
@@ -89,7 +102,12 @@ def named(function: Callable[..., Tensor], **options: Any) -> RowLoss:
         curved = function is not F.l1_loss and options.get("beta") != 0
         return RowLoss(name, partial(_elementwise, function, options), scale, curved)
     scale = "logits" if function is F.cross_entropy else "log_probabilities"
-    return RowLoss("cross-entropy", partial(_classes, function, options), scale)
+    return RowLoss(
+        "cross-entropy",
+        partial(_classes, function, options),
+        scale,
+        ignored=options.get("ignore_index", -100),
+    )
 
 
 def guesses(scale: Scale, prediction: Tensor, target: Tensor, slope: Tensor) -> Iterator[RowLoss]:
@@ -112,6 +130,27 @@ def guesses(scale: Scale, prediction: Tensor, target: Tensor, slope: Tensor) -> 
             yield RowLoss(plain.name, partial(_weigh_positives, plain.function, weight), scale)
     else:
         yield from _cross_entropies(scale, prediction, target, slope)
+
+
+def possible_scales(prediction: Tensor, target: Tensor) -> list[Scale]:
+    """What a prediction could be, to judge by its shape and values and its target's."""
+    scales: list[Scale] = []
+    bounded = bool(((prediction >= 0) & (prediction <= 1)).all())
+    labels = bool(((target >= 0) & (target <= 1)).all())
+    paired = prediction.numel() == target.numel()
+    if paired:
+        scales.append("value")
+        if labels:
+            scales.append("probability" if bounded else "logit")
+            scales.append("logit")
+    classes = prediction.shape[1] if prediction.ndim > 1 else 1
+    if classes > 1 and (labels if paired else bool(((target >= 0) & (target < classes)).all())):
+        if bounded and (prediction.sum(1) - 1).abs().max() < 0.02:
+            scales.append("probabilities")
+        elif prediction.logsumexp(1).abs().max() < 0.02:
+            scales.append("log_probabilities")
+        scales.append("logits")
+    return list(dict.fromkeys(scales))
 
 
 def gradient(loss: RowLoss, prediction: Tensor, target: Tensor) -> Tensor:

@@ -25,12 +25,14 @@ class Objective:
     Attributes:
         averaged: Whether the step takes the mean over its rows rather than their sum.
         exact: Whether the step's loss is this one, up to a factor and penalties.
+        differentiates: Whether the step takes gradients of its own, so needs them enabled.
     """
 
     readout: Readout
     loss: RowLoss
     averaged: bool
     exact: bool
+    differentiates: bool = False
 
     def predict(
         self, replica: Replica, batch: Any, moment: Moment, evaluate: bool = True
@@ -38,12 +40,13 @@ class Objective:
         """Prediction and target for a batch."""
         return read(self.readout, replica, batch, moment, evaluate)
 
-    @torch.no_grad()
     def predict_rows(
         self, replica: Replica, store: RowStore, ids: Tensor, moment: Moment
     ) -> list[tuple[Tensor, Tensor]]:
         """Prediction and target for stored rows with ascending ids, in pieces."""
-        return [self.predict(replica, batch, moment) for _, batch in store.chunks(ids)]
+        with torch.set_grad_enabled(self.differentiates):
+            pieces = (self.predict(replica, batch, moment) for _, batch in store.chunks(ids))
+            return [(prediction.detach(), target) for prediction, target in pieces]
 
 
 def read(

@@ -1,5 +1,6 @@
 """A few stored rows and a copy of the model, to experiment on."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -39,6 +40,13 @@ class Probe:
         self.ids = ids[torch.arange(self.rows) % len(ids)]
         self.dtype = next(p.dtype for p in twin.parameters if p.is_floating_point())
         self.tolerance = max(1e-3, 8 * torch.finfo(self.dtype).eps)
+        self.gentle = False
+
+    def gently(self) -> "Probe":
+        """A probe whose made-up errors stay small, for a step that skips or caps large losses."""
+        probe = copy.copy(self)
+        probe.gentle = True
+        return probe
 
     def batch(self, edits: Edits | None = None, copies: int = 1, seed: int = 0) -> Any:
         """The rows, with ``edits`` applied to some fields, for a run that is about to start."""

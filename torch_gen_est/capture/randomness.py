@@ -1,8 +1,9 @@
 """Keeping our random draws apart from the user's."""
 
+import inspect
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,14 @@ import torch
 
 
 class RandomState:
-    """The global generators of torch (on the CPU and one device), NumPy and Python, as of now."""
+    """The global generators of torch (on the CPU and one device), NumPy and Python, as of now.
 
-    def __init__(self, device: torch.device) -> None:
+    Args:
+        generators: Some of the user's own, to treat likewise.
+    """
+
+    def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
+        self._others = [(generator, _get_state(generator)) for generator in generators]
         self._device = device
         self._backend = _backend(device)
         self._torch = torch.get_rng_state()
@@ -26,12 +32,14 @@ class RandomState:
             self._backend.set_rng_state(self._accelerator, self._device)
         np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
+        for generator, state in self._others:
+            _set_state(generator, state)
 
 
 @contextmanager
-def isolated(device: torch.device) -> Iterator[None]:
+def isolated(device: torch.device, generators: Sequence[Any] = ()) -> Iterator[None]:
     """Whatever is drawn or seeded inside leaves no trace outside."""
-    state = RandomState(device)
+    state = RandomState(device, generators)
     try:
         yield
     finally:
@@ -46,6 +54,36 @@ def reseed(seed: int, device: torch.device) -> None:
         backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
+
+
+def generators_near(functions: Iterable[Any]) -> list[Any]:
+    """Generators that these functions can reach as global or enclosed variables."""
+    kinds = np.random.Generator, np.random.RandomState, torch.Generator, random.Random
+    found = {}
+    for function in filter(inspect.isfunction, map(inspect.unwrap, set(functions))):
+        enclosed = []
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # An empty cell.
+                enclosed.append(cell.cell_contents)
+        for value in (*function.__globals__.values(), *enclosed):
+            if type(value) in kinds:
+                found[id(value)] = value
+    return list(found.values())
+
+
+def _get_state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
 
 
 def _backend(device: torch.device) -> Any:

@@ -24,6 +24,8 @@ class Readout(Protocol):
     def tap(self, replica: Replica, batch: Any, visit: Visitor) -> AbstractContextManager[Any]:
         """While open, the step goes on with ``visit(prediction, target)`` as its prediction."""
 
+    def describe(self, replica: Replica) -> str: ...
+
 
 @dataclass(frozen=True)
 class CallReadout:
@@ -50,6 +52,9 @@ class CallReadout:
 
         return _Interceptor(intercept)
 
+    def describe(self, replica: Replica) -> str:
+        return f"the operands of the step's call to {self.function.__name__}"
+
 
 @dataclass(frozen=True)
 class LayerReadout:
@@ -71,6 +76,10 @@ class LayerReadout:
 
         return replica.modules[self.module].register_forward_hook(hook)
 
+    def describe(self, replica: Replica) -> str:
+        layer = replica.name(replica.modules[self.module])
+        return f"the output of {layer} and {self.layout.name(self.target)}"
+
 
 @dataclass
 class Survey:
@@ -78,6 +87,7 @@ class Survey:
 
     Attributes:
         calls: Calls to known loss functions, with their options.
+        other_calls: Calls to torch's other loss functions.
         differences: Subtractions of something constant from something trainable, the last first.
         outputs: ``(module, ordinal)`` of each trainable per-row output, the last first.
         broadcast: Whether a column of rows met a flat vector of rows.
@@ -85,6 +95,7 @@ class Survey:
 
     rows: int
     calls: list[tuple[CallReadout, dict[str, Any]]] = field(default_factory=list)
+    other_calls: list[CallReadout] = field(default_factory=list)
     differences: list[CallReadout] = field(default_factory=list)
     outputs: list[tuple[int, int]] = field(default_factory=list)
     broadcast: bool = False
@@ -110,7 +121,10 @@ class Survey:
         return hook
 
     def _see_call(self, function: Any, args: list[Any], kwargs: dict[str, Any]) -> None:
-        if not any(function in kind for kind in (LOSS_FUNCTIONS, _SUBTRACTIONS, _PRODUCTS)):
+        is_loss = getattr(function, "__name__", "").endswith(("_loss", "kl_div"))
+        if not (
+            is_loss or any(function in kind for kind in (LOSS_FUNCTIONS, _SUBTRACTIONS, _PRODUCTS))
+        ):
             return
         ordinal = self._counts[function]
         self._counts[function] += 1
@@ -123,6 +137,8 @@ class Survey:
         if function in LOSS_FUNCTIONS:
             options = inspect.signature(function).bind(*args, **kwargs).arguments
             self.calls.append((readout, dict(list(options.items())[2:])))
+        elif is_loss:
+            self.other_calls.append(readout)
         elif function in _SUBTRACTIONS and args[0].requires_grad != args[1].requires_grad:
             self.differences.insert(0, readout)
 

@@ -1,6 +1,7 @@
 """A private copy of the user's model, on which the user's own step can be run."""
 
 import copy
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric
 
 from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.capture.stand_ins import Sink, is_writer
 from torch_gen_est.errors import refusal
 
 
@@ -48,16 +50,23 @@ class Replica:
             own = vars(module)
             for name, value in attributes.items():
                 # A None may be a placeholder that the copy has since filled with its own state.
-                if value is not None:
-                    own[name] = value
+                if type(value) is dict:
+                    mine = own.get(name)
+                    own[name] = copy.copy(mine) if isinstance(mine, dict) else {}
+                    own[name].update(value)
+                elif value is not None:
+                    own[name] = value.clone() if isinstance(value, Tensor) else value
             if evaluate:
                 own["training"] = False
         for parameter, trainable in zip(self.parameters, moment.trainable, strict=True):
             if parameter.requires_grad != trainable:
                 parameter.requires_grad_(trainable)
+        if evaluate:  # Some steps begin with self.train().
+            vars(self.module)["train"] = lambda mode=True: self.module
         try:
             return self.routine.loss(self.module, batch, moment)
         finally:
+            vars(self.module).pop("train", None)
             for own, name, length in self._lists:  # Steps append outputs that no one would clear.
                 if type(own[name]) is list:
                     del own[name][length:]
@@ -109,17 +118,18 @@ class _DetachOnCopy(TorchFunctionMode):
 
 def _copy(routine: Routine) -> nn.Module:
     values = [value for module in routine.modules for value in vars(module).values()]
-    shared = {id(value): value for value in values if routine.shares(value)}
+    shared = {id(v): found for v in values if (found := routine.stand_in(v)) is not None}
     with _DetachOnCopy():
         try:
             return copy.deepcopy(routine.model, dict(shared))
-        except (TypeError, RuntimeError):
+        except (TypeError, RuntimeError, pickle.PicklingError):
             pass
-        # Some attribute cannot be copied: an open file, a lock. Copies refer to it instead.
+        # Some attribute cannot be copied: an open file, a lock. Copies share it, unless
+        # they could write to it.
         layers = {id(module): module for module in routine.modules}
         for value in values:
             try:
                 copy.deepcopy(value, {**shared, **layers})
-            except (TypeError, RuntimeError):
-                shared[id(value)] = value
+            except (TypeError, RuntimeError, pickle.PicklingError):
+                shared[id(value)] = Sink() if is_writer(value) else value
         return copy.deepcopy(routine.model, shared)

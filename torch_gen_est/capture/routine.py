@@ -7,16 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import DataLoader, Dataset
+from torchmetrics import Metric
+
+from torch_gen_est.capture.randomness import generators_near
+from torch_gen_est.capture.stand_ins import idle
 
 _PLAIN = frozenset({bool, int, float, str, type(None)})
+_LARGEST_SETTINGS = 256  # A larger dict is a table or a log.
+_BUILT_IN = frozenset(vars(nn.Module()))
 
 
 @dataclass(frozen=True)
 class Moment:
-    """What the training step can see at one batch, other than tensors.
+    """What the training step can see at one batch, other than weights.
 
     Attributes:
-        attributes: Each submodule's numbers, strings and flags, ``training`` among them.
+        attributes: Each submodule's numbers, strings and flags, also inside dicts.
         trainable: Each parameter's ``requires_grad``.
         loss_weight: What the loss is multiplied by for gradient accumulation.
         loss_scale: What a gradient scaler multiplies it by; None without a scaler.
@@ -50,20 +58,20 @@ class Routine:
         self.modules = list(model.modules())
         self.parameters = list(model.parameters())
         self.device = self.parameters[0].device if self.parameters else torch.device("cpu")
+        self.generators = generators_near([step, *(type(m).forward for m in self.modules)])
         self.clips = clip is not None
         self._step = step
         self._clip = clip
 
     def moment(self) -> Moment:
-        attributes = [
-            {name: value for name, value in vars(module).items() if type(value) in _PLAIN}
-            for module in self.modules
-        ]
+        attributes = [_settings(module) for module in self.modules]
         return Moment(attributes, [parameter.requires_grad for parameter in self.parameters])
 
-    def shares(self, value: object) -> bool:
-        """Whether copies of the model should refer to this attribute rather than copy it."""
-        return isinstance(value, torch.utils.data.Dataset | torch.utils.data.DataLoader | Optimizer)
+    def stand_in(self, value: object) -> object | None:
+        """What copies of the model get for this attribute; None if they should copy it."""
+        if isinstance(value, Dataset | DataLoader):
+            return value
+        return idle(value) if isinstance(value, Optimizer | LRScheduler) else None
 
     def disarm(self, copy: nn.Module) -> None:
         """Cut a new copy of the model off from the user's logs."""
@@ -77,3 +85,18 @@ class Routine:
     def edit_gradients(self, copy: nn.Module, optimizer: Optimizer) -> None:
         if self._clip is not None:
             self._clip(copy)
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    """What a schedule might set. Larger tensors are left out, as they may hold rows."""
+    settings: dict[str, Any] = {"training": module.training}
+    own = vars(module)
+    for name in own.keys() - _BUILT_IN:
+        value = own[name]
+        if type(value) in _PLAIN:
+            settings[name] = value
+        elif isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
+            settings[name] = {key: item for key, item in value.items() if type(item) in _PLAIN}
+        elif type(value) is Tensor and value.numel() == 1 and not isinstance(module, Metric):
+            settings[name] = value.detach().clone()
+    return settings

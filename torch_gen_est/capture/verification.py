@@ -3,6 +3,7 @@
 The step is run on made-up predictions, so the verdict does not depend on how well the model fits.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -18,7 +19,10 @@ MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
 
 def trials(probe: Probe, readout: Readout, scale: Scale, edits: Edits | None = None) -> list[Trial]:
     """Two runs at predictions of different size, or none if the readout does not feed the loss."""
-    runs = [probe.trial(readout, partial(_draw, scale, size), edits) for size in (1.0, 0.5)]
+    runs = [
+        probe.trial(readout, partial(_draw, scale, size, probe.gentle), edits)
+        for size in (1.0, 0.5)
+    ]
     return [run for run in runs if run is not None] if all(runs) else []
 
 
@@ -41,7 +45,7 @@ def common_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float |
 
 def is_averaged(probe: Probe, readout: Readout, scale: Scale) -> bool:
     """Whether a row weighs less in a larger batch."""
-    draw = partial(_draw, scale, 1.0)
+    draw = partial(_draw, scale, 1.0, True)
     single = probe.trial(readout, draw)
     if single is None:
         return True
@@ -59,6 +63,22 @@ def has_other_terms(probe: Probe, readout: Readout, loss: RowLoss, factor: float
             if abs(change) > probe.tolerance * (abs(base.total) + abs(other.total)):
                 return True
     return False
+
+
+def comparisons(probe: Probe, readouts: Sequence[Readout]) -> list[Readout]:
+    """One readout for each pair of a prediction and a target that feeds the step's loss.
+
+    A target of zeros makes a penalty, not a comparison.
+    """
+    found: list[tuple[Readout, Trial]] = []
+    for readout in readouts:
+        run = probe.trial(readout, _unchanged)
+        if run and run.target.any():
+            pair = run.prediction.flatten(), run.target.flatten()
+            known = ((other.prediction.flatten(), other.target.flatten()) for _, other in found)
+            if not any(all(map(torch.equal, pair, other)) for other in known):
+                found.append((readout, run))
+    return [readout for readout, _ in found]
 
 
 def side_fields(probe: Probe, readout: Readout) -> list[int]:
@@ -85,7 +105,7 @@ def _unchanged(prediction: Tensor, target: Tensor) -> Tensor:
     return prediction.clone()
 
 
-def _draw(scale: Scale, size: float, prediction: Tensor, target: Tensor) -> Tensor:
+def _draw(scale: Scale, size: float, gentle: bool, prediction: Tensor, target: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(prediction.shape, generator=generator, device="cpu").to(prediction)
     if scale != "value" or prediction.numel() != target.numel():
@@ -93,6 +113,10 @@ def _draw(scale: Scale, size: float, prediction: Tensor, target: Tensor) -> Tens
     # Residuals of every magnitude, on both sides of the corner of any Huber loss.
     centre = target.detach().reshape(prediction.shape).to(prediction)
     spread = float(centre.std()) or 1.0
-    low, high = torch.tensor([min(spread, 1.0) / 100, max(spread, 1.0) * 100]).log10().tolist()
+    low, high = (
+        torch.tensor([min(spread, 1.0) / 100, spread if gentle else max(spread, 1.0) * 100])
+        .log10()
+        .tolist()
+    )
     magnitudes = torch.logspace(low, high, prediction.numel()).to(prediction)
     return centre + size * noise.sign() * magnitudes.reshape(prediction.shape)

@@ -14,7 +14,6 @@ from torch_gen_est.capture.census import Census
 from torch_gen_est.capture.groups import Groups
 from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.randomness import isolated, reseed
-from torch_gen_est.capture.recognition import still_holds
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.capture.rows import RowStore
@@ -27,6 +26,7 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.preflight import cannot_copy, cannot_step
+from torch_gen_est.engine.review import LossReview, check_layers
 from torch_gen_est.engine.scoring import Estimate, Scorer
 from torch_gen_est.engine.setup import study
 from torch_gen_est.errors import CopyFailedError, Notices, UnsupportedSetupError, refusal
@@ -66,7 +66,7 @@ class Follower:
         self._saved: dict[str, Any] | None = None
         self._same_optimizer = True
         self._failure: CopyFailedError | None = None
-        self._studied_rows = 0
+        self._review = LossReview(options)
         self._rows_since_estimate = 0
         self._fresh = False
         self._apart = False
@@ -121,10 +121,12 @@ class Follower:
             return
         with self.apart():
             self.census.end_epoch(cycled)
+            check_layers(self.routine)
             if self.census.epochs == 1:
+                self.census.recount(self._run.store)
                 self._health.check_repeats(self.census.weights())
-                self._study_again(self._run, self.methods, self._moment)
                 self._fresh = False
+            self._review.after_epoch(self.census.epochs, self._run, self.methods, self._moment)
             self.methods.end_epoch(self._moment)
 
     def estimate(self) -> Estimate | None:
@@ -182,7 +184,7 @@ class Follower:
         self.steps = state["steps"]
         self.updates.expect(state["weights"])
         self.census.load_state_dict(state["census"])
-        self.history.load_state_dict(state["history"])
+        self.history.load_state_dict(state["history"], self.notices)
 
     @contextmanager
     def apart(self) -> Iterator[None]:
@@ -195,7 +197,11 @@ class Follower:
             return
         self._apart = True
         try:
-            with isolated(self.routine.device), torch.inference_mode(False), torch.enable_grad():
+            with (
+                isolated(self.routine.device, self.routine.generators),
+                torch.inference_mode(False),
+                torch.enable_grad(),
+            ):
                 yield
         except BaseException as error:
             self.release()
@@ -226,6 +232,7 @@ class Follower:
         if found == 0 and not self._same_optimizer:  # A new fit on new rows leaks nothing.
             self._saved, self.steps, self.census = None, 0, Census(self.source)
             self.history.clear()
+            self.notices.warn("trained", saved.TRAINED_BEFORE)
         elif found < len(keys):
             raise saved.other_data(found, len(keys))
 
@@ -236,7 +243,7 @@ class Follower:
         objective = study(probe, self.options, self.notices)
         if objective is None:
             return
-        self._studied_rows = len(self.store)
+        self._review.rows = len(self.store)
         run = Run(
             self.routine,
             self.source,
@@ -254,15 +261,3 @@ class Follower:
         if state:
             methods.load_state_dict(state, moment, self._same_optimizer)
         self._run, self.methods, self._saved = run, methods, None
-
-    def _study_again(self, run: Run, methods: Methods, moment: Moment) -> None:
-        """A first batch of few rows, or of one class, can fit more than one loss."""
-        if len(run.store) == self._studied_rows or not run.objective.exact:
-            return
-        run.twin.load_weights()
-        probe = Probe(run.twin, run.store, moment)
-        if not still_holds(probe, run.objective):
-            run.objective = study(probe, self.options, self.notices) or run.objective
-            problem = "the first batch did not show what the loss is"
-            if not methods.prefer_folds(problem):
-                raise refusal(problem, 'pass loss=, or use method="folds"')

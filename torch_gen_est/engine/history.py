@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.errors import Notices
 from torch_gen_est.ranks import copy_to
 
 
@@ -59,9 +60,16 @@ class History:
             "best_weights": self.best_weights,
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any], notices: Notices) -> None:
         self.steps = state["steps"].tolist()
         self.columns = {name: column.tolist() for name, column in state["columns"].items()}
         self.latest = state["latest"] and Estimate(**copy_to(state["latest"], "cpu"))
         self.best = state["best"] and Estimate(**copy_to(state["best"], "cpu"))
         self.best_weights = state["best_weights"]
+        if self._keep_weights and self.best and self.best_weights is None:
+            notices.warn(
+                "no best weights",
+                f"The earlier run had no restore_best, so the weights of its best step "
+                f"({self.best.step}) are gone. The best from here on will be restored.",
+            )
+            self.best = None

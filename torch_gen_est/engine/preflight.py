@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Sequence
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
@@ -20,6 +21,10 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
                     f"{label} is compiled, which hides its layers from hooks and copies",
                     "leave out torch.compile while estimating",
                 )
+            )
+        if isinstance(module, torch.jit.ScriptModule):
+            causes.append(
+                Cause(f"{label} is scripted, so takes no hooks", "script it after training")
             )
         if isinstance(module, nn.SyncBatchNorm):
             causes.append(

@@ -31,6 +31,11 @@ def out_of_sample(follower: Follower, estimate: Estimate, batches: Iterable[Any]
     assert follower.methods is not None
     ids = torch.cat([follower.store.lookup(batch) for batch in batches])
     known = (ids >= 0) & (ids < len(estimate.losses))
+    if not known.any():
+        raise ValueError(
+            "Training used none of these rows. Pass a batch just as training_step receives it, "
+            "after any transfer hook."
+        )
 
     def pick(values: Tensor, missing: float) -> Tensor:
         picked = values.new_full((len(ids), *values.shape[1:]), missing)

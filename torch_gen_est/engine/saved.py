@@ -9,6 +9,11 @@ from torch_gen_est.errors import Cause, UnsupportedSetupError, refusal
 
 FORMAT = 1
 START_OVER = "train from freshly initialised weights"
+TRAINED_BEFORE = (
+    "These weights were trained before, and the estimate starts anew: it is too low if they have "
+    "seen any of these rows. If so, go on from a checkpoint with fit(ckpt_path=...), or "
+    f"{START_OVER}."
+)
 
 
 def identity(model: nn.Module, options: Options) -> dict[str, Any]:

@@ -49,19 +49,25 @@ class Scorer:
         """The values, and each row's out-of-sample loss."""
         held_out, own, target = predictions
         test, train = loss(held_out, target).cpu(), loss(own, target).cpu()
-        errors = generalization_error(test.double(), train.double(), weights, groups)
+        counts, labelled = weights, loss.labelled(target.cpu())
+        if labelled is not None:  # As in torch, entries with no label do not count.
+            test, train = (torch.where(labelled > 0, part / labelled, 0) for part in (test, train))
+            counts = weights * labelled
+        errors = generalization_error(test.double(), train.double(), counts, groups)
         values = {name: float(value) for name, value in errors.items()}
         if self._metrics:
             copies = weights.to(target.device)
-            pair = [
-                part.repeat_interleave(copies, 0) for part in loss.for_metrics(held_out, target)
-            ]
+            pair = loss.for_metrics(
+                *(part.repeat_interleave(copies, 0) for part in (held_out, target))
+            )
             finite = math.isfinite(values["test_error"])
             for name, metric in self._metrics.items():
                 values.update(self._apply(f"test_{name}", metric, pair if finite else None))
-        return values, test
+        return values, test if labelled is None else test.where(labelled > 0, math.nan)
 
-    def _apply(self, name: str, metric: Metric, pair: list[Tensor] | None) -> dict[str, float]:
+    def _apply(
+        self, name: str, metric: Metric, pair: tuple[Tensor, Tensor] | None
+    ) -> dict[str, float]:
         if pair is None:
             return {name: math.nan}
         metric.reset()

@@ -1,6 +1,9 @@
 """Getting to know a run from its first rows."""
 
 import warnings
+from dataclasses import replace
+
+import torch
 
 from torch_gen_est.capture.objective import Objective
 from torch_gen_est.capture.probe import Probe
@@ -32,6 +35,11 @@ def study(probe: Probe, options: Options, notices: Notices) -> Objective | None:
         raise UnsupportedSetupError(causes)
 
     probe.store.lend = probe.keeps_batch()
+    try:
+        with torch.no_grad():
+            probe.read(objective.readout)
+    except RuntimeError:
+        objective = replace(objective, differentiates=True)
     first, second = (probe.read(objective.readout, seed=seed)[0] for seed in (0, 1))
     if not first.allclose(second, equal_nan=True):
         notices.warn(
@@ -44,6 +52,7 @@ def study(probe: Probe, options: Options, notices: Notices) -> Objective | None:
         notices.warn(
             "inexact",
             "loss= is not the loss that the training step minimises. The logged errors are those "
-            "of loss=; check that this is what you meant.",
+            f"of loss= on {objective.readout.describe(probe.twin)}; check that this is what you "
+            "meant.",
         )
     return objective

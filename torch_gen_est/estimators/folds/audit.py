@@ -10,7 +10,7 @@ from torch_gen_est.capture.steps import Step
 from torch_gen_est.estimators.folds.learner import Learner
 from torch_gen_est.estimators.protocol import Run
 
-_EVERY = 128
+_EVERY = 32
 _TOLERANCE = 0.05
 
 

@@ -57,7 +57,8 @@ class Folds:
             self._audit = Audit(self._run)
         self._in_window = True
         if self._audit:
-            self._audit.expect_batch(RandomState(self._run.routine.device))
+            routine = self._run.routine
+            self._audit.expect_batch(RandomState(routine.device, routine.generators))
 
     def end_batch(self, visit: Visit) -> None:
         """The copies wait for the step, which tells them the hyperparameters."""
@@ -87,7 +88,8 @@ class Folds:
     def end_epoch(self, moment: Moment) -> None:
         self._epochs += 1
         self.assignment()
-        if self._epochs == 2 and len(self._assignment.groups) < 2:
+        all_seen = self._epochs == 2 or len(self._run.store) == self._run.source.rows
+        if all_seen and len(self._assignment.groups) < 2:
             unit = "distinct row" if self._groups is None else "group"
             raise refusal(
                 f"the data has a single {unit}, so nothing can be held out",

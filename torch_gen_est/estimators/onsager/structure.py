@@ -44,13 +44,14 @@ def _loss_problems(objective: Objective) -> list[str]:
 
 def _optimizer_problems(probe: Probe, first: FirstLayer) -> list[str]:
     routine, name = probe.twin.routine, probe.twin.name(first.layer)
-    layer: Any = routine.modules[first.index]
-    group = group_of(routine, layer.weight)
-    if group is None or not layer.weight.requires_grad:
+    # Merely reading the attribute would run a parametrization, and spectral_norm's has state.
+    weight = dict(routine.modules[first.index].named_parameters(recurse=False)).get("weight")
+    group = None if weight is None else group_of(routine, weight)
+    if weight is None or group is None or not weight.requires_grad:
         return [f"the weight of the first layer, {name}, is frozen or not trained directly"]
     assert isinstance(first.layer.weight, nn.Parameter)
-    if layer.weight.dtype not in (torch.float32, torch.float64):
-        return [f"the weights are {layer.weight.dtype}, too coarse to follow their updates"]
+    if weight.dtype not in (torch.float32, torch.float64):
+        return [f"the weights are {weight.dtype}, too coarse to follow their updates"]
     if not acts_like_sgd(probe.twin, first.layer.weight, group):
         kind = type(routine.optimizer).__name__
         return [f"the optimizer ({kind}) does not update weights as plain or momentum SGD does"]

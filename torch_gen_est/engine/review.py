@@ -1,0 +1,52 @@
+"""Checking, as epochs go by, that the run is still the one that was studied."""
+
+from torch_gen_est.capture.probe import Probe
+from torch_gen_est.capture.recognition import still_holds
+from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.engine.methods import Methods
+from torch_gen_est.engine.options import Options
+from torch_gen_est.engine.setup import study
+from torch_gen_est.errors import refusal
+from torch_gen_est.estimators.protocol import Run
+
+_EVERY = 32
+
+
+def check_layers(routine: Routine) -> None:
+    if list(routine.model.modules()) != routine.modules:
+        raise refusal(
+            "a layer or loss module was added, removed or replaced during training",
+            "build all of them before training, and switch between them with a flag",
+        )
+
+
+class LossReview:
+    """``rows`` is how many rows there were when the loss was recognised."""
+
+    def __init__(self, options: Options) -> None:
+        self.rows = 0
+        self._options = options
+
+    def after_epoch(self, epochs: int, run: Run, methods: Methods, moment: Moment) -> None:
+        due = (
+            len(run.store) > self.rows if epochs == 1 else epochs in (4, 16) or not epochs % _EVERY
+        )
+        if not (due and run.objective.exact):
+            return
+        run.twin.load_weights()
+        probe = Probe(run.twin, run.store, moment)
+        if still_holds(probe, run.objective):
+            return
+        if epochs > 1:
+            run.notices.warn(
+                "loss changed",
+                f"The step's loss has changed by epoch {epochs}. So that they can be compared, the "
+                f"logged errors remain the {run.objective.loss.name} of the first epoch, with its "
+                "options. To choose the error yourself, pass loss=.",
+            )
+            return
+        # A first batch of few rows, or of one class, can fit more than one loss.
+        run.objective = study(probe, self._options, run.notices) or run.objective
+        problem = "the first batch did not show what the loss is"
+        if not methods.prefer_folds(problem):
+            raise refusal(problem, 'pass loss=, or use method="folds"')
