@@ -36,6 +36,6 @@ def test_the_fitted_spectrum_is_the_populations(rows, features):
     variances = torch.tensor([4.0, 0.5]).repeat(features // 2)
     fitted = spectrum.fit(torch.randn(rows, features) * variances.sqrt())
     levels, counts = torch.tensor(fitted.levels), torch.tensor(fitted.counts)
-    assert levels @ counts == pytest.approx(variances.sum(), rel=0.05)
+    assert float(levels @ counts) == pytest.approx(float(variances.sum()), rel=0.05)
     expected = variances.sum() ** 2 / variances.square().sum()
-    assert fitted.effective_dimension == pytest.approx(expected, rel=0.1)
+    assert fitted.effective_dimension == pytest.approx(float(expected), rel=0.1)
