@@ -85,7 +85,7 @@ def long_run() -> None:
     steps, optimizer = 20_000, partial(SGD, lr=0.01)
     (x, y), net = independent(M, N, seed=0), mlp([N, Q, 1], nn.Tanh, seed=0)
     estimator, meter = GeneralizationEstimator("onsager"), StepMeter()
-    train(Supervised(net, optimizer), [(x, y)], steps, estimator, meter)
+    train(Supervised(net, optimizer), DataLoader([(x, y)], None), steps, estimator, meter)
     (expected,) = cross_validate(net, x, y, TEN_FOLDS, [[torch.arange(M)] * steps], optimizer)
     miss = estimator.history["est_test_error"][-1] / expected - 1
     print(

@@ -15,4 +15,4 @@ trainer:
     - class_path: torch_gen_est.GeneralizationEstimator
       init_args: {restore_best: true}
     - class_path: EarlyStopping
-      init_args: {monitor: est_test_error, patience: 40}
+      init_args: {monitor: est_test_error, patience: 20}

@@ -87,3 +87,16 @@ def test_the_manual_runs_from_top_to_bottom():
 def test_only_the_callback_imports_lightning():
     code = "import sys, torch_gen_est.theory; sys.exit('lightning' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_importing_the_callback_leaves_lightnings_logger_alone():
+    code = (
+        "import logging, lightning; logging.getLogger('lightning.pytorch').setLevel('ERROR');"
+        "from torch_gen_est import GeneralizationEstimator; lightning.Trainer(logger=False)"
+    )
+    assert (
+        "available"
+        not in subprocess.run(
+            [sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True
+        ).stderr
+    )

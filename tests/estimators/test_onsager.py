@@ -143,3 +143,31 @@ def test_tells_a_blow_up_from_diverged_training():
 
     with pytest.warns(EstimateWarning, match="Training itself has diverged"):
         fit(Model(optimizer=partial(SGD, lr=50.0)), loader(*regression()), "onsager", epochs=30)
+
+
+class SmoothedReLU(nn.Module):
+    def forward(self, x):
+        return (x + (x.square() + 0.01).sqrt()) / 2
+
+
+def at_the_edge(scheduler=None):
+    """Stable, but each step about removes a row's whole residual."""
+    net = mlp(400, 6, 1, activation=SmoothedReLU, bias=False)
+    net[2].weight.data = torch.tensor([[0.4, -0.4] * 3])
+    net[2].requires_grad_(False)
+    return net, {"optimizer": partial(SGD, lr=0.5), "scheduler": scheduler}
+
+
+def test_large_steps_are_not_left_to_the_recursion():
+    (net, case), (x, y) = at_the_edge(), regression(200, 400, noise=0.0)
+    estimator = fit(Model(net, **case), loader(x, y), epochs=30)
+    expected = cross_validate(net, x, y, torch.arange(200) % 20, [[torch.arange(200)]] * 30, **case)
+    assert (curve(estimator) / expected - 1).abs().mean() < 0.1
+    with pytest.warns(EstimateWarning, match="learning rate is so high"):
+        fit(Model(net, **case), loader(x, y), "onsager", blocks=8)
+
+
+def test_a_rate_that_grows_too_large_warns():
+    net, case = at_the_edge(partial(lr_scheduler.LinearLR, start_factor=0.1, total_iters=3))
+    with pytest.warns(EstimateWarning, match="left the regime.*learning rate is so high"):
+        fit(Model(net, **case), loader(*regression(200, 400)), epochs=8)

@@ -1,9 +1,19 @@
 """``lightning.pytorch`` and ``pytorch_lightning`` are distinct copies of the same classes."""
 
+import sys
 from typing import TYPE_CHECKING
 
-import lightning.pytorch
-import pytorch_lightning
+from lightning_utilities.core import rank_zero
+
+# Importing either package points the messages of both at its own logger. Keep the user's.
+_in_use = {"lightning.pytorch", "pytorch_lightning"} & set(sys.modules)
+_logger = rank_zero.log
+
+import pytorch_lightning  # noqa: E402, I001
+import lightning.pytorch  # noqa: E402
+
+if _in_use:
+    rank_zero.log = _logger
 
 if TYPE_CHECKING:
     Callback = lightning.pytorch.Callback

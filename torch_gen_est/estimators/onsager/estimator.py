@@ -20,6 +20,7 @@ from torch_gen_est.estimators.onsager.recursion import SLOTS_AT_A_TIME, Recursio
 from torch_gen_est.estimators.onsager.rowwise import MOST_UPPER_PARAMETERS, Rowwise
 from torch_gen_est.estimators.onsager.sgd import Rule
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
+from torch_gen_est.estimators.onsager.stiffness import Stiffness
 from torch_gen_est.estimators.onsager.structure import cause, objections
 from torch_gen_est.estimators.onsager.tracking import TrackedRows
 from torch_gen_est.estimators.protocol import Predictions, Run, concatenate
@@ -71,6 +72,7 @@ class Onsager:
         self._held = HeldCurvature()
         self._known: tuple[int, Profile] | None = None
         self._curvature: Curvature = "hessian"
+        self._stiffness = Stiffness(self._curvature)
         self._mean_length = 1.0
         self._fitted_rows = 0
 
@@ -105,6 +107,7 @@ class Onsager:
             self._rowwise.settle_if_due(moment)
         elif self._recursion is not None:
             self._advance(self._recursion, observation, moment)
+            self._stiffness.add(observation)
 
     def end_epoch(self, moment: Moment) -> None:
         if self._epochs == 0:
@@ -122,7 +125,14 @@ class Onsager:
             else:
                 self._replay(profile, moment, final=True)
             self._backlog = []
+        elif not self._paper and (problem := self._stiffness.shortfall(self._mean_length)):
+            self._run.notices.warn(
+                "regime",
+                f"In epoch {self._epochs + 1} this run left the regime of the estimate: {problem}. "
+                'It can be several times too high. Lower the rate, or use method="folds".',
+            )
         self._epochs += 1
+        self._stiffness = Stiffness(self._curvature)
 
     def predict(self, moment: Moment) -> Predictions:
         run, rowwise = self._run, self._rowwise
@@ -163,7 +173,7 @@ class Onsager:
     def load_state_dict(self, state: dict[str, Any], moment: Moment, same_optimizer: bool) -> None:
         self._epochs, self._curvature = state["epochs"], state["curvature"]
         self._mean_length, self._fitted_rows = state["mean_length"], state["fitted_rows"]
-        self._features.bias = state["bias"]
+        self._features.bias, self._stiffness = state["bias"], Stiffness(self._curvature)
         self._tracked.load_state_dict(state["tracked"])
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
@@ -223,6 +233,8 @@ class Onsager:
     def _choose(self, profile: Profile, moment: Moment) -> bool:
         """Whether to follow tangents. Says so if the features suit neither form."""
         shortfall = regime.recursion_shortfall(profile, self._width)
+        if not (shortfall or self._paper):
+            shortfall = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
         rowwise = bool(shortfall) and self._tangents_fit(moment)
         if rowwise:
             shortfall = regime.tangents_shortfall(profile, self._width)
