@@ -169,5 +169,5 @@ def test_large_steps_are_not_left_to_the_recursion():
 
 def test_a_rate_that_grows_too_large_warns():
     net, case = at_the_edge(partial(lr_scheduler.LinearLR, start_factor=0.1, total_iters=3))
-    with pytest.warns(EstimateWarning, match="left the regime.*learning rate is so high"):
+    with pytest.warns(EstimateWarning, match="In epoch [2-8] .*learning rate is so high"):
         fit(Model(net, **case), loader(*regression(200, 400)), epochs=8)

@@ -10,6 +10,7 @@ from torch_gen_est.engine.options import Options
 from torch_gen_est.errors import UnsupportedSetupError
 from torch_gen_est.estimators.folds import estimator as folds
 from torch_gen_est.estimators.onsager import estimator as onsager
+from torch_gen_est.estimators.onsager import sizes
 from torch_gen_est.estimators.protocol import Estimator, Run
 
 
@@ -95,5 +96,5 @@ class Methods:
     def _keep(self, name: str, reason: str) -> None:
         for other in set(self._estimators) - {name}:
             self._estimators.pop(other).release()
-        self._run.budget.release(onsager.MEMORY if name == "folds" else folds.MEMORY)
+        self._run.budget.release(sizes.MEMORY if name == "folds" else folds.MEMORY)
         self.reason = reason

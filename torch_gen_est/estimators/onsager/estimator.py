@@ -12,22 +12,20 @@ from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.errors import UnsupportedSetupError
-from torch_gen_est.estimators.onsager import regime, tangents
+from torch_gen_est.estimators.onsager import regime, tangents, verdicts
 from torch_gen_est.estimators.onsager.features import Features, Profile
 from torch_gen_est.estimators.onsager.holding import HeldCurvature
 from torch_gen_est.estimators.onsager.observer import Observation, Observer
-from torch_gen_est.estimators.onsager.recursion import SLOTS_AT_A_TIME, Recursion, footprint
-from torch_gen_est.estimators.onsager.rowwise import MOST_UPPER_PARAMETERS, Rowwise
+from torch_gen_est.estimators.onsager.recursion import Recursion
+from torch_gen_est.estimators.onsager.rowwise import Rowwise
 from torch_gen_est.estimators.onsager.sgd import Rule
+from torch_gen_est.estimators.onsager.sizes import Sizes
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
 from torch_gen_est.estimators.onsager.stiffness import Stiffness
 from torch_gen_est.estimators.onsager.structure import cause, objections
 from torch_gen_est.estimators.onsager.tracking import TrackedRows
 from torch_gen_est.estimators.protocol import Predictions, Run, concatenate
-from torch_gen_est.memory import describe
 from torch_gen_est.ranks import copy_to
-
-MEMORY = "the Onsager recursion"
 
 
 class Onsager:
@@ -51,7 +49,7 @@ class Onsager:
         blocks: int | None,
         tracked_rows: int | None,
     ) -> None:
-        self._run, self._paper, self._optional, self._blocks = run, paper, optional, blocks
+        self._run, self._paper, self._optional = run, paper, optional
         self._check_structure(probe)
         self._head = Head(run.twin, linear_calls(probe)[0], run.objective)
         self._width = self._head.layer.out_features
@@ -61,7 +59,8 @@ class Onsager:
         self._tracked = TrackedRows(
             tracked_rows or (None if paper else regime.tracked_rows_for(self._width))
         )
-        self._claim(run.expected_rows(), self._slots_for(0))
+        self._sizes = Sizes(run, self._head, self._tracked, paper, blocks)
+        self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
         self._observer = Observer(run, self._head)
         self._features = Features(run, self._head)
         self._epochs = 0
@@ -125,12 +124,8 @@ class Onsager:
             else:
                 self._replay(profile, moment, final=True)
             self._backlog = []
-        elif not self._paper and (problem := self._stiffness.shortfall(self._mean_length)):
-            self._run.notices.warn(
-                "regime",
-                f"In epoch {self._epochs + 1} this run left the regime of the estimate: {problem}. "
-                'It can be several times too high. Lower the rate, or use method="folds".',
-            )
+        elif problem := self._stiffness.shortfall(self._mean_length):
+            verdicts.warn_of_steps(self._run.notices, problem, self._epochs + 1)
         self._epochs += 1
         self._stiffness = Stiffness(self._curvature)
 
@@ -221,7 +216,7 @@ class Onsager:
             batch = self._backlog[0]
             self._tracked.thin(batch.ids, batch.pre_gradient, regime.FULL_BATCH_ROWS)
         self._recursion = self._new_recursion(spectrum)
-        self._resize(self._recursion, self._slots_for(0), moment)
+        self._resize(self._recursion, self._sizes.slots_for(0), moment)
         for observation in self._backlog:
             self._advance(self._recursion, observation, moment)
         return self._recursion
@@ -231,51 +226,26 @@ class Onsager:
         return min(self._run.expected_rows(), 2 * len(self._run.store))
 
     def _choose(self, profile: Profile, moment: Moment) -> bool:
-        """Whether to follow tangents. Says so if the features suit neither form."""
+        """Whether to follow tangents. Says so if the run suits neither form."""
+        notices = self._run.notices
         shortfall = regime.recursion_shortfall(profile, self._width)
-        if not (shortfall or self._paper):
-            shortfall = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
-        rowwise = bool(shortfall) and self._tangents_fit(moment)
+        stiff = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
+        rowwise = (
+            bool(shortfall or stiff)
+            and not self._recursion_only
+            and self._sizes.claim_tangents(moment, self._optional)
+        )
         if rowwise:
-            shortfall = regime.tangents_shortfall(profile, self._width)
-        if shortfall and self._optional:
-            raise UnsupportedSetupError([cause(shortfall)])
+            shortfall, stiff = regime.tangents_shortfall(profile, self._width), None
+        if self._optional and (problem := shortfall or stiff):
+            raise UnsupportedSetupError([cause(problem)])
         if self._paper:
-            assumed = self._features.isotropic().counts[0]
-            variance, found = profile.mean_length / assumed, profile.spectrum.effective_dimension
-            if not 0.8 < variance < 1.25 or found < assumed / 2:
-                self._run.notices.warn(
-                    "regime",
-                    'method="paper" assumes independent features of unit variance. These have '
-                    f"mean square {variance:.2g} and {found:.0f} effective dimensions of "
-                    f"{assumed:.0f}, so the estimate can be several times too high. Use "
-                    'method="auto".',
-                )
-                return False
+            verdicts.check_isotropy(notices, profile, self._features.isotropic())
         if shortfall:
-            expected = "5 to 50% off" if rowwise else "20 to 50% off, mostly too low"
-            self._run.notices.warn(
-                "regime",
-                f"This run is outside the regime of the estimate: {shortfall}. Late in training, "
-                f'expect it to be {expected}. method="folds" has no such limit.',
-            )
+            verdicts.warn_of_features(notices, shortfall, rowwise)
+        elif stiff:
+            verdicts.warn_of_steps(notices, stiff, epoch=1)
         return rowwise
-
-    def _tangents_fit(self, moment: Moment) -> bool:
-        """Whether the data is small enough. If so, this claims their memory."""
-        run, rows = self._run, self._run.expected_rows()
-        if self._recursion_only or len(run.store) < 2:
-            return False
-        with torch.no_grad():
-            sample = run.store.batch(torch.arange(2))
-            outputs = run.objective.predict(run.twin, sample, moment)[0][0].numel()
-        most = regime.MOST_OPERATIONS_FOR_AUTO if self._optional else regime.MOST_OPERATIONS
-        itemsize = self._head.layer.weight.element_size()
-        size = tangents.footprint(rows, self._width, outputs, MOST_UPPER_PARAMETERS, itemsize)
-        if tangents.operations(rows, self._width, outputs) > most or size > run.budget.room(MEMORY):
-            return False
-        run.budget.claim(MEMORY, size, 'use method="folds"')
-        return True
 
     def _new_rowwise(self, gram: Tensor) -> Rowwise:
         return Rowwise(self._run, self._head, self._features, tangents.Tangents(gram, self._width))
@@ -296,7 +266,9 @@ class Onsager:
         return self._known[1]
 
     def _advance(self, recursion: Recursion, observation: Observation, moment: Moment) -> None:
-        self._resize(recursion, max(recursion.slots, self._slots_for(recursion.steps)), moment)
+        self._resize(
+            recursion, max(recursion.slots, self._sizes.slots_for(recursion.steps)), moment
+        )
         device = self._run.routine.device
         places = self._tracked.places[observation.tracked]
         recursion.advance(
@@ -313,41 +285,10 @@ class Onsager:
         lengths = self._features.lengths
         return torch.ones_like(lengths) if self._paper else lengths / self._mean_length
 
-    def _slots_for(self, steps: int) -> int:
-        if self._blocks or not self._paper:
-            return self._blocks or regime.blocks_for(steps)
-        return (steps // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
-
     def _resize(self, recursion: Recursion, slots: int, moment: Moment) -> None:
         rows = len(self._run.store)
         self._features.extend(moment)
         self._tracked.extend(self._run.store.keys)
         if slots > recursion.slots or rows > len(recursion.pull):
-            self._claim(rows, slots)
+            self._sizes.claim_recursion(rows, slots)
             recursion.resize(rows, len(self._tracked.ids), slots)
-
-    def _claim(self, rows: int, slots: int) -> None:
-        budget, itemsize = self._run.budget, self._head.layer.weight.element_size()
-        tracked = min(rows, max(self._tracked.count or rows, len(self._tracked.ids)))
-
-        def size(slots: int) -> int:
-            return footprint(rows, tracked, slots, self._width, itemsize)
-
-        remedy = 'set blocks= and tracked_rows= lower, or use method="folds"'
-        if not self._paper or self._blocks:
-            budget.claim(MEMORY, size(self._slots_for(10**9)), remedy)
-            return
-        remedy = 'use method="onsager", whose memory does not grow'
-        budget.claim(MEMORY, size(slots), remedy)
-        planned = self._run.source.steps
-        horizon = self._slots_for(planned - 1) if planned else 2 * slots
-        if size(horizon) > budget.room(MEMORY):
-            last = slots
-            while size(last + SLOTS_AT_A_TIME) <= budget.room(MEMORY):
-                last += SLOTS_AT_A_TIME
-            self._run.notices.warn(
-                "growth",
-                'The memory of method="paper" grows with the square of the step count, and will '
-                f"pass max_memory ({describe(budget.limit)}) after step {last}. To train for "
-                f"longer, raise max_memory or {remedy}.",
-            )
