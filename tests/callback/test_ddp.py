@@ -14,6 +14,7 @@ from tests.support import ROOT, distance
 
 def launch(strategy, *cases):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    environment["PL_GLOBAL_SEED"] = "0"  # The sampler's seed, which other tests may have set.
     command = [sys.executable, "-m", "tests.callback.ddp_runs", strategy, *cases]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
