@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+EARLY_EPOCHS = 2  # For so long a refusal costs little training; later we warn instead.
+
 
 class Cause(NamedTuple):
     """One reason for a refusal, and what the user can do about it."""

@@ -224,9 +224,14 @@ def test_noise_that_stays_on_in_evaluation_warns():
         fit(model, loader(X, Y))
 
 
-def test_a_tracker_stays_refused():
+def tracked(method="auto"):
     net = mlp(120, 4, 1)
-    tracker = Tracker(net, ADAM(net.parameters()), lambda m, b: F.mse_loss(m(b[0]), b[1]), "paper")
+    optimizer = ADAM(net.parameters())
+    return net, optimizer, Tracker(net, optimizer, lambda m, b: F.mse_loss(m(b[0]), b[1]), method)
+
+
+def test_a_tracker_stays_refused():
+    tracker = tracked("paper")[2]
     with pytest.raises(UnsupportedSetupError, match="Adam"), tracker.batch((X, Y)):
         pass
     with pytest.raises(UnsupportedSetupError, match="Adam"):
@@ -234,9 +239,7 @@ def test_a_tracker_stays_refused():
 
 
 def test_a_step_outside_the_trackers_block_is_refused():
-    net = mlp(120, 4, 1)
-    optimizer = ADAM(net.parameters())
-    tracker = Tracker(net, optimizer, lambda model, batch: F.mse_loss(model(batch[0]), batch[1]))
+    net, optimizer, tracker = tracked()
     with tracker.batch((X, Y)):
         F.mse_loss(net(X), Y).backward()
     optimizer.step()
@@ -245,9 +248,7 @@ def test_a_step_outside_the_trackers_block_is_refused():
 
 
 def test_a_tracker_notices_that_some_rows_are_augmented():
-    net = mlp(120, 4, 1)
-    optimizer = ADAM(net.parameters())
-    tracker = Tracker(net, optimizer, lambda model, batch: F.mse_loss(model(batch[0]), batch[1]))
+    net, optimizer, tracker = tracked()
 
     def epoch():
         batch = torch.cat([X[:15] + torch.randn(15, 120) / 100, X[15:]]), Y

@@ -6,19 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from torch_gen_est.arguments import whole_number
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.fit import Fit, Settings
 from torch_gen_est.callback.namespaces import Callback
 from torch_gen_est.callback.routine import strategy_objection
 from torch_gen_est.engine.history import History
-from torch_gen_est.engine.options import (
-    DEFAULT_MEMORY,
-    Method,
-    Metrics,
-    check_choice,
-    check_count,
-    make_options,
-)
+from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
 from torch_gen_est.engine.saved import check_format
 from torch_gen_est.errors import Notices, UnsupportedSetupError, refusal
@@ -81,7 +75,7 @@ class GeneralizationEstimator(Callback):
         if not isinstance(prefix, str):
             raise TypeError(f"prefix must be a string, not {prefix!r}.")
         if every_n_steps is not None:
-            every_n_steps = check_count("every_n_steps", every_n_steps)
+            every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
         self._history = History(keep_weights=restore_best)
         self._fit: Fit | None = None

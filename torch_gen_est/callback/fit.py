@@ -21,6 +21,7 @@ from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.preflight import cannot_copy, cannot_step
 from torch_gen_est.engine.saved import FORMAT
 from torch_gen_est.errors import (
+    EARLY_EPOCHS,
     CopyFailedError,
     MemoryLimitError,
     Notices,
@@ -28,7 +29,6 @@ from torch_gen_est.errors import (
 )
 from torch_gen_est.ranks import Ranks
 
-_EARLY_EPOCHS = 2
 _ERRORS = ("test_error", "train_error", "gap", "test_error_se")
 
 
@@ -166,7 +166,7 @@ class Fit:
             if self.follower:
                 self.follower.release()
             self.stopped = error
-            late = self.trainer.current_epoch - self._first_epoch >= _EARLY_EPOCHS
+            late = self.trainer.current_epoch - self._first_epoch >= EARLY_EPOCHS
             if isinstance(error, CopyFailedError) and self.trainer.world_size > 1:
                 raise  # The other ranks would wait for this one for ever.
             if self.settings.on_unsupported == "warn":

@@ -49,11 +49,11 @@ class Replica:
         for module, attributes in zip(self.modules, moment.attributes, strict=True):
             own = vars(module)
             for name, value in attributes.items():
-                # A None may be a placeholder that the copy has since filled with its own state.
                 if type(value) is dict:
                     mine = own.get(name)
                     own[name] = copy.copy(mine) if isinstance(mine, dict) else {}
                     own[name].update(value)
+                # A None may be a placeholder that the copy has since filled with its own state.
                 elif value is not None:
                     own[name] = value.clone() if isinstance(value, Tensor) else value
             if evaluate:

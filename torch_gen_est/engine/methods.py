@@ -31,10 +31,10 @@ class Methods:
         groups: Groups | None,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self._run, self._auto = run, options.method == "auto"
+        self._run = run
         self._estimators: dict[str, Estimator] = {}
         self.reason: str | None = saved["reason"] if saved else None
-        names: list[str] = ["folds", "onsager"] if self._auto else [options.method]
+        names: list[str] = ["folds", "onsager"] if options.method == "auto" else [options.method]
         names = list(saved["estimators"]) if saved else names
         if "folds" in names:
             self._estimators["folds"] = folds.Folds(run, options.folds, groups)

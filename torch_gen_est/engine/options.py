@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal, get_args
 
 from torchmetrics import Metric, MetricCollection
 
 from torch_gen_est import memory
+from torch_gen_est.arguments import whole_number
 from torch_gen_est.capture.groups import GroupSpec
 from torch_gen_est.capture.losses import LossFunction
 
@@ -56,28 +56,20 @@ def make_options(
         raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
     return Options(
         method=method,
-        folds=check_count("folds", folds, least=2),
+        folds=whole_number("folds", folds, least=2),
         loss=loss,
         target=target,
         groups=_groups(groups),
         metrics=_metrics(metrics),
         max_memory=memory.parse(max_memory),
-        blocks=None if blocks is None else check_count("blocks", blocks, least=2),
-        tracked_rows=None if tracked_rows is None else check_count("tracked_rows", tracked_rows),
+        blocks=None if blocks is None else whole_number("blocks", blocks, least=2),
+        tracked_rows=None if tracked_rows is None else whole_number("tracked_rows", tracked_rows),
     )
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 def _groups(groups: Any) -> GroupSpec | None:

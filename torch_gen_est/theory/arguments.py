@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -10,15 +10,6 @@ from torch import Tensor
 Link = Callable[[Tensor], Tensor]
 Rates = float | Sequence[float] | Tensor
 Schedule = Rates | Callable[[int], Rates]
-
-
-def whole_number(name: str, value: object, least: int = 1) -> int:
-    """Return ``value`` as an ``int`` of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, got {value}")
-    return int(value)
 
 
 def non_negative(name: str, value: object) -> float:

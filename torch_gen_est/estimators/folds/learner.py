@@ -19,14 +19,13 @@ class Learner:
         self.optimizer = copy_optimizer(replica.routine, replica.parameters)
         self._scale: float | None = None
         # The fused kernel does the same arithmetic several times faster.
-        self._fuse = (
+        if (
             fuse
             and type(self.optimizer) in (Adam, AdamW)
             and not self.optimizer.state
             and replica.routine.device.type in ("cpu", "cuda")
             and all(p.dtype in (torch.float32, torch.float64) for p in replica.parameters)
-        )
-        if self._fuse:
+        ):
             for group in self.optimizer.param_groups:
                 group.update(fused=True, foreach=False)
 
@@ -60,10 +59,7 @@ class Learner:
                 group.update(settings)
             self.replica.routine.edit_gradients(self.replica.module, self.optimizer)
             self.optimizer.step()
-        self.clear()
-
-    def clear(self) -> None:
-        for parameter in self.replica.parameters:
+        for parameter in parameters:
             parameter.grad = None
 
     def state_dict(self) -> dict[str, Any]:

@@ -9,14 +9,13 @@ from torch import Tensor
 from torch_gen_est.capture.curvature import Curvature, derivatives
 from torch_gen_est.capture.first_layer import Head, Watch
 from torch_gen_est.capture.steps import Step, Visit
-from torch_gen_est.errors import UnsupportedSetupError
+from torch_gen_est.errors import EARLY_EPOCHS, UnsupportedSetupError
 from torch_gen_est.estimators.onsager.sgd import Rule, UpdateCheck, group_of
 from torch_gen_est.estimators.onsager.structure import cause
 from torch_gen_est.estimators.protocol import Run
 
 _TOLERANCE = 0.05
 _STRIKES = 3  # A kink (ReLU, Huber) or rounding can spoil the comparison of a single batch.
-_EARLY_EPOCHS = 2
 
 
 class Observation(NamedTuple):
@@ -156,7 +155,7 @@ class Observer:
 
     def _deviation(self, epochs: int, problem: str, consequence: str) -> None:
         """Refuse while little is lost. Later, follow as well as we can and say so."""
-        if epochs < _EARLY_EPOCHS:
+        if epochs < EARLY_EPOCHS:
             raise UnsupportedSetupError([cause(problem)])
         self._run.notices.warn(
             consequence,
