@@ -24,9 +24,11 @@ class Ranks:
         dist.all_gather_object(values, copy_to(value, "cpu"))
         return copy_to(values, device)
 
-    def share(self, ids: Tensor) -> Tensor:
-        """This rank's part of some rows. The parts, in rank order, make up the whole."""
-        return ids.tensor_split(self.size)[self.rank]
+    def share(self, rows: int) -> range:
+        """This rank's part of so many rows. The parts, in rank order, make up the whole."""
+        size, extra = divmod(rows, self.size)
+        start = self.rank * size + min(self.rank, extra)
+        return range(start, start + size + (self.rank < extra))
 
 
 def copy_to(value: Any, device: torch.device | str) -> Any:

@@ -216,11 +216,13 @@ def test_says_when_a_callback_edits_gradients():
         trainer(GeneralizationEstimator("folds"), Sign()).fit(Model(), loader(*regression()))
 
 
-def test_says_when_weights_change_between_steps():
+@pytest.mark.parametrize("in_place", [True, False])
+def test_says_when_weights_change_between_steps(in_place):
     class Clamped(Model):
         def on_train_epoch_end(self):
+            weight = self.net[0].weight
             if self.current_epoch == 2:
-                self.net[0].weight.data.clamp_(-0.01, 0.01)
+                weight.data = (weight.data if in_place else weight.data.clone()).clamp_(-0.01, 0.01)
 
     with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
         fit(Clamped(), loader(*regression()), "folds")

@@ -22,12 +22,12 @@ def test_without_curvature_the_correction_undoes_torchs_own_sgd(options):
     optimizer = torch.optim.SGD([weight], lr=0.0, **options)
     recursion = Recursion(spectrum.Spectrum([1.0], [1.0]), 2, like=gradients)
     recursion.resize(rows=1, tracked=0, slots=9)
+    recursion.set_curvature(none, gradients.new_zeros(0, 2, 2), gradients.new_zeros(0))
     for step, gradient in enumerate(gradients):
         optimizer.param_groups[0]["lr"], weight.grad = 0.1 * step, gradient.clone()
         optimizer.step()
         rule = Rule.read(optimizer.param_groups[0])
-        empty = gradients.new_zeros(0, 2, 2)
-        recursion.advance(rule, torch.tensor([0]), gradient, none, empty, gradients.new_zeros(0))
+        recursion.advance(rule, torch.tensor([0]), gradient)
     torch.testing.assert_close(recursion.correction(), -weight.detach())
 
 

@@ -28,6 +28,15 @@ def row_keys(fields: Sequence[Tensor]) -> list[int]:
     return keys.view(np.int64).tolist()
 
 
+def same_rows(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors' rows have the same keys, at a tenth of the cost of hashing them."""
+    if first.dtype != second.dtype or first.device != second.device:
+        return False
+    if first.is_cpu and first.dtype != torch.bfloat16:  # torch.equal is not vectorised.
+        return np.array_equal(first.numpy(force=True), second.numpy(force=True))
+    return first.equal(second)
+
+
 def object_key(value: object) -> int:
     """A key for a string or number that, unlike ``hash``, is the same in every process."""
     plain = value.item() if isinstance(value, np.generic) else value

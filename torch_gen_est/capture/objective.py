@@ -10,7 +10,7 @@ from torch_gen_est.capture.losses import RowLoss
 from torch_gen_est.capture.readouts import Readout
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment
-from torch_gen_est.capture.rows import RowStore
+from torch_gen_est.capture.rows import Ids, RowStore, chunks
 from torch_gen_est.errors import refusal
 
 
@@ -41,11 +41,11 @@ class Objective:
         return read(self.readout, replica, batch, moment, evaluate)
 
     def predict_rows(
-        self, replica: Replica, store: RowStore, ids: Tensor, moment: Moment
+        self, replica: Replica, store: RowStore, ids: Ids, moment: Moment
     ) -> list[tuple[Tensor, Tensor]]:
-        """Prediction and target for stored rows with ascending ids, in pieces."""
+        """Prediction and target for stored rows, in pieces."""
         with torch.set_grad_enabled(self.differentiates):
-            pieces = (self.predict(replica, batch, moment) for _, batch in store.chunks(ids))
+            pieces = (self.predict(replica, store.batch(part), moment) for part in chunks(ids))
             return [(prediction.detach(), target) for prediction, target in pieces]
 
 
@@ -62,7 +62,9 @@ def read(
             replica.loss(batch, moment, evaluate)
     except Reached as reached:
         prediction, target = reached.args
-        return prediction.to(torch.promote_types(prediction.dtype, torch.float32)), target.detach()
+        if prediction.dtype not in (torch.float32, torch.float64):
+            prediction = prediction.float()
+        return prediction, target.detach() if target.requires_grad else target
     raise refusal(
         "the training step no longer reaches the loss that it began with",
         "keep one loss for the whole fit",

@@ -23,7 +23,9 @@ class RandomState:
         self._backend = _backend(device)
         self._torch = torch.get_rng_state()
         self._accelerator = self._backend and self._backend.get_rng_state(device)
-        self._numpy = np.random.get_state()  # noqa: NPY002
+        self._numpy: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+        if self._numpy["bit_generator"] == "MT19937":  # NumPy reads a list back three times faster.
+            self._numpy["state"]["key"] = self._numpy["state"]["key"].tolist()
         self._python = random.getstate()
 
     def restore(self) -> None:

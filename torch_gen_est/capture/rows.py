@@ -1,13 +1,14 @@
 """The distinct rows that training has used, recognised by content."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_gen_est.capture.batches import Layout
-from torch_gen_est.capture.hashing import row_keys
+from torch_gen_est.capture.hashing import row_keys, same_rows
 from torch_gen_est.capture.source import Source
 from torch_gen_est.errors import refusal
 from torch_gen_est.memory import MemoryBudget
@@ -15,6 +16,15 @@ from torch_gen_est.ranks import Ranks
 
 _CHUNK_ROWS = 4096
 _INDEX_BYTES = 200  # Per row, for its key and the tables that hold it.
+
+Ids = TypeVar("Ids", Tensor, range)
+
+
+def chunks(ids: Ids) -> list[Ids]:
+    """Row ids in pieces of bounded and even size."""
+    total = len(ids)
+    count = -(-total // _CHUNK_ROWS)
+    return [ids[index * total // count : (index + 1) * total // count] for index in range(count)]
 
 
 class RowStore:
@@ -35,22 +45,28 @@ class RowStore:
         self._budget = budget
         self._ids: dict[int, int] = {}
         self._fields: list[Tensor] = []
+        self._in_order = ranks.size == 1  # Until a batch shows that the loader shuffles.
+        self._next = 0
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def admit(self, fields: Sequence[Tensor]) -> list[Tensor]:
         """Store the rows not seen before. Returns the row ids of each rank's batch."""
+        if (ids := self._next_in_order(fields)) is not None:
+            return [ids]
         keys = row_keys(fields)
         all_keys = self._ranks.gather(keys)
         if not all(all_keys):
             raise refusal("a batch has no rows", "give the loader a data set with rows in it")
-        if any(key not in self._ids for rank_keys in all_keys for key in rank_keys):
+        if not all(all(map(self._ids.__contains__, rank_keys)) for rank_keys in all_keys):
             places = {key: place for place, key in enumerate(keys) if key not in self._ids}
             whole = len(places) == len(keys)
             new = fields if whole else [field[list(places.values())] for field in fields]
             for arrival in self._ranks.gather((places, new, self.layout.objects)):
                 self._append(*arrival, like=fields)
+        else:
+            self._in_order = False
         return [self.find(rank_keys) for rank_keys in all_keys]
 
     def refill(self, keys: list[int]) -> int:
@@ -83,33 +99,37 @@ class RowStore:
 
     def find(self, keys: Sequence[int]) -> Tensor:
         """The ids of the rows with these keys; -1 for a row that training never used."""
-        return torch.tensor([self._ids.get(key, -1) for key in keys], dtype=torch.int64)
+        return torch.from_numpy(np.array([self._ids.get(key, -1) for key in keys], dtype=np.int64))
 
     def lookup(self, batch: Any) -> Tensor:
         """The ids of a batch's rows, whatever precision or device it comes in."""
         pairs = zip(self.layout.split(batch), self._fields, strict=True)
         return self.find(row_keys([field.to(stored.dtype) for field, stored in pairs]))
 
-    def fields(self, ids: Tensor) -> list[Tensor]:
-        """Copies of some rows."""
-        return [field.index_select(0, ids.to(field.device)) for field in self._fields]
+    def fields(self, ids: Tensor | range) -> list[Tensor]:
+        """Some rows. They are copies, unless they are a range and can be lent."""
+        if isinstance(ids, Tensor):
+            return [field.index_select(0, ids.to(field.device)) for field in self._fields]
+        views = [field[ids.start : ids.stop] for field in self._fields]
+        return views if self.lend else [view.clone() for view in views]
 
-    def batch(self, ids: Tensor) -> Any:
+    def batch(self, ids: Tensor | range) -> Any:
         """Some rows, as the loader would have delivered them."""
         return self.layout.join(self.fields(ids))
-
-    def chunks(self, ids: Tensor) -> Iterator[tuple[Tensor, Any]]:
-        """Rows with ascending ids, as ``(ids, batch)`` in pieces of bounded size."""
-        for part in ids.tensor_split(-(-len(ids) // _CHUNK_ROWS)) if len(ids) else ():
-            first, last = int(part[0]), int(part[-1])
-            if self.lend and last - first + 1 == len(part):
-                yield part, self.layout.join([field[first : last + 1] for field in self._fields])
-            else:
-                yield part, self.batch(part)
 
     def sample(self, count: int) -> Tensor:
         """Ids of up to ``count`` rows, chosen by key: at random, but whatever the row order."""
         return torch.tensor(self.keys).argsort()[:count]
+
+    def _next_in_order(self, fields: Sequence[Tensor]) -> Tensor | None:
+        """The ids of a batch that repeats the first epoch's order, which need no hashing."""
+        start, end = self._next, self._next + len(fields[0])
+        if self._in_order and start < end <= len(self):
+            pairs = zip(fields, self._fields, strict=True)
+            if all(same_rows(field, stored[start:end]) for field, stored in pairs):
+                self._next = end % len(self)
+                return torch.arange(start, end)
+        return None
 
     def _append(
         self,

@@ -1,6 +1,6 @@
 """Seeing the optimizer's step, and changes to the weights that were not its doing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -14,9 +14,25 @@ from torch_gen_est.errors import Notices, refusal
 
 def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
     """A sample of some weights, to tell cheaply whether they were changed."""
-    with torch.no_grad():
-        samples = [tensor.reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
-        return torch.cat(samples).nan_to_num_()
+    return torch.cat(_samples(tensors)).nan_to_num_()
+
+
+def _samples(tensors: Iterable[Tensor]) -> list[Tensor]:
+    return [tensor.detach().reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
+
+
+class _Fingerprinter:
+    """:func:`fingerprint`, through views that are kept while the tensors stay where they are."""
+
+    def __init__(self) -> None:
+        self._addresses: list[int | None] = []
+        self._views: list[Tensor] = []
+
+    def __call__(self, tensors: Sequence[Tensor]) -> Tensor:
+        addresses = [tensor.data_ptr() if tensor.is_contiguous() else None for tensor in tensors]
+        if addresses != self._addresses or None in addresses:
+            self._addresses, self._views = addresses, _samples(tensors)
+        return torch.cat(self._views).nan_to_num_()
 
 
 class UpdateWatch:
@@ -33,6 +49,7 @@ class UpdateWatch:
         self.last_weights: Tensor | None = None
         self._last_buffers: Tensor | None = None
         self._buffered = [m for m in routine.modules if any(True for _ in m.buffers(recurse=False))]
+        self._of_weights, self._of_buffers = _Fingerprinter(), _Fingerprinter()
         self._scaled = False
         self._stepped = False
 
@@ -78,7 +95,7 @@ class UpdateWatch:
         return update
 
     def _see(self, *_: Any) -> None:
-        gradients = [p.grad for p in self._routine.parameters if p.grad is not None]
+        gradients = (p.grad for p in self._routine.parameters if p.grad is not None)
         # A scaler leaves it to a fused optimizer to skip its own step.
         if self._scaled and not all(gradient.isfinite().all() for gradient in gradients):
             return
@@ -88,4 +105,5 @@ class UpdateWatch:
 
     def _fingerprints(self) -> tuple[Tensor, Tensor | None]:
         buffers = [buffer for m in self._buffered for buffer in m.buffers(recurse=False)]
-        return fingerprint(self._routine.parameters), fingerprint(buffers) if buffers else None
+        weights = self._of_weights(self._routine.parameters)
+        return weights, self._of_buffers(buffers) if buffers else None

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -55,8 +54,8 @@ class History:
         return {
             "steps": torch.tensor(self.steps, dtype=torch.int64),
             "columns": {k: torch.tensor(v, dtype=torch.float64) for k, v in self.columns.items()},
-            "latest": self.latest and asdict(self.latest),
-            "best": self.best and asdict(self.best),
+            "latest": self.latest and dict(vars(self.latest)),
+            "best": self.best and dict(vars(self.best)),
             "best_weights": self.best_weights,
         }
 

@@ -104,8 +104,9 @@ class Folds:
             pieces = run.objective.predict_rows(learner.replica, run.store, ids, moment)
             held_out[fold] = [prediction for prediction, _ in pieces]
         run.twin.load_weights()
-        ids = run.ranks.share(torch.arange(len(run.store)))
-        own = run.objective.predict_rows(run.twin, run.store, ids, moment)
+        own = run.objective.predict_rows(
+            run.twin, run.store, run.ranks.share(len(assignment)), moment
+        )
         gathered = run.ranks.gather((held_out, own), run.routine.device)
         in_sample, target = concatenate([piece for _, pieces in gathered for piece in pieces])
         out_of_sample = torch.empty_like(in_sample)

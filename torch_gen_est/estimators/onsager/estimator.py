@@ -10,6 +10,7 @@ from torch_gen_est.capture.curvature import Curvature
 from torch_gen_est.capture.first_layer import Head, linear_calls
 from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.routine import Moment
+from torch_gen_est.capture.rows import chunks
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.errors import UnsupportedSetupError
 from torch_gen_est.estimators.onsager import regime, tangents, verdicts
@@ -71,12 +72,13 @@ class Onsager:
         self._held = HeldCurvature()
         self._known: tuple[int, Profile] | None = None
         self._curvature: Curvature = "hessian"
+        self._given: Tensor | None = None  # The curvature that the recursion has.
         self._stiffness = Stiffness(self._curvature)
         self._mean_length = 1.0
         self._fitted_rows = 0
 
     def begin_batch(self, visit: Visit) -> None:
-        self._observer.begin_batch()
+        self._observer.begin_batch(curved=not self._held.serves())
 
     def release(self) -> None:
         self._observer.release()
@@ -123,22 +125,23 @@ class Onsager:
                 self._rowwise.settle_if_due(moment)
             else:
                 self._replay(profile, moment, final=True)
-            self._backlog = []
+            self._backlog, self._stiffness = [], Stiffness(self._curvature)
         elif problem := self._stiffness.shortfall(self._mean_length):
             verdicts.warn_of_steps(self._run.notices, problem, self._epochs + 1)
         self._epochs += 1
-        self._stiffness = Stiffness(self._curvature)
+        self._stiffness.clear()
 
     def predict(self, moment: Moment) -> Predictions:
         run, rowwise = self._run, self._rowwise
         shift, later = rowwise.shifts(moment) if rowwise else (self._recursion_shift(moment), None)
         run.twin.load_weights()
-        ids = run.ranks.share(torch.arange(len(run.store)))
         own = [
-            self._head.predict_shifted((first, second), shift[part], moment)
-            for (part, first), (_, second) in zip(
-                run.store.chunks(ids), run.store.chunks(ids), strict=True
+            self._head.predict_shifted(
+                (run.store.batch(part), run.store.batch(part)),
+                shift[part.start : part.stop],
+                moment,
             )
+            for part in chunks(run.ranks.share(len(run.store)))
         ]
         pieces = [piece for part in run.ranks.gather(own, run.routine.device) for piece in part]
         held_out, plain, target = concatenate(pieces)
@@ -256,7 +259,9 @@ class Onsager:
         if recursion is None or stale:
             recursion = self._replay(self._profile(moment), moment, final=False)
         self._resize(recursion, recursion.slots, moment)
-        shift = self._scales()[:, None] * recursion.correction()
+        shift = recursion.correction()
+        if not self._paper:
+            shift.mul_(self._scales()[:, None])
         return shift if recursion.gain() < regime.LARGEST_GAIN else shift.fill_(math.nan)
 
     def _profile(self, moment: Moment) -> Profile:
@@ -269,16 +274,12 @@ class Onsager:
         self._resize(
             recursion, max(recursion.slots, self._sizes.slots_for(recursion.steps)), moment
         )
-        device = self._run.routine.device
-        places = self._tracked.places[observation.tracked]
-        recursion.advance(
-            observation.rule,
-            observation.ids.to(device),
-            observation.pre_gradient,
-            places[places >= 0].to(device),
-            observation.curvatures[self._curvature][places >= 0],
-            self._scales()[self._tracked.ids],
-        )
+        device, curvature = self._run.routine.device, observation.curvatures[self._curvature]
+        if recursion.tracked is None or curvature is not self._given:
+            places, self._given = self._tracked.places[observation.tracked], curvature
+            known, scales = places >= 0, self._scales()[self._tracked.ids]
+            recursion.set_curvature(places[known].to(device), curvature[known], scales)
+        recursion.advance(observation.rule, observation.ids.to(device), observation.pre_gradient)
 
     def _scales(self) -> Tensor:
         """Each row's c."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_gen_est.capture.first_layer import Head
 from torch_gen_est.capture.routine import Moment
+from torch_gen_est.capture.rows import chunks
 from torch_gen_est.estimators.onsager import spectrum
 from torch_gen_est.estimators.onsager.sgd import relative_rate
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
@@ -45,9 +46,8 @@ class Features:
 
     def extend(self, moment: Moment) -> None:
         """Take in the rows that are new since the last call."""
-        new = torch.arange(len(self.lengths), len(self._run.store))
-        if len(new):
-            parts = [self._read(batch, moment) for _, batch in self._run.store.chunks(new)]
+        if new := range(len(self.lengths), len(self._run.store)):
+            parts = (self._read(self._run.store.batch(part), moment) for part in chunks(new))
             lengths = [part.norm(dim=1).square() + self.bias for part in parts]
             self.lengths = torch.cat([self.lengths, *lengths])
 
@@ -72,7 +72,7 @@ class Features:
 
     def of_all_rows(self, moment: Moment) -> Tensor:
         """(m, n), without the constant feature."""
-        return self._read(self._run.store.batch(torch.arange(len(self._run.store))), moment)
+        return self._read(self._run.store.batch(range(len(self._run.store))), moment)
 
     def gram(self, moment: Moment) -> Tensor:
         """(m, m): all rows' inner products."""

@@ -12,10 +12,11 @@ from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.errors import EARLY_EPOCHS, UnsupportedSetupError
 from torch_gen_est.estimators.onsager.sgd import Rule, UpdateCheck, group_of
 from torch_gen_est.estimators.onsager.structure import cause
-from torch_gen_est.estimators.protocol import Run
+from torch_gen_est.estimators.protocol import Run, concatenate
 
 _TOLERANCE = 0.05
 _STRIKES = 3  # A kink (ReLU, Huber) or rounding can spoil the comparison of a single batch.
+_NO_ROWS = torch.zeros(0, dtype=torch.int64)
 
 
 class Observation(NamedTuple):
@@ -47,6 +48,19 @@ class _Batch(NamedTuple):
     noise: float
 
 
+def _join(batches: list[_Batch]) -> _Batch:
+    ids, pre_gradient, weights, tracked = concatenate([batch[:4] for batch in batches])
+    kinds = batches[0].curvatures
+    curvatures = {kind: torch.cat([batch.curvatures[kind] for batch in batches]) for kind in kinds}
+    gradient = torch.stack([batch.weight_gradient for batch in batches]).sum(0)
+    noise = sum(batch.noise for batch in batches)
+    return _Batch(ids, pre_gradient, weights, tracked, curvatures, gradient, noise)
+
+
+def _times(factor: float, tensor: Tensor) -> Tensor:
+    return tensor if factor == 1 else factor * tensor
+
+
 class Observer:
     """Watches the first layer, and checks at every step that the assumptions still hold."""
 
@@ -65,10 +79,12 @@ class Observer:
         self._factor: float | None = None  # The step's loss over the mean or sum of ours.
         self._peak = 0.0  # The largest typical size of a row's gradient so far.
 
-    def begin_batch(self) -> None:
+    def begin_batch(self, curved: bool) -> None:
+        """``curved`` says that ``end_batch`` will want some rows' curvature."""
         if not self._batches:
             self._check.begin_step()
-        self._run.twin.load_weights()
+        if curved:
+            self._run.twin.load_weights()
         self._watch = Watch(self._layer)
 
     def release(self) -> None:
@@ -87,16 +103,18 @@ class Observer:
             self._problems.append(f"{self._name} did not run exactly once on the batch's rows")
             return
         dtype, scale = self._layer.weight.dtype, 1 / (ranks * (visit.moment.loss_scale or 1.0))
-        pre_gradient = watch.pre_gradient.to(dtype) * scale
-        places = ids[:0] if wanted is None else wanted[ids].nonzero()[:, 0]
-        curvatures = self._curvatures(visit, ids, places, watch.pre_activation, pre_gradient, kinds)
-        gradient, noise = self._check.gradient(watch.features, watch.pre_gradient)
+        pre_gradient = _times(scale, watch.pre_gradient.to(dtype))
+        tracked, curvatures = _NO_ROWS, {}
+        if wanted is not None:
+            places = wanted[ids].nonzero()[:, 0]
+            tracked, outputs = ids[places], watch.pre_activation
+            curvatures = self._curvatures(visit, ids, places, outputs, pre_gradient, kinds)
+        gradient, size = self._check.gradient(watch.features, pre_gradient)
+        noise = 4 * torch.finfo(watch.pre_gradient.dtype).eps * size
         weight = self._nominal_weight(visit, len(ids)) * (self._factor or 1.0)
         weights = pre_gradient.new_full(ids.shape, weight)
         self._batches.append(
-            _Batch(
-                ids, pre_gradient, weights, ids[places], curvatures, gradient * scale, noise * scale
-            )
+            _Batch(ids, pre_gradient, weights, tracked, curvatures, gradient, noise)
         )
 
     def step(self, step: Step | None, epochs: int) -> Observation | None:
@@ -118,8 +136,8 @@ class Observer:
         if not batches:
             raise UnsupportedSetupError([cause(f"{self._name} was updated without running")])
         rule = Rule.read(step.update.settings[self._group])
-        gradient = torch.stack([batch.weight_gradient for batch in batches]).sum(0)
-        scale = self._check.finish(rule, gradient, sum(batch.noise for batch in batches))
+        whole = batches[0] if len(batches) == 1 else _join(batches)
+        scale = self._check.finish(rule, whole.weight_gradient, whole.noise)
         if scale is None:
             problem = (
                 f"at step {step.number + 1} the update of {self._name} was not SGD on the loss of "
@@ -134,14 +152,11 @@ class Observer:
             )
         return Observation(
             rule,
-            torch.cat([batch.ids for batch in batches]).cpu(),
-            scale * torch.cat([batch.pre_gradient for batch in batches]),
-            scale * torch.cat([batch.weights for batch in batches]),
-            torch.cat([batch.tracked for batch in batches]).cpu(),
-            {
-                kind: scale * torch.cat([batch.curvatures[kind] for batch in batches])
-                for kind in batches[0].curvatures
-            },
+            whole.ids.cpu(),
+            _times(scale, whole.pre_gradient),
+            _times(scale, whole.weights),
+            whole.tracked.cpu(),
+            {kind: _times(scale, curvature) for kind, curvature in whole.curvatures.items()},
         )
 
     def state_dict(self) -> dict[str, Any]:

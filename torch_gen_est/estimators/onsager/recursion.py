@@ -4,7 +4,7 @@ With one step per block, every row tracked and one unit variance level, this is 
 exactly. With a bounded number of blocks its cost per step is constant.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -16,37 +16,63 @@ from torch_gen_est.estimators.onsager.spectrum import Spectrum
 
 SLOTS_AT_A_TIME = 6
 _SMALLEST_UNIT = 1e-12
-_TENSORS = ("pull", "response", "past_response", "reaction", "free_response")
+
+
+class _Slot(NamedTuple):
+    """Views of one block's part of the state. Taking them anew would cost more than using them."""
+
+    pull: Tensor
+    reaction_row: Tensor
+    reaction_column: Tensor
+    past_row: Tensor
+    past_column: Tensor
+    response: Tensor
+
+
+class _Tracked(NamedTuple):
+    """The t tracked rows that a step moves; ``rows`` is None if that is all of them.
+
+    Attributes:
+        curvature: (t, q, q) their L.
+        scaled: (t, q, q) their -c L.
+        weights: (t,) their c, times how many rows each stands for.
+    """
+
+    rows: Tensor | None
+    curvature: Tensor
+    scaled: Tensor
+    weights: Tensor
 
 
 class Recursion:
     """How the first layer's weights respond to each past block of pre-gradients.
 
-    With S slots for blocks, width q, D = S q, J variance levels, m rows and r tracked rows:
+    With S slots for blocks, width q, D = S q, J variance levels, m rows and r tracked rows. One
+    more level, the last, has no variance: its response is the *free* one, which no curvature damps.
 
     Attributes:
         pull: G, (m, D). Per block, the sum of ``unit * g_k``.
-        response: rho, (J, q, D). How today's weights answer a unit of ``pull`` in each block.
-        past_response: P, (J, D, D). Block row b is the mean ``response`` during block b.
+        response: rho, (J + 1, q, D). How today's weights answer a unit of ``pull`` in each block.
+        past_response: P, (J + 1, D, D). Block row b is the mean ``response`` during block b.
         reaction: Y, (r, D, D). Block row b is how the row's own ``pull`` in block b answers.
-        free_response: (S,). What ``response`` would be with no curvature.
+        buffer: The momentum buffer of ``response``.
+        tracked: What :meth:`set_curvature` was last given, unless the state was resized since.
     """
 
     def __init__(self, spectrum: Spectrum, width: int, like: Tensor) -> None:
         self.spectrum = spectrum
         self.width = width
         self.blocks: list[Block] = []
-        self._levels = like.new_tensor(spectrum.levels)[:, None, None]
-        self._variances = like.new_tensor(spectrum.counts) * self._levels.flatten()
+        self._levels = like.new_tensor([*spectrum.levels, 0.0])[:, None, None]
+        self._variances = like.new_tensor([*spectrum.counts, 0.0]) * self._levels.flatten()
         self._identity = torch.eye(width).to(like)
-        levels = len(spectrum.levels)
         self.pull = like.new_zeros(0, 0)
-        self.response = like.new_zeros(levels, width, 0)
-        self.past_response = like.new_zeros(levels, 0, 0)
+        self.response = like.new_zeros(len(self._levels), width, 0)
+        self.past_response = like.new_zeros(len(self._levels), 0, 0)
         self.reaction = like.new_zeros(0, 0, 0)
-        self.free_response = like.new_zeros(0)
         self.buffer: Tensor | None = None
-        self.free_buffer: Tensor | None = None
+        self.tracked: _Tracked | None = None
+        self._slots: list[_Slot] = []
 
     @property
     def steps(self) -> int:
@@ -54,12 +80,11 @@ class Recursion:
 
     @property
     def slots(self) -> int:
-        return len(self.free_response)
+        return len(self._slots)
 
     def resize(self, rows: int, tracked: int, slots: int) -> None:
         """Make room. New rows have had no gradient so far, which is what zeros say."""
-        more_slots = slots - self.slots
-        more = more_slots * self.width
+        more = (slots - self.slots) * self.width
         if more or rows > len(self.pull):
             self.pull = F.pad(self.pull, (0, more, 0, rows - len(self.pull)))
         if more or tracked > len(self.reaction):
@@ -69,94 +94,113 @@ class Recursion:
         if more:
             self.response = F.pad(self.response, (0, more))
             self.past_response = F.pad(self.past_response, (0, more, 0, more))
-            self.free_response = F.pad(self.free_response, (0, more_slots))
-            if self.buffer is not None and self.free_buffer is not None:
+            if self.buffer is not None:
                 self.buffer = F.pad(self.buffer, (0, more))
-                self.free_buffer = F.pad(self.free_buffer, (0, more_slots))
+        self._take_views()
 
-    def advance(
-        self,
-        rule: Rule,
-        ids: Tensor,
-        pre_gradient: Tensor,
-        tracked: Tensor,
-        curvature: Tensor,
-        scales: Tensor,
-    ) -> None:
+    def set_curvature(self, tracked: Tensor, curvature: Tensor, scales: Tensor) -> None:
+        """Say what the coming steps meet.
+
+        Args:
+            tracked: (t,) which tracked rows are in the step; they may repeat.
+            curvature: (t, q, q) their L.
+            scales: (r,) every tracked row's c.
+        """
+        rows, count = None, len(self.reaction)
+        sampling = len(self.pull) / max(count, 1)
+        if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
+            rows, tracked = tracked.unique(return_inverse=True)
+            scales, count = scales[rows], len(rows)
+        summed = curvature.new_zeros(count, *curvature.shape[1:]).index_add_(0, tracked, curvature)
+        self.tracked = _Tracked(rows, summed, summed * -scales[:, None, None], sampling * scales)
+
+    def advance(self, rule: Rule, ids: Tensor, pre_gradient: Tensor) -> None:
         """Follow one optimizer step, merging two blocks first if every slot is in use.
 
         Args:
             ids: (b,) the rows in the step; they may repeat.
             pre_gradient: (b, q) their g.
-            tracked: (t,) which tracked rows are in the step; they may repeat.
-            curvature: (t, q, q) their L.
-            scales: (r,) every tracked row's c.
         """
-        slot = self._merge() if len(self.blocks) == self.slots else len(self.blocks)
+        assert self.tracked is not None
+        rows, curvature, scaled, weights = self.tracked
+        index = self._merge() if len(self.blocks) == self.slots else len(self.blocks)
         unit = max(rule.lr, _SMALLEST_UNIT)  # Any positive number will do, until blocks merge.
-        self.blocks.append(Block(slot, self.steps, self.steps + 1, unit))
-        new, used = self._span(slot), len(self.blocks) * self.width
-        self.pull[:, new].index_add_(0, ids, pre_gradient, alpha=unit)
-        self.past_response[:, new] = self.response
+        self.blocks.append(Block(index, self.steps, self.steps + 1, unit))
+        slot, new = self._slots[index], (2, index * self.width, self.width)
+        slot.pull.index_add_(0, ids, pre_gradient, alpha=unit)
+        slot.past_row.copy_(self.response)
 
         # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
-        rows, curvature = self._gather(tracked, curvature)
-        scales = scales[rows]
-        memory = self._total_response()[:, :used].expand(len(scales), -1, -1)
-        memory = torch.bmm(memory, self.reaction[rows, :used, :used])
-        answer = torch.bmm(curvature * (-unit * scales)[:, None, None], memory)
-        answer[:, :, new].add_(curvature, alpha=unit)
-        self.reaction[rows, new, :used] = answer
-        sampling = len(self.pull) / max(len(self.reaction), 1) / unit
-        feedback = ((sampling * scales) @ answer.flatten(1)).view(-1, used)  # The paper's -tau/lr.
+        reaction = self.reaction if rows is None else self.reaction.index_select(0, rows)
+        memory = torch.bmm(self._total_response().expand(len(weights), -1, -1), reaction)
+        answer = torch.bmm(scaled, memory)
+        answer.narrow(*new).add_(curvature)
+        if rows is None:
+            slot.reaction_row.add_(answer, alpha=unit)
+        else:
+            slot.reaction_row.index_copy_(0, rows, unit * answer)
+        feedback = (weights @ answer.flatten(1)).view(self.width, -1)  # The paper's -tau/lr.
 
         # The response obeys the optimizer's own rule, as the weights do.
-        gradient = self._levels * (feedback @ self.past_response[:, :used])
-        gradient[:, :, new] -= self._identity / unit
-        change, self.buffer = rule.apply(self.response, gradient, self.buffer)
-        self.response += change
-        impulse = torch.zeros_like(self.free_response)
-        impulse[slot] = -1 / unit
-        change, self.free_buffer = rule.apply(self.free_response, impulse, self.free_buffer)
-        self.free_response += change
+        gradient = torch.bmm(self._levels * feedback, self.past_response)
+        gradient.narrow(*new).sub_(self._identity, alpha=1 / unit)
+        direction, self.buffer = rule.direction(self.response, gradient, self.buffer)
+        self.response.sub_(direction, alpha=rule.lr)
 
     def correction(self) -> Tensor:
         """(m, q): what undoes each row's pull on its own pre-activation, before its scale c."""
-        return self.pull @ self._total_response().T
+        return F.linear(self.pull, self._total_response())
 
     def gain(self) -> float:
         """The response over the free one. Curvature damps it, so far above 1 means a blow-up."""
-        weights = self.response.new_zeros(self.slots)
-        weights[[b.slot for b in self.blocks]] = weights.new_tensor([b.weight for b in self.blocks])
-        sizes = self.response.abs().unflatten(2, (self.slots, self.width)).amax((0, 1, 3))
-        free = float(weights @ self.free_response.abs())
-        return float(weights @ sizes) / free if free else 0.0
+        sizes = self.response.abs().view(-1, self.width, self.slots, self.width).amax((1, 3))
+        *damped, free = sizes.tolist()
+        largest = [max(level[block.slot] for level in damped) for block in self.blocks]
+        actual = sum(size * block.weight for size, block in zip(largest, self.blocks, strict=True))
+        undamped = sum(free[block.slot] * block.weight for block in self.blocks)
+        return actual / undamped if undamped else 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in (*_TENSORS, "buffer", "free_buffer")}
-        return {**state, "blocks": [list(block) for block in self.blocks]}
+        """Each block of the free response is a multiple of the identity, saved as one number."""
+        buffer = self.buffer
+        return {
+            "pull": self.pull,
+            "response": self.response[:-1],
+            "past_response": self.past_response[:-1],
+            "reaction": self.reaction,
+            "free_response": self.response[-1, 0, :: self.width],
+            "buffer": buffer if buffer is None else buffer[:-1],
+            "free_buffer": buffer if buffer is None else buffer[-1, 0, :: self.width],
+            "blocks": [list(block) for block in self.blocks],
+        }
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
-        for name in (*_TENSORS, "buffer", "free_buffer") if same_optimizer else _TENSORS:
-            saved = state[name]
-            setattr(self, name, saved if saved is None else saved.to(self._identity, copy=True))
-        self.blocks = [Block(*block) for block in state["blocks"]]
+        def read(name: str) -> Tensor:
+            return state[name].to(self._identity, copy=True)
 
-    def _gather(self, tracked: Tensor, curvature: Tensor) -> tuple[Tensor | slice, Tensor]:
-        """The rows of ``reaction`` to advance, and the curvature of each."""
-        rows: Tensor | slice = slice(None)
-        count = len(self.reaction)
-        if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
-            present, tracked = tracked.unique(return_inverse=True)
-            rows, count = present, len(present)
-        summed = curvature.new_zeros(count, *curvature.shape[1:])
-        return rows, summed.index_add_(0, tracked, curvature)
+        def with_free(name: str) -> Tensor:
+            free = torch.kron(read(f"free_{name}")[None], self._identity)
+            return torch.cat([read(name), free[None]])
+
+        self.pull, self.reaction = read("pull"), read("reaction")
+        self.past_response = F.pad(read("past_response"), (0, 0, 0, 0, 0, 1))
+        self.response = with_free("response")
+        if same_optimizer and state["buffer"] is not None:
+            self.buffer = with_free("buffer")
+        self.blocks = [Block(*block) for block in state["blocks"]]
+        self._take_views()
+
+    def _take_views(self) -> None:
+        parts = (
+            (self.pull, 1),
+            *((square, side) for square in (self.reaction, self.past_response) for side in (1, 2)),
+            (self.response, 2),
+        )
+        views = (tensor.split(self.width, dimension) for tensor, dimension in parts)
+        self._slots, self.tracked = [_Slot(*slot) for slot in zip(*views, strict=True)], None
 
     def _total_response(self) -> Tensor:
-        return (self._variances @ self.response.flatten(1)).view(self.response.shape[1:])
-
-    def _span(self, slot: int) -> slice:
-        return slice(slot * self.width, (slot + 1) * self.width)
+        return (self._variances @ self.response.flatten(1)).view(self.width, -1)
 
     def _merge(self) -> int:
         """Merge two neighbouring blocks. Returns the slot that this frees, zeroed."""
@@ -164,30 +208,30 @@ class Recursion:
         first, second = self.blocks[index : index + 2]
         weight = first.weight + second.weight
         self.blocks[index : index + 2] = [Block(first.slot, first.start, second.end, weight)]
-        kept, freed = self._span(first.slot), self._span(second.slot)
-
-        def combine(into: Tensor, other: Tensor, share: float | None = None) -> None:
-            if share is None:
-                into += other
-            else:
-                into.lerp_(other, share)
-            other.zero_()
-
-        combine(self.pull[:, kept], self.pull[:, freed])
-        combine(self.reaction[:, kept], self.reaction[:, freed])
-        combine(self.reaction[..., kept], self.reaction[..., freed])
+        kept, freed = self._slots[first.slot], self._slots[second.slot]
         by_steps, by_weight = second.steps / (first.steps + second.steps), second.weight / weight
-        combine(self.past_response[:, kept], self.past_response[:, freed], by_steps)
-        for columns in (self.past_response, self.response, self.buffer):
-            if columns is not None:
-                combine(columns[..., kept], columns[..., freed], by_weight)
-        for entries in (self.free_response, self.free_buffer):
-            if entries is not None:
-                combine(entries[first.slot], entries[second.slot], by_weight)
+        _move(freed.pull, kept.pull)
+        _move(freed.reaction_row, kept.reaction_row)
+        _move(freed.reaction_column, kept.reaction_column)
+        _move(freed.past_row, kept.past_row, by_steps)
+        _move(freed.past_column, kept.past_column, by_weight)
+        _move(freed.response, kept.response, by_weight)
+        if self.buffer is not None:
+            columns = self.buffer.split(self.width, 2)
+            _move(columns[second.slot], columns[first.slot], by_weight)
         return second.slot
+
+
+def _move(source: Tensor, target: Tensor, share: float | None = None) -> None:
+    """Add ``source`` to ``target``, or average the two with ``share`` on it. Then zero it."""
+    if share is None:
+        target.add_(source)
+    else:
+        target.lerp_(source, share)
+    source.zero_()
 
 
 def footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:
     """Bytes at the peak, when the state is copied to grow it."""
     size = slots * width
-    return 2 * itemsize * (rows * size + (tracked + 6) * size**2)
+    return 2 * itemsize * (rows * size + (tracked + 7) * size**2)

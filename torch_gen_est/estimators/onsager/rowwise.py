@@ -58,7 +58,7 @@ class Rowwise:
         run.twin.load_weights()
         with torch.no_grad():
             leaf = self._head.layer.forward(self._features.of_all_rows(moment))
-        batch = run.store.batch(torch.arange(len(run.store)))
+        batch = run.store.batch(range(len(run.store)))
         prediction, target = self._head.predict(
             batch, leaf.requires_grad_(), moment, evaluate=False
         )

@@ -28,10 +28,10 @@ class Rule(NamedTuple):
         numbers = [float(settings.get(name) or 0.0) for name in cls._fields[:4]]
         return cls(numbers[0], numbers[1], numbers[2], numbers[3], bool(settings.get("nesterov")))
 
-    def apply(
+    def direction(
         self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The change in the weight, and the new momentum buffer."""
+        """What the weight loses per unit of learning rate, and the new momentum buffer."""
         direction = gradient.add(weight, alpha=self.weight_decay) if self.weight_decay else gradient
         if self.momentum:
             if buffer is None:
@@ -39,6 +39,13 @@ class Rule(NamedTuple):
             else:
                 buffer = (self.momentum * buffer).add_(direction, alpha=1 - self.dampening)
             direction = direction.add(buffer, alpha=self.momentum) if self.nesterov else buffer
+        return direction, buffer
+
+    def apply(
+        self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The change in the weight, and the new momentum buffer."""
+        direction, buffer = self.direction(weight, gradient, buffer)
         return -self.lr * direction, buffer
 
 
@@ -94,30 +101,34 @@ class UpdateCheck:
         self._before = self._sample()
 
     def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, float]:
-        """One batch's part of the gradient, and the rounding error to expect in the user's."""
-        columns = features.index_select(1, self._columns).to(self._weight.dtype)
-        precise = pre_gradient.to(self._weight.dtype)
-        size = float(precise.norm() * columns.norm())
-        return precise.T @ columns, 4 * torch.finfo(pre_gradient.dtype).eps * size / len(
-            columns
-        ) ** 0.5
+        """One batch's part of the gradient, and the size that its rounding errors scale with."""
+        columns = features.index_select(1, self._columns).to(pre_gradient.dtype)
+        size = _norm(pre_gradient) * _norm(columns) / columns.shape[0] ** 0.5
+        return pre_gradient.T @ columns, size
 
     def finish(self, rule: Rule, gradient: Tensor, noise: float) -> float | None:
         """The factor by which the gradient was scaled: 1, less if clipped, or None if none fits."""
-        before, real = self._before, self._sample() - self._before
-        full, buffer = rule.apply(before, gradient, self.buffer)
+        before, real = self._before, self._sample().sub_(self._before)
+        direction, buffer = rule.direction(before, gradient, self.buffer)
         self.noise = rule.momentum * self.noise + noise
-        slack = _TOLERANCE * full.norm() + 2 * rule.lr * self.noise
-        slack += 2 * torch.finfo(before.dtype).eps * before.norm()
+        miss = _norm(real.add(direction, alpha=rule.lr))
+        slack = rule.lr * (_TOLERANCE * _norm(direction) + 2 * self.noise)
+        if miss > slack:
+            slack += 2 * torch.finfo(before.dtype).eps * _norm(before)
         scale = 1.0
-        if (real - full).norm() > slack:
+        if miss > slack:
+            full = -rule.lr * direction
             idle = rule.apply(before, torch.zeros_like(gradient), self.buffer)[0]
             scale = float(((real - idle) * (full - idle)).sum() / (full - idle).square().sum())
             clipped, buffer = rule.apply(before, scale * gradient, self.buffer)
-            if not (0 <= scale < 1 and (real - clipped).norm() <= slack):
+            if not (0 <= scale < 1 and _norm(real - clipped) <= slack):
                 return None
         self.buffer = buffer
         return scale
 
     def _sample(self) -> Tensor:
         return self._weight.detach().index_select(1, self._columns)
+
+
+def _norm(tensor: Tensor) -> float:
+    return torch.linalg.vector_norm(tensor).item()

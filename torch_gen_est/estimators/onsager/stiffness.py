@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+import torch
+from torch import Tensor
+
 from torch_gen_est.capture.curvature import Curvature
 from torch_gen_est.estimators.onsager.observer import Observation
 
@@ -17,13 +20,19 @@ class Stiffness:
 
     def __init__(self, kind: Curvature, observations: Iterable[Observation] = ()) -> None:
         self._kind, self._sum, self._rows = kind, 0.0, 0
+        self._last: tuple[Tensor, float] | None = None
         for observation in observations:
             self.add(observation)
 
     def add(self, observation: Observation) -> None:
         curvature = observation.curvatures[self._kind]
-        self._sum += observation.rule.lr * float(curvature.flatten(1).norm(dim=1).sum())
+        if self._last is None or self._last[0] is not curvature:  # One may serve several steps.
+            self._last = curvature, float(torch.linalg.vector_norm(curvature, dim=(1, 2)).sum())
+        self._sum += observation.rule.lr * self._last[1]
         self._rows += len(curvature)
+
+    def clear(self) -> None:
+        self._sum, self._rows = 0.0, 0
 
     def shortfall(self, mean_length: float) -> str | None:
         """Why the steps are too large for the recursion, or None."""
