@@ -40,28 +40,28 @@ def speed(case: Case = PAPER, runs: int = 120) -> Table:
 
 
 def accuracy(
-    sizes: Sequence[tuple[int, int, int]] = (
-        (1000, 500, 2),
-        (1000, 500, 3),
-        (1000, 2000, 2),
-        (1000, 2000, 3),
-        (4000, 2000, 2),
+    sizes: Sequence[tuple[int, int, int, int]] = (
+        (1000, 500, 2, 1600),
+        (1000, 500, 3, 400),
+        (1000, 2000, 2, 100),
+        (1000, 2000, 3, 100),
+        (2000, 1000, 2, 1600),
+        (4000, 2000, 2, 100),
     ),
-    total_rows: int = 200_000,
     particles: Sequence[int] = (20_000, 100_000),
     base: Case = PAPER,
 ) -> Table:
     """Largest relative gap, over the steps, between the prediction and the mean of real runs.
 
-    After the +- is the standard error of the real runs' mean at that step.
+    After the +- is the standard error of the real runs' mean at that step. A size is n, m, the
+    depth and the number of runs. Runs that memorise their rows differ most, so they need many.
     """
     yield (
         *("n", "m", "Depth", "Runs", "Particles"),
         *("Training error", "Test error", "Output spread", "Overlap", "First step over 5%"),
     )
-    for features, samples, depth in sizes:
+    for features, samples, depth, runs in sizes:
         case = replace(base, features=features, samples=samples, depth=depth)
-        runs = total_rows // samples
         measured = _measure(case, runs)
         x, _ = case.data().sample(10_000, seed=runs)
         for count in particles:

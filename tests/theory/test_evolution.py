@@ -91,6 +91,24 @@ def test_linear_regression_matches_the_marchenko_pastur_law():
     assert_within(predict(net, data, samples, rate, steps).test_error, torch.tensor(exact), 0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_memorised_noise_fades_as_the_marchenko_pastur_law_says(seed):
+    """The late training error is a small difference of large terms, which magnifies any bias."""
+    ratio, rate, steps = 0.5, 0.1, 70
+    net = theory.gaussian_mlp(200, depth=1)
+    data = theory.DataModel(net[0].weight[0].detach(), lambda z: z, noise_std=1.0)
+    low, high = (1 - ratio**0.5) ** 2, (1 + ratio**0.5) ** 2
+
+    def weighted_error(eigenvalue, step):
+        density = np.sqrt((high - eigenvalue) * (eigenvalue - low)) / (2 * np.pi * ratio)
+        return (1 - rate * eigenvalue / ratio) ** (2 * step) * density / eigenvalue
+
+    exact = [integrate.quad(weighted_error, low, high, (t + 1,))[0] for t in range(steps)]
+    assert exact[-1] < 0.01
+    result = predict(net, data, 100, rate, steps, particles=100_000, seed=seed)
+    assert_within(result.train_error, torch.tensor(exact), 0.02)
+
+
 def test_first_layer_samples_match_real_runs():
     data, net = theory.single_index(400), theory.gaussian_mlp(400, width=3, activation=nn.Tanh)
     result = predict(net, data, 200, [1.0, 0.1], 6)

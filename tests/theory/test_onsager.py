@@ -20,8 +20,8 @@ def test_matrices_match_the_dense_formula_of_the_paper():
         tau = -torch.linalg.solve(eye + stacked @ shifted / aspect, stacked).mean(0)
         rho = eye + (tau + eye) @ shifted
 
-    like = torch.empty(kinds * 50_000, q).double()
-    onsager = OnsagerMatrices(like, steps, aspect, np.random.default_rng(0))
+    weights = torch.ones(kinds * 50_000).double()
+    onsager = OnsagerMatrices(weights, q, steps, aspect, np.random.default_rng(0))
     for hessian in hessians.repeat(1, 50_000, 1, 1):
         onsager.advance(lambda rows, h=hessian: (h * rows[:, None]).sum(-1), rate)
     assert (onsager.tau - tau).norm() < 0.01 * tau.norm()
@@ -36,7 +36,7 @@ def test_fluctuations_have_covariance_rho_sigma_rho():
     updates = source @ torch.randn(7, steps * q, generator=generator)  # Sigma is singular.
     rho = torch.randn(q, steps * q, generator=generator)
 
-    fluctuations = Fluctuations(updates[:, :q], steps, aspect, np.random.default_rng(0))
+    fluctuations = Fluctuations(torch.ones(particles), q, steps, aspect, np.random.default_rng(0))
     for update in updates.split(q, dim=1):
         fluctuations.append(update)
     noise, covariance, pull = fluctuations.respond(rho)

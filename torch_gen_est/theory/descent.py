@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_gen_est.arguments import whole_number
 from torch_gen_est.theory.arguments import Link, apply_link, signal_tensor
 from torch_gen_est.theory.network import copy_mlp
+from torch_gen_est.theory.particles import draw_twins
 from torch_gen_est.theory.randomness import sobol_normal
 from torch_gen_est.theory.results import Snapshot
 
@@ -35,6 +36,7 @@ class Descent:
         index: Each particle's ``signal @ x``.
         target: Its noiseless label, ``(particles, 1)``.
         unit_noise: Its label noise at standard deviation 1, ``(particles, 1)``.
+        weights: Its weight in every mean over the particles, ``(particles,)``; they average 1.
     """
 
     def __init__(
@@ -45,7 +47,10 @@ class Descent:
         noise_std: float,
         particles: int,
         rng: np.random.Generator,
+        *,
+        twins: bool = False,
     ) -> None:
+        """Draw the particles: as weighted ``twins`` if fluctuations will be added to them."""
         network = copy_mlp(net)
         self.layers = [module for module in network if isinstance(module, nn.Linear)]
         self._head = nn.Sequential(*list(network)[1:])
@@ -61,7 +66,11 @@ class Descent:
         self._basis = torch.linalg.qr(torch.vstack([signal, weight]).T).Q.T
         dimension = len(self._basis)
         particles = whole_number("particles", particles, _PARTICLES_PER_DIMENSION * dimension)
-        draws = sobol_normal(rng, particles, 1 + dimension, weight.dtype)
+        if twins:
+            draws, self.weights = draw_twins(rng, particles, 1 + dimension, weight.dtype)
+        else:
+            draws = sobol_normal(rng, particles, 1 + dimension, weight.dtype)
+            self.weights = weight.new_ones(particles)
         self.unit_noise, self._features = draws[:, :1].contiguous(), draws[:, 1:].contiguous()
         self.index = torch.inner(self._features, signal @ self._basis.T)
         with torch.random.fork_rng(devices=[]):
@@ -73,7 +82,7 @@ class Descent:
         self._step = 0
         self._error_scale = self._noise_variance + max(
             self._squared_error(self.preactivations(), self.target),
-            self.target.square().mean().item(),
+            self._mean_square(self.target),
         )
 
     def preactivations(self) -> Tensor:
@@ -93,9 +102,10 @@ class Descent:
         # Update a copy: earlier snapshots and the Hessian's graph still need the old weights.
         before, self._head = self._head, copy.deepcopy(self._head)
         leaf = preactivations.detach().requires_grad_()
-        loss = (before(leaf.clone()) - labels).square().sum() / 2
+        loss = self.weights @ (before(leaf.clone()) - labels).square()[:, 0] / 2
         trained = [parameter for parameter in before.parameters() if parameter.requires_grad]
-        pre_gradient, *gradients = torch.autograd.grad(loss, [leaf, *trained], create_graph=True)
+        weighted, *gradients = torch.autograd.grad(loss, [leaf, *trained], create_graph=True)
+        pre_gradient = weighted / self.weights[:, None]
 
         with torch.no_grad():
             upper = [module for module in self._head if isinstance(module, nn.Linear)]
@@ -107,9 +117,9 @@ class Descent:
                         parameter.sub_(rate / len(leaf) * next(remaining))
             first = self.layers[0]
             if first.bias is not None and first.bias.requires_grad:
-                self._bias = self._bias - rates[0] * pre_gradient.mean(0)
+                self._bias = self._bias - rates[0] * weighted.mean(0)
             rate = self.first_rate(rates)
-            self._mean = self._mean - rate / len(leaf) * (pre_gradient.T @ self._features)
+            self._mean = self._mean - rate / len(leaf) * (weighted.T @ self._features)
         self._step += 1
 
         def curvature(directions: Tensor) -> Tensor:
@@ -143,7 +153,10 @@ class Descent:
 
     @torch.no_grad()
     def _squared_error(self, preactivations: Tensor, labels: Tensor) -> float:
-        return (self._head(preactivations.clone()) - labels).square().mean().item()
+        return self._mean_square(self._head(preactivations.clone()) - labels)
+
+    def _mean_square(self, column: Tensor) -> float:
+        return (self.weights * column[:, 0].square()).mean().item()
 
     def _bounded(self, name: str, error: float) -> float:
         if not math.isfinite(error) or error > _BLOW_UP * self._error_scale:

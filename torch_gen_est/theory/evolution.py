@@ -8,6 +8,7 @@ from torch_gen_est.theory.arguments import Link, Schedule, non_negative, rate_ta
 from torch_gen_est.theory.descent import Descent, DivergenceError
 from torch_gen_est.theory.fluctuations import Fluctuations
 from torch_gen_est.theory.onsager import OnsagerMatrices
+from torch_gen_est.theory.particles import resample
 from torch_gen_est.theory.randomness import stream
 from torch_gen_est.theory.results import StateEvolution
 
@@ -63,16 +64,20 @@ def state_evolution(
     noise_std = non_negative("noise_std", noise_std)
     samples, steps = whole_number("samples", samples), whole_number("steps", steps)
     rng = stream("particles", seed)
-    descent = Descent(net, signal, link, noise_std, particles, rng)
+    descent = Descent(net, signal, link, noise_std, particles, rng, twins=True)
     schedule = rate_table(lr, steps, len(descent.layers))
     aspect = samples / descent.layers[0].in_features
     labels = descent.target + noise_std * descent.unit_noise
 
     train = descent.preactivations()
-    onsager = OnsagerMatrices(train, steps, aspect, rng)
-    fluctuations = Fluctuations(train, steps, aspect, rng)
+    width = train.shape[1]
+    onsager = OnsagerMatrices(descent.weights, width, steps, aspect, rng)
+    fluctuations = Fluctuations(descent.weights, width, steps, aspect, rng)
     errors = train.new_empty(2, steps)
-    kept = train.new_empty(2, steps, *train[:_KEPT_PARTICLES].shape)
+    rows = resample(
+        stream("kept particles", seed), descent.weights, min(particles, _KEPT_PARTICLES)
+    )
+    kept = train.new_empty(2, steps, len(rows), width)
     snapshots = []
     for step, rates in enumerate(schedule):
         pre_gradient, curvature = descent.step(train, labels, rates)
@@ -95,7 +100,7 @@ def state_evolution(
 
         errors[0, step] = descent.train_error(train, labels)
         errors[1, step] = descent.test_error(test)
-        kept[0, step], kept[1, step] = train[:_KEPT_PARTICLES], test[:_KEPT_PARTICLES]
+        kept[0, step], kept[1, step] = train[rows], test[rows]
         snapshots.append(descent.snapshot(covariance))
 
     return StateEvolution(
@@ -104,7 +109,7 @@ def state_evolution(
         _snapshots=snapshots,
         tau=onsager.blocks(onsager.tau),
         rho=onsager.blocks(onsager.rho),
-        index=descent.index[:_KEPT_PARTICLES],
+        index=descent.index[rows],
         train_preactivations=kept[0],
         test_preactivations=kept[1],
     )

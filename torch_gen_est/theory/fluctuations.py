@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.theory.randomness import normal
+from torch_gen_est.theory.particles import GaussianFields
 
-# A direction below this share of a step's updates carries under 0.01% of their variance.
-_NEGLIGIBLE = 1e-2
+# Directions below this share of a step's updates are dropped. What they would have fitted stays in
+# the training error, so the share must be small beside a memorised row's residual.
+_NEGLIGIBLE = 1e-3
 
 
 class Fluctuations:
@@ -19,17 +20,19 @@ class Fluctuations:
     all practical purposes and has no usable Cholesky factor. The updates are kept as coordinates
     in an orthonormal basis that grows only when they leave its span. Giving each basis vector one
     standard normal per particle turns the same coordinates into a square root of ``Sigma``.
+    The basis is stored times the root of each particle's weight, so its products are plain sums.
     """
 
-    def __init__(self, like: Tensor, steps: int, aspect: float, rng: np.random.Generator) -> None:
-        """Make room for particles shaped like ``like``, at ``aspect`` = phi = m / n."""
-        particles, width = like.shape
+    def __init__(
+        self, weights: Tensor, width: int, steps: int, aspect: float, rng: np.random.Generator
+    ) -> None:
+        """Make room for twin particles with these ``weights``, at ``aspect`` = phi = m / n."""
         size = steps * width
-        self._basis = like.new_empty(size, particles)
-        self._gaussians = like.new_empty(size, particles)
-        self._coordinates = like.new_zeros(size, size)
+        self._basis = weights.new_empty(size, len(weights))
+        self._gaussians = GaussianFields(weights, size, rng)
+        self._coordinates = weights.new_zeros(size, size)
+        self._root_weights = weights.sqrt()
         self._aspect = aspect
-        self._rng = rng
         self._rank = 0
         self._filled = 0
 
@@ -37,7 +40,7 @@ class Fluctuations:
         """Add one step's ``Upsilon``, ``(particles, q)``."""
         particles, width = updates.shape
         basis = self._basis[: self._rank]
-        updates = updates.T.contiguous()
+        updates = updates.T.contiguous() * self._root_weights
         inside = updates @ basis.T / particles
         outside = (updates - inside @ basis).double()
         variances, axes = torch.linalg.eigh(outside @ outside.T / particles)
@@ -48,7 +51,7 @@ class Fluctuations:
 
         added = slice(self._rank, self._rank + len(new))
         self._basis[added] = new
-        self._gaussians[added] = normal(self._rng, *new.shape, dtype=new.dtype)
+        self._gaussians.extend(len(new))
         now = slice(self._filled, self._filled + width)
         self._coordinates[now, : self._rank] = inside
         self._coordinates[now, added] = updates @ new.T / particles
@@ -63,7 +66,7 @@ class Fluctuations:
             ``Omega[t, t]``; and the pull ``sum_s rho[t, s] Upsilon(s)`` that only a training row
             feels, ``(particles, q)``.
         """
-        weights = rho @ self._coordinates[: self._filled, : self._rank]
-        root = math.sqrt(self._aspect) * weights
-        noise = root @ self._gaussians[: self._rank]
-        return noise.T, root @ root.T, (weights @ self._basis[: self._rank]).T
+        coordinates = rho @ self._coordinates[: self._filled, : self._rank]
+        root = math.sqrt(self._aspect) * coordinates
+        pull = coordinates @ self._basis[: self._rank] / self._root_weights
+        return self._gaussians.combine(root).T, root @ root.T, pull.T

@@ -10,23 +10,32 @@ from torch import Tensor
 class OnsagerMatrices:
     """Estimate ``tau[t, s] = -phi E[d Upsilon(t) / d U(s)]``, and from it ``rho``.
 
-    A particle's whole Jacobian has ``(steps q)^2`` entries. In its place each particle's ``U(s)``
-    is nudged by random signs and the one resulting tangent is carried forward. The tangent's
-    correlation with the signs is the mean Jacobian, at ``steps q`` numbers a particle.
+    A particle's whole Jacobian has ``(steps q)^2`` entries. In its place each particle is nudged by
+    random signs at every step and the one resulting tangent is carried forward, at ``steps q``
+    numbers a particle.
+
+    A nudge travels to later steps' ``U`` through ``rho``, as a change in the weights would. The
+    tangent's correlation with the signs is then ``tau rho``, which is the increment of ``rho``.
+    Nudging each ``U(s)`` alone would give ``tau``, and multiplying that by ``rho`` adds up the
+    sampling noise of all the steps.
 
     Attributes:
         tau: Block lower triangular, ``(steps q, steps q)``; filled one block row per step.
         rho: Likewise.
     """
 
-    def __init__(self, like: Tensor, steps: int, aspect: float, rng: np.random.Generator) -> None:
-        """Make room for particles shaped like ``like``, at ``aspect`` = phi = m / n."""
-        particles, self._width = like.shape
-        size = steps * self._width
-        self.tau = like.new_zeros(size, size)
-        self.rho = like.new_zeros(size, size)
-        self._signs = like.new_empty(size, particles)
-        self._tangents = like.new_empty(size, particles)
+    def __init__(
+        self, weights: Tensor, width: int, steps: int, aspect: float, rng: np.random.Generator
+    ) -> None:
+        """Make room for particles with these ``weights``, at ``aspect`` = phi = m / n."""
+        size = steps * width
+        self.tau = weights.new_zeros(size, size)
+        self.rho = weights.new_zeros(size, size)
+        self._shares = weights / len(weights)
+        self._weighted_signs = weights.new_empty(size, len(weights))
+        # What rho carries forward from each step: the next step's signs less its update's tangent.
+        self._carried = weights.new_empty(size, len(weights))
+        self._width = width
         self._aspect = aspect
         self._rng = rng
         self._filled = 0
@@ -34,25 +43,30 @@ class OnsagerMatrices:
     def advance(self, curvature: Callable[[Tensor], Tensor], rate: float) -> Tensor:
         """Add a step, and return ``rho[t, 1:t]`` side by side, ``(q, t q)``."""
         q, past = self._width, self._filled
-        now = slice(past, past + q)
-        particles = self._signs.shape[1]
-        bits = self._rng.integers(2, size=(particles, q), dtype=np.int8)
-        signs = torch.from_numpy(2 * bits - 1).to(self._signs.dtype)
-        self._signs[now] = signs.T
+        now, last = slice(past, past + q), slice(past - q, past)
+        bits = self._rng.integers(2, size=(len(self._shares), q), dtype=np.int8)
+        signs = torch.from_numpy(2 * bits - 1).to(self._shares.dtype)
+        self._weighted_signs[now] = signs.T * self._shares
 
         # Keeping the two paths apart keeps each one's sampling noise out of the other's blocks.
-        direct = rate * curvature(signs)
-        diagonal = direct.T @ signs / particles
+        tangent = rate * curvature(signs)
+        diagonal = self._weighted_signs[now] @ tangent
         self.tau[now, now] = -(diagonal + diagonal.T) / 2
         self.rho[now, now] = torch.eye(q)
-        tangent = direct
         if past:
-            previous = self.rho[past - q : past, :past]
-            remembered = rate * curvature((-previous @ self._tangents[:past]).T)
-            self.tau[now, :past] = remembered.T @ self._signs[:past].T / -particles
-            self.rho[now, :past] = previous + self.tau[now, q : past + q] @ self.rho[:past, :past]
-            tangent = direct + remembered
-        self._tangents[now] = tangent.T / self._aspect
+            previous = self.rho[last, :past]
+            remembered = rate * curvature((previous @ self._carried[:past]).T)
+            response = -remembered.T @ self._weighted_signs[:past].T
+            # The first signs nudge U(1) alone, since no update comes before it.
+            self.tau[now, :q] = response[:, :q]
+            increment = torch.cat([response[:, q:], self.tau[now, now]], dim=1)
+            self.rho[now, :past] = previous + increment
+            self.tau[now, q : past + q] = torch.linalg.solve_triangular(
+                self.rho[:past, :past], increment, upper=False, left=False, unitriangular=True
+            )
+            self._carried[last] += signs.T
+            tangent = tangent + remembered
+        self._carried[now] = tangent.T / -self._aspect
         self._filled += q
         return self.rho[now, : self._filled]
 
