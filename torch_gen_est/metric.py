@@ -1,5 +1,6 @@
 """From each row's loss to the reported errors: a functional core and its torchmetrics form."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -43,11 +44,12 @@ def generalization_error(
         labels, members = groups.unique(return_inverse=True)
         deviations = deviations.new_zeros(len(labels)).index_add(0, members, deviations)
     draws = len(deviations)
+    unbiased = draws / (draws - 1) if draws > 1 else math.nan
     return {
         "test_error": test_error,
         "train_error": train_error,
         "gap": test_error - train_error,
-        "test_error_se": (deviations.square().sum() * draws / (draws - 1)).sqrt(),
+        "test_error_se": (deviations @ deviations * unbiased).sqrt(),
     }
 
 
@@ -99,7 +101,7 @@ def row_means(losses: Tensor, rows: int) -> Tensor:
             f"The loss has shape {tuple(losses.shape)} for {rows} rows. "
             'It must return one value per row, as with reduction="none".'
         )
-    return losses if losses.ndim == 1 else losses.flatten(1).mean(1)
+    return losses.flatten() if losses.numel() == rows else losses.flatten(1).mean(1)
 
 
 def _squared_error(prediction: Tensor, target: Tensor) -> Tensor:

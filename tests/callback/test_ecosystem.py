@@ -128,3 +128,16 @@ def test_scoring_at_logged_steps_is_thinned_by_row_count():
     with Path(logger.log_dir, "metrics.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row[f"{KEY}_step"]]
     assert [int(row["step"]) + 1 for row in rows] == [6, 12, 18, 24]
+
+
+def test_every_short_epoch_reaches_the_file_even_if_the_fit_fails():
+    class Failing(Model):
+        def on_train_epoch_start(self):
+            if self.current_epoch == 5:
+                raise OSError("disk full")
+
+    logger, estimator = CSVLogger("logs"), GeneralizationEstimator()
+    with pytest.raises(OSError, match="disk full"):
+        trainer(estimator, epochs=9, logger=logger).fit(Failing(), loader(*regression()))
+    with Path(logger.log_dir, "metrics.csv").open() as file:
+        assert [float(row[KEY]) for row in csv.DictReader(file)] == estimator.history[KEY]

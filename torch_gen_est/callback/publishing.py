@@ -1,6 +1,8 @@
 """Handing values to Lightning's monitors and loggers."""
 
+import math
 import re
+import time
 from weakref import WeakKeyDictionary
 
 import torch
@@ -9,6 +11,7 @@ from lightning.pytorch import Trainer
 from torch_gen_est.callback.namespaces import is_a
 
 _STEP_KEYS = ("test_error", "train_error", "gap")
+_SECONDS_BETWEEN_SAVES = 1.0
 # TensorBoard reads one layout per run, so several estimators must share theirs.
 _CHARTS: WeakKeyDictionary[object, dict[str, list[object]]] = WeakKeyDictionary()
 
@@ -23,6 +26,9 @@ class Publisher:
     def __init__(self, trainer: Trainer, prefix: str) -> None:
         self._trainer, self._prefix = trainer, prefix
         self._keys: set[str] = set()
+        self._values: dict[str, float] | None = None
+        self._tensors: dict[str, torch.Tensor] = {}
+        self._saved_at = -math.inf
 
     def add_chart(self) -> None:
         """One TensorBoard chart with both errors, under Custom Scalars."""
@@ -37,29 +43,39 @@ class Publisher:
                 logger.experiment.add_custom_scalars({"Generalization": charts})  # type: ignore[attr-defined]
 
     def to_monitors(self, values: dict[str, float]) -> None:
-        device = self._trainer.strategy.root_device
-        numbers = torch.tensor(list(values.values()), dtype=torch.float32).to(device)
-        named = dict(zip((self._prefix + name for name in values), numbers, strict=True))
-        named.update(
-            {f"{self._prefix}{name}_step": named[self._prefix + name] for name in _STEP_KEYS}
-        )
-        self._trainer.callback_metrics.update(named)
-        self._trainer.logged_metrics.update(named)
-        self._keys.update(named)
+        if values is not self._values:
+            self._values, self._tensors = values, self._as_tensors(values)
+            self._keys.update(self._tensors)
+        self._trainer.callback_metrics.update(self._tensors)
+        self._trainer.logged_metrics.update(self._tensors)
+
+    def _as_tensors(self, values: dict[str, float]) -> dict[str, torch.Tensor]:
+        device, prefix = self._trainer.strategy.root_device, self._prefix
+        numbers = torch.tensor(list(values.values()), dtype=torch.float32, device=device)
+        named = dict(zip([prefix + name for name in values], numbers.unbind(), strict=True))
+        return named | {f"{prefix}{name}_step": named[prefix + name] for name in _STEP_KEYS}
 
     def log_step(self, values: dict[str, float]) -> None:
         self._to_loggers({f"{self._prefix}{name}_step": values[name] for name in _STEP_KEYS})
+        self._save()
 
     def log_epoch(self, values: dict[str, float]) -> None:
         self._trainer.progress_bar_metrics[f"{self._prefix}test_error"] = values["test_error"]
         self._to_loggers({self._prefix + name: value for name, value in values.items()})
+        # Epochs may take milliseconds. Lightning saves what is left when the fit ends or fails.
+        if time.monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
+            self._saved_at = time.monotonic()
+            self._save()
 
     def _to_loggers(self, named: dict[str, float]) -> None:
         """Like Lightning, this draws the value after step t at t - 1."""
         trainer = self._trainer
+        step = max(trainer.global_step - 1, 0)
         for logger in trainer.loggers:
-            step = max(trainer.global_step - 1, 0)
             logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=step)
+
+    def _save(self) -> None:
+        for logger in self._trainer.loggers:
             logger.save()
 
     def withdraw(self) -> None:

@@ -13,6 +13,7 @@ from torch_gen_est.capture.hashing import object_key
 from torch_gen_est.errors import refusal
 
 Path = tuple[int | str, ...]
+_SCALARS = (str, bytes, int, float)
 
 
 class Layout:
@@ -126,15 +127,15 @@ def _children(node: Any) -> list[tuple[Any, Any]] | None:
     """The named parts of a container, or None for a leaf."""
     if isinstance(node, Tensor):
         return None
-    if isinstance(node, Mapping):
-        return list(node.items())
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return list(zip(node._fields, node, strict=True))
+    if isinstance(node, list | tuple):
+        plain = node and all(isinstance(item, _SCALARS) for item in node)
+        return None if plain else list(enumerate(node))
+    if isinstance(node, Mapping):
+        return list(node.items())
     if dataclasses.is_dataclass(node):
         return [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)]
-    if isinstance(node, list | tuple):
-        plain = node and all(isinstance(item, str | bytes | int | float) for item in node)
-        return None if plain else list(enumerate(node))
     return None
 
 

@@ -26,6 +26,7 @@ class Objective:
         averaged: Whether the step takes the mean over its rows rather than their sum.
         exact: Whether the step's loss is this one, up to a factor and penalties.
         differentiates: Whether the step takes gradients of its own, so needs them enabled.
+        noisy: Whether the prediction is random even in evaluation mode.
     """
 
     readout: Readout
@@ -33,6 +34,7 @@ class Objective:
     averaged: bool
     exact: bool
     differentiates: bool = False
+    noisy: bool = False
 
     def predict(
         self, replica: Replica, batch: Any, moment: Moment, evaluate: bool = True

@@ -137,7 +137,8 @@ class Follower:
         with self.apart():
             if self.steps == 0:
                 self.updates.check()
-            reseed(0, self.routine.device)
+            if run.objective.noisy:  # The same noise at every step keeps the curve smooth.
+                reseed(0, self.routine.device)
             predictions = self.methods.active.predict(moment)
             groups = torch.tensor(self._groups.keys()) if self._groups else None
             values, losses = self._scorer.score(
@@ -199,7 +200,7 @@ class Follower:
         try:
             with (
                 isolated(self.routine.device, self.routine.generators),
-                torch.inference_mode(False),
+                torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
                 torch.enable_grad(),
             ):
                 yield

@@ -42,6 +42,7 @@ def study(probe: Probe, options: Options, notices: Notices) -> Objective | None:
         objective = replace(objective, differentiates=True)
     first, second = (probe.read(objective.readout, seed=seed)[0] for seed in (0, 1))
     if not first.allclose(second, equal_nan=True):
+        objective = replace(objective, noisy=True)
         notices.warn(
             "noise",
             "The training step is random even in evaluation mode, so the estimate is the error "

@@ -132,8 +132,7 @@ class Recursion:
 
         # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
         reaction = self.reaction if rows is None else self.reaction.index_select(0, rows)
-        memory = torch.bmm(self._total_response().expand(len(weights), -1, -1), reaction)
-        answer = torch.bmm(scaled, memory)
+        answer = torch.bmm(scaled @ self._total_response(), reaction)
         answer.narrow(*new).add_(curvature)
         if rows is None:
             slot.reaction_row.add_(answer, alpha=unit)

@@ -49,7 +49,7 @@ def blocks_for(steps: int) -> int:
 
 def curvature_life(steps: int) -> int:
     """For how many full-batch steps a curvature serves. It changes fastest at the start."""
-    return min(4, 1 + steps // 4)
+    return min(8, 1 + steps // 4)
 
 
 def tracked_rows_for(width: int) -> int:
