@@ -21,6 +21,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from benchmarks.floor import ArithmeticAlone
 from benchmarks.runs import Supervised, independent, loader, mlp, quiet, run_cases, train
 from tests import dense
 from torch_gen_est import GeneralizationEstimator
@@ -74,10 +75,17 @@ def folds() -> None:
             kept = torch.arange(len(x)) % 5 != fold
             train(module(), loader(x[kept], y[kept], 128), 10, stock=stock)
 
+    def floor(stock: bool) -> None:
+        train(module(), loader(x, y, 128), 10, ArithmeticAlone(net, x, 128), stock=stock)
+
     for name, stock in TRAINERS.items():
-        runs = {"auto": partial(fit, "auto", stock), "five more fits": partial(separately, stock)}
+        runs = {
+            "auto": partial(fit, "auto", stock),
+            "five more fits": partial(separately, stock),
+            "the copies' arithmetic alone": partial(floor, stock),
+        }
         label = f"784-128-128-10, Adam, 4096 rows in batches of 128, 10 epochs, {name}"
-        compare(label, 3, partial(fit, stock=stock), **runs)
+        compare(label, 5, partial(fit, stock=stock), **runs)
 
 
 def paper_fit() -> tuple[float, list[float]]:
@@ -172,7 +180,7 @@ def in_fresh_process(run: Callable[[], Any]) -> tuple[Any, int, int]:
 
 
 CASES: dict[str, Callable[[], None]] = {
-    "small": partial(overhead, 300, 600, 70, repeats=7),
+    "small": partial(overhead, 300, 600, 70, repeats=21),
     "large": partial(overhead, 4000, 4000, 100, repeats=1),
     "folds": folds,
     "constant": constant,
