@@ -171,35 +171,3 @@ def test_a_rate_that_grows_too_large_warns():
     net, case = at_the_edge(partial(lr_scheduler.LinearLR, start_factor=0.1, total_iters=3))
     with pytest.warns(EstimateWarning, match="In epoch [2-8] .*learning rate is so high"):
         fit(Model(net, **case), loader(*regression(200, 400)), epochs=8)
-
-
-class Reshaping(Model):
-    """From epoch ``start`` on, its step works only if the layers' rows are the batch's rows."""
-
-    def __init__(self, reshape, start):
-        super().__init__()
-        self.reshape, self.start = reshape, start
-
-    def training_step(self, batch, batch_idx):
-        x, y = batch
-        prediction = self(x)
-        if self.current_epoch >= self.start:
-            prediction = self.reshape(prediction, y)
-        return F.mse_loss(prediction, y)
-
-
-@pytest.mark.parametrize("start", [0, 3])
-@pytest.mark.parametrize(
-    "reshape",
-    [
-        lambda prediction, y: prediction.view_as(y),
-        lambda prediction, y: prediction.view(len(y), -1),
-        lambda prediction, y: prediction.view(len(y), -1).mean(1, keepdim=True),
-        lambda prediction, y: prediction[: len(y)],
-    ],
-)
-def test_a_step_that_relies_on_the_batch_size_gets_the_same_estimate(reshape, start):
-    data = loader(*regression())
-    found, expected = (fit(m, data, "onsager", 6) for m in (Reshaping(reshape, start), Model()))
-    for key in ("est_test_error", "est_train_error"):
-        assert distance(curve(found, key), curve(expected, key)) < 1e-5

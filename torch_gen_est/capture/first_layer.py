@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_gen_est.capture.objective import Objective, Reached
@@ -100,6 +101,21 @@ class Head(FirstLayer):
         """Prediction and target, had the first layer given ``pre_activation``."""
         with self.overridden(pre_activation):
             return self.objective.predict(self.twin, batch, moment, evaluate)
+
+    @torch.no_grad()
+    def predict_shifted(
+        self, batches: tuple[Any, Any], shift: Tensor, moment: Moment
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Predictions with and without ``shift`` added to the layer's output, and the target.
+
+        ``batches`` holds the same rows twice, as the step may edit its batch. The layer itself,
+        which is most of the work on wide data, runs once.
+        """
+        outputs: list[Tensor] = []
+        first, second = batches
+        with self.layer.register_forward_hook(lambda _, __, out: outputs.append(out + shift)):
+            plain, target = self.objective.predict(self.twin, first, moment)
+        return self.predict(second, outputs[0], moment)[0], plain, target
 
 
 def _input(args: Any, kwargs: Any) -> Tensor:

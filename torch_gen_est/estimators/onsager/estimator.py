@@ -1,7 +1,6 @@
 """The Onsager estimator: undo each row's pull on the first layer, and run the rest."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +20,6 @@ from torch_gen_est.estimators.onsager.observer import Observation, Observer
 from torch_gen_est.estimators.onsager.recursion import Recursion
 from torch_gen_est.estimators.onsager.rowwise import Rowwise
 from torch_gen_est.estimators.onsager.sgd import Rule
-from torch_gen_est.estimators.onsager.shifted import ShiftedPredictor
 from torch_gen_est.estimators.onsager.sizes import Sizes
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
 from torch_gen_est.estimators.onsager.stiffness import Stiffness
@@ -66,7 +64,6 @@ class Onsager:
         self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
         self._observer = Observer(run, self._head)
         self._features = Features(run, self._head)
-        self._shifted = ShiftedPredictor(self._head, probe)
         self._epochs = 0
         self._backlog: list[Observation] = []
         self._recursion: Recursion | None = None
@@ -139,7 +136,11 @@ class Onsager:
         shift, later = rowwise.shifts(moment) if rowwise else (self._recursion_shift(moment), None)
         run.twin.load_weights()
         own = [
-            self._shifted(partial(run.store.batch, part), shift[part.start : part.stop], moment)
+            self._head.predict_shifted(
+                (run.store.batch(part), run.store.batch(part)),
+                shift[part.start : part.stop],
+                moment,
+            )
             for part in chunks(run.ranks.share(len(run.store)))
         ]
         pieces = [piece for part in run.ranks.gather(own, run.routine.device) for piece in part]
