@@ -100,3 +100,13 @@ def test_weight_averaging_is_followed_up_to_the_average(method):
         trainer(estimator, averaging, epochs=6).fit(Model(), loader(X, Y))
     assert curve(estimator).isfinite().all()
     assert distance(curve(estimator)[:3], curve(fit(Model(), loader(X, Y), method, 3))) < 1e-6
+
+
+def test_anomaly_detection_is_left_to_the_users_own_steps(method):
+    class Checked(Model):
+        def on_train_batch_end(self, *_):
+            assert torch.is_anomaly_enabled()
+
+    data = loader(*regression())
+    found = fit(Checked(), data, method, options={"detect_anomaly": True})
+    assert curve(found).equal(curve(fit(Model(), data, method)))

@@ -13,6 +13,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.optim.lr_scheduler import ExponentialLR
 
+from tests import augmentation
 from tests.support import (
     ADAM,
     METHODS,
@@ -142,6 +143,40 @@ def test_side_effects_of_the_step_happen_once():
         with open("log", "w") as model.file:
             trainer(*callbacks, logger=CSVLogger("logs")).fit(model, datamodule=data)
         return model.net[0].weight.tolist(), Path("log").read_text(), data.rows, NOISE.normal()
+
+    assert run(GeneralizationEstimator()) == run()
+
+
+class Jitter:
+    def __init__(self):
+        self.generators = {"rows": torch.Generator()}
+
+    def __call__(self):
+        return torch.rand((), generator=self.generators["rows"]) / 10
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda module: augmentation.jitter(),
+        lambda module: module.trainer.datamodule.jitter(),
+        lambda module: module.trainer.datamodule.uniform(0, 0.1),
+    ],
+    ids=["helper module", "object in the data module", "bound method"],
+)
+def test_generators_that_the_step_reaches_indirectly_are_not_advanced(draw):
+    class Jittering(Model):
+        def training_step(self, batch, batch_idx):
+            jitter = draw(self) if self.training else 0
+            return super().training_step([batch[0] + jitter, batch[1]], batch_idx)
+
+    def run(*callbacks):
+        augmentation.generator = np.random.default_rng(0)
+        model, data = Jittering(), L.LightningDataModule()
+        data.jitter, data.uniform = Jitter(), random.Random(0).uniform
+        data.train_dataloader = lambda: loader(*regression(), batch_size=20)
+        trainer(*callbacks).fit(model, datamodule=data)
+        return model.net[0].weight.tolist()
 
     assert run(GeneralizationEstimator()) == run()
 

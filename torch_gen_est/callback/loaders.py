@@ -17,8 +17,9 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
-from torch_gen_est.callback.namespaces import overrides
-from torch_gen_est.capture.randomness import generators_near, isolated
+from torch_gen_est.callback.namespaces import PACKAGES, overrides
+from torch_gen_est.capture.generators import generators_near
+from torch_gen_est.capture.randomness import isolated
 from torch_gen_est.capture.source import Source
 
 _SCAN_ROWS = 256
@@ -80,9 +81,7 @@ def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Iterator[A
         return getattr(data if data is not None and overrides(data, name) else module, name)
 
     device = torch.device(module.device)
-    dataset = type(getattr(batches, "dataset", batches))
-    readers = [getattr(dataset, name, None) for name in ("__getitem__", "__iter__")]
-    with isolated(device, generators_near(readers)):
+    with isolated(device, generators_near([getattr(batches, "dataset", batches)], PACKAGES)):
         for batch in batches:
             batch = hook("on_before_batch_transfer")(
                 trainer.precision_plugin.convert_input(batch), 0

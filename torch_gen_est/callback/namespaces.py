@@ -15,6 +15,8 @@ import lightning.pytorch  # noqa: E402
 if _in_use:
     rank_zero.log = _logger
 
+PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities")
+
 if TYPE_CHECKING:
     Callback = lightning.pytorch.Callback
 else:

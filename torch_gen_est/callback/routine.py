@@ -3,13 +3,15 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_gen_est.callback.namespaces import is_a, overrides
+from torch_gen_est.callback.namespaces import PACKAGES, is_a, overrides
+from torch_gen_est.capture.generators import generators_near
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.capture.stand_ins import Shield, Sink, idle
 from torch_gen_est.errors import Cause, refusal
@@ -60,6 +62,12 @@ class LightningRoutine(Routine):
         self._trainer = trainer
         self._stand_in = _StandInTrainer(trainer)
         self._takes_index = _takes_batch_index(module)
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        trainer: Any = self._trainer
+        data = [] if trainer.datamodule is None else [trainer.datamodule, vars(trainer.datamodule)]
+        return generators_near([*self.modules, *data, *trainer.callbacks], PACKAGES)
 
     def moment(self) -> Moment:
         trainer = self._trainer

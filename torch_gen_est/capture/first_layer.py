@@ -1,7 +1,8 @@
 """The first Linear: watching it in the user's model, and overriding it in a copy."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -78,10 +79,14 @@ class FirstLayer:
             return reached.args[0]
         raise RuntimeError("The training step no longer calls its first Linear.")
 
+    def overridden(self, pre_activation: Tensor) -> AbstractContextManager[None]:
+        return self._giving(map(Tensor.clone, repeat(pre_activation)))
+
     @contextmanager
-    def overridden(self, pre_activation: Tensor) -> Iterator[None]:
-        output = pre_activation.to(self.layer.weight.dtype)
-        vars(self.layer)["forward"] = lambda *_, **__: output.clone()
+    def _giving(self, outputs: Iterator[Tensor]) -> Iterator[None]:
+        """The layer answers its calls with these."""
+        dtype = self.layer.weight.dtype
+        vars(self.layer)["forward"] = lambda *_, **__: next(outputs).to(dtype)
         try:
             yield
         finally:
@@ -115,7 +120,8 @@ class Head(FirstLayer):
         first, second = batches
         with self.layer.register_forward_hook(lambda _, __, out: outputs.append(out + shift)):
             plain, target = self.objective.predict(self.twin, first, moment)
-        return self.predict(second, outputs[0], moment)[0], plain, target
+        with self._giving(iter(outputs)):  # A step may run the model twice, to log something.
+            return self.objective.predict(self.twin, second, moment)[0], plain, target
 
 
 def _input(args: Any, kwargs: Any) -> Tensor:

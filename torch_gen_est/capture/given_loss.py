@@ -49,7 +49,7 @@ def place(
 
     choices = _compared(probe, calls, target) or _compared(probe, survey.differences, target)
     if not choices and layers:
-        last = [layer for layer in layers if (layer.module, layer.ordinal) == survey.outputs[0]]
+        last = [layer for layer in layers if (layer.module, layer.place) == survey.outputs[0]]
         sides = side_fields(probe, last[0]) if target is None else [target]
         choices = [layer for layer in last if layer.target in sides]
     if len(choices) != 1:

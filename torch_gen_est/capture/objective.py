@@ -47,6 +47,10 @@ class Objective:
     ) -> list[tuple[Tensor, Tensor]]:
         """Prediction and target for stored rows, in pieces."""
         with torch.set_grad_enabled(self.differentiates):
+            if len(ids) == 1:  # The user's squeeze() may never have met a single row.
+                twice = store.batch(torch.tensor([int(ids[0])] * 2))
+                prediction, target = self.predict(replica, twice, moment)
+                return [(prediction[:1].detach(), target[:1])]
             pieces = (self.predict(replica, store.batch(part), moment) for part in chunks(ids))
             return [(prediction.detach(), target) for prediction, target in pieces]
 
@@ -68,6 +72,6 @@ def read(
             prediction = prediction.float()
         return prediction, target.detach() if target.requires_grad else target
     raise refusal(
-        "the training step no longer reaches the loss that it began with",
-        "keep one loss for the whole fit",
+        "the training step no longer computes its loss where it did at first",
+        "keep one loss for the whole fit, and compute it on a line that runs at every step",
     )

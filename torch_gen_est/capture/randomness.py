@@ -1,9 +1,8 @@
 """Keeping our random draws apart from the user's."""
 
-import inspect
 import random
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -56,21 +55,6 @@ def reseed(seed: int, device: torch.device) -> None:
         backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
-
-
-def generators_near(functions: Iterable[Any]) -> list[Any]:
-    """Generators that these functions can reach as global or enclosed variables."""
-    kinds = np.random.Generator, np.random.RandomState, torch.Generator, random.Random
-    found = {}
-    for function in filter(inspect.isfunction, map(inspect.unwrap, set(functions))):
-        enclosed = []
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # An empty cell.
-                enclosed.append(cell.cell_contents)
-        for value in (*function.__globals__.values(), *enclosed):
-            if type(value) in kinds:
-                found[id(value)] = value
-    return list(found.values())
 
 
 def _get_state(generator: Any) -> Any:

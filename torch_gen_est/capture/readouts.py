@@ -1,10 +1,10 @@
 """Places inside a training step where the prediction and its target can be read or replaced."""
 
 import inspect
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch_gen_est.capture.batches import Layout
 from torch_gen_est.capture.losses import LOSS_FUNCTIONS
 from torch_gen_est.capture.replica import Replica
+from torch_gen_est.capture.sites import Site, Sites
 
 Visitor = Callable[[Tensor, Tensor], Tensor]
 _SUBTRACTIONS = frozenset({torch.sub, torch.subtract, Tensor.sub, Tensor.subtract, Tensor.__sub__})
@@ -24,7 +25,56 @@ class Readout(Protocol):
     def tap(self, replica: Replica, batch: Any, visit: Visitor) -> AbstractContextManager[Any]:
         """While open, the step goes on with ``visit(prediction, target)`` as its prediction."""
 
+    def successors(self, survey: "Survey") -> "Sequence[Readout]":
+        """Its like at the places that are new in a later survey."""
+
     def describe(self, replica: Replica) -> str: ...
+
+
+@dataclass(frozen=True)
+class Place:
+    """One call to a function or a layer, as a survey found it.
+
+    Attributes:
+        shape: Of one row of the prediction there.
+        surveyed: The sites of all calls to that function or layer in the survey.
+    """
+
+    site: Site
+    shape: tuple[int, ...]
+    surveyed: Collection[Site]
+
+
+class _Search:
+    """Looks for a place in one run of a step.
+
+    A step may take another branch than it did in the survey. If it never comes to the place, a
+    call that is new stands in for it, provided that there is no choice. That is known only once the
+    step has ended, so such a call can be read but not replaced.
+    """
+
+    def __init__(self, place: Place, visit: Visitor) -> None:
+        self._place, self._visit, self._sites = place, visit, Sites()
+        self._found = False
+        self._new: list[tuple[Tensor, Tensor]] = []
+
+    def see(self, prediction: Any, target: Any) -> Any:
+        """What the step should go on with as ``prediction``."""
+        site, place = self._sites.here(), self._place
+        if site == place.site:
+            self._found = True
+            return self._visit(prediction, target)
+        tensors = isinstance(prediction, Tensor) and isinstance(target, Tensor)
+        if tensors and site not in place.surveyed and prediction.shape[1:] == place.shape:
+            self._new.append((prediction.clone(), target.clone()))
+        return prediction
+
+    def finish(self) -> None:
+        if self._found or not self._new:
+            return
+        first, *rest = self._new
+        if all(all(map(torch.equal, first, other)) for other in rest):
+            self._visit(*first)
 
 
 @dataclass(frozen=True)
@@ -32,25 +82,29 @@ class CallReadout:
     """The operands of a call to a loss function, or of a subtraction.
 
     Attributes:
-        ordinal: How many calls to that function come before it.
         position: Which operand is the prediction.
     """
 
     function: Callable[..., Tensor]
-    ordinal: int
+    place: Place
     position: int
 
-    def tap(self, replica: Replica, batch: Any, visit: Visitor) -> AbstractContextManager[Any]:
-        calls = 0
+    @contextmanager
+    def tap(self, replica: Replica, batch: Any, visit: Visitor) -> Iterator[None]:
+        search = _Search(self.place, visit)
 
         def intercept(function: Any, args: list[Any], kwargs: dict[str, Any]) -> None:
-            nonlocal calls
-            if function is self.function:
-                if calls == self.ordinal:
-                    args[self.position] = visit(args[self.position], args[1 - self.position])
-                calls += 1
+            if function is self.function and len(args) >= 2:
+                args[self.position] = search.see(args[self.position], args[1 - self.position])
 
-        return _Interceptor(intercept)
+        with _Interceptor(intercept):
+            yield
+        search.finish()
+
+    def successors(self, survey: "Survey") -> Sequence[Readout]:
+        calls = [call for call, _ in survey.calls] + survey.other_calls + survey.differences
+        new = [call for call in calls if call.place.site not in self.place.surveyed]
+        return [call for call in new if call.function is self.function]
 
     def describe(self, replica: Replica) -> str:
         return f"the operands of the step's call to {self.function.__name__}"
@@ -61,20 +115,21 @@ class LayerReadout:
     """A submodule's output, and a field of the batch."""
 
     module: int
-    ordinal: int
+    place: Place
     layout: Layout
     target: int
 
-    def tap(self, replica: Replica, batch: Any, visit: Visitor) -> AbstractContextManager[Any]:
-        target = self.layout.field(batch, self.target).clone()
-        calls = 0
+    @contextmanager
+    def tap(self, replica: Replica, batch: Any, visit: Visitor) -> Iterator[None]:
+        search, target = _Search(self.place, visit), self.layout.field(batch, self.target).clone()
+        layer = replica.modules[self.module]
+        with layer.register_forward_hook(lambda _, __, output: search.see(output, target)):
+            yield
+        search.finish()
 
-        def hook(module: Any, args: Any, output: Tensor) -> Tensor | None:
-            nonlocal calls
-            calls += 1
-            return visit(output, target) if calls == self.ordinal + 1 else None
-
-        return replica.modules[self.module].register_forward_hook(hook)
+    def successors(self, survey: "Survey") -> Sequence[Readout]:
+        places = [place for module, place in survey.outputs if module == self.module]
+        return [replace(self, place=p) for p in places if p.site not in self.place.surveyed]
 
     def describe(self, replica: Replica) -> str:
         layer = replica.name(replica.modules[self.module])
@@ -89,7 +144,7 @@ class Survey:
         calls: Calls to known loss functions, with their options.
         other_calls: Calls to torch's other loss functions.
         differences: Subtractions of something constant from something trainable, the last first.
-        outputs: ``(module, ordinal)`` of each trainable per-row output, the last first.
+        outputs: ``(module, place)`` of each trainable per-row output, the last first.
         broadcast: Whether a column of rows met a flat vector of rows.
     """
 
@@ -97,9 +152,9 @@ class Survey:
     calls: list[tuple[CallReadout, dict[str, Any]]] = field(default_factory=list)
     other_calls: list[CallReadout] = field(default_factory=list)
     differences: list[CallReadout] = field(default_factory=list)
-    outputs: list[tuple[int, int]] = field(default_factory=list)
+    outputs: list[tuple[int, Place]] = field(default_factory=list)
     broadcast: bool = False
-    _counts: Counter[Any] = field(default_factory=Counter)
+    _sites: dict[Any, Sites] = field(default_factory=lambda: defaultdict(Sites))
 
     @contextmanager
     def watching(self, replica: Replica) -> Iterator[None]:
@@ -114,9 +169,10 @@ class Survey:
 
     def _output_hook(self, index: int) -> Callable[..., None]:
         def hook(module: Any, args: Any, output: Any) -> None:
+            sites = self._sites[index]
+            site = sites.here()
             if self._per_row(output) and output.requires_grad:
-                self.outputs.insert(0, (index, self._counts[index]))
-            self._counts[index] += 1
+                self.outputs.insert(0, (index, Place(site, output.shape[1:], sites.seen)))
 
         return hook
 
@@ -126,14 +182,17 @@ class Survey:
             is_loss or any(function in kind for kind in (LOSS_FUNCTIONS, _SUBTRACTIONS, _PRODUCTS))
         ):
             return
-        ordinal = self._counts[function]
-        self._counts[function] += 1
-        if len(args) < 2 or not (self._per_row(args[0]) and self._per_row(args[1])):
+        if len(args) < 2:
+            return
+        sites = self._sites[function]
+        site = sites.here()
+        if not (self._per_row(args[0]) and self._per_row(args[1])):
             return
         if not (args[0].requires_grad or args[1].requires_grad):
             return
         self.broadcast |= {args[0].shape, args[1].shape} == {(self.rows,), (self.rows, 1)}
-        readout = CallReadout(function, ordinal, position=int(not args[0].requires_grad))
+        position = int(not args[0].requires_grad)
+        readout = CallReadout(function, Place(site, args[position].shape[1:], sites.seen), position)
         if function in LOSS_FUNCTIONS:
             options = inspect.signature(function).bind(*args, **kwargs).arguments
             self.calls.append((readout, dict(list(options.items())[2:])))

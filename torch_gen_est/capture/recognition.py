@@ -40,8 +40,8 @@ def recognise(
     layout = probe.store.layout
     fields = layout.tensor_fields()[::-1] if target is None else [layout.find(target, "target")]
     layers = [
-        LayerReadout(module, ordinal, layout, field)
-        for module, ordinal in survey.outputs[:_LAST_OUTPUTS]
+        LayerReadout(module, where, layout, field)
+        for module, where in survey.outputs[:_LAST_OUTPUTS]
         for field in fields
     ]
     if loss is not None:
@@ -64,14 +64,20 @@ def recognise(
 
 def still_holds(probe: Probe, objective: Objective) -> bool:
     """Whether an exact objective describes the step on other rows, or later in the run."""
-    with suppress(*MISFITS):
-        return any(
-            common_factor(
-                objective.loss, trials(p, objective.readout, objective.loss.scale), p.tolerance
+    loss = objective.loss
+
+    def explains(readout: Readout) -> bool:
+        with suppress(*MISFITS):
+            probes = probe, probe.gently()
+            return any(
+                common_factor(loss, trials(p, readout, loss.scale), p.tolerance) for p in probes
             )
-            for p in (probe, probe.gently())
-        )
-    return False
+        return False
+
+    if explains(objective.readout):
+        return True
+    survey = probe.survey()  # The step may now compute the same loss on another line.
+    return survey is not None and any(map(explains, objective.readout.successors(survey)))
 
 
 def _matches(

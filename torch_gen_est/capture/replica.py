@@ -4,6 +4,7 @@ import copy
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -53,6 +54,10 @@ class Replica:
                     mine = own.get(name)
                     own[name] = copy.copy(mine) if isinstance(mine, dict) else {}
                     own[name].update(value)
+                elif type(value) is SimpleNamespace:
+                    mine = own.get(name)
+                    own[name] = copy.copy(mine if hasattr(mine, "__dict__") else value)
+                    vars(own[name]).update(vars(value))
                 # A None may be a placeholder that the copy has since filled with its own state.
                 elif value is not None:
                     own[name] = value.clone() if isinstance(value, Tensor) else value

@@ -1,9 +1,13 @@
 """The user's training step, in a form that can be run on a copy of the model."""
 
+from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
+from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -11,10 +15,11 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, Dataset
 from torchmetrics import Metric
 
-from torch_gen_est.capture.randomness import generators_near
+from torch_gen_est.capture.generators import generators_near
 from torch_gen_est.capture.stand_ins import idle
 
-_PLAIN = frozenset({bool, int, float, str, type(None)})
+_NUMPY_SCALARS = (np.dtype(code).type for code in "?" + np.typecodes["AllInteger"] + "efd")
+_PLAIN = frozenset({bool, int, float, str, type(None), *_NUMPY_SCALARS})
 _LARGEST_SETTINGS = 256  # A larger dict is a table or a log.
 _BUILT_IN = frozenset(vars(nn.Module()))
 
@@ -24,7 +29,8 @@ class Moment:
     """What the training step can see at one batch, other than weights.
 
     Attributes:
-        attributes: Each submodule's numbers, strings and flags, also inside dicts.
+        attributes: Each submodule's numbers, strings and flags, also inside dicts, and as a
+            ``SimpleNamespace`` those inside a namespace or a dataclass.
         trainable: Each parameter's ``requires_grad``.
         loss_weight: What the loss is multiplied by for gradient accumulation.
         loss_scale: What a gradient scaler multiplies it by; None without a scaler.
@@ -58,10 +64,14 @@ class Routine:
         self.modules = list(model.modules())
         self.parameters = list(model.parameters())
         self.device = self.parameters[0].device if self.parameters else torch.device("cpu")
-        self.generators = generators_near([step, *(type(m).forward for m in self.modules)])
         self.clips = clip is not None
         self._step = step
         self._clip = clip
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        """The user's own random generators, from which a copy's step might draw."""
+        return generators_near([self._step, self._clip, *self.modules])
 
     def moment(self) -> Moment:
         attributes = [_settings(module) for module in self.modules]
@@ -96,7 +106,17 @@ def _settings(module: nn.Module) -> dict[str, Any]:
         if type(value) in _PLAIN:
             settings[name] = value
         elif isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
-            settings[name] = {key: item for key, item in value.items() if type(item) in _PLAIN}
+            settings[name] = _plain_items(value)
         elif type(value) is Tensor and value.numel() == 1 and not isinstance(module, Metric):
             settings[name] = value.detach().clone()
+        elif _is_record(type(value)) and hasattr(value, "__dict__"):
+            settings[name] = SimpleNamespace(**_plain_items(vars(value)))
     return settings
+
+
+def _plain_items(mapping: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: item for key, item in mapping.items() if type(item) in _PLAIN}
+
+
+def _is_record(kind: type) -> bool:
+    return issubclass(kind, SimpleNamespace | Namespace) or is_dataclass(kind)

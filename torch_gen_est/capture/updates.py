@@ -80,9 +80,9 @@ class UpdateWatch:
         self._notices.warn(
             "outside change",
             "The model's weights or buffers were changed between optimizer steps (by clamping, "
-            "pruning, averaging or loading). The estimate does not follow such changes, so it "
-            "describes the run without them. Make them part of the model's forward pass, or "
-            "use a validation set.",
+            "pruning, averaging or loading). The estimate does not follow such changes, so if they "
+            "affect the model's predictions it can be far off. Make them part of the model's "
+            "forward pass, or use a validation set.",
         )
 
     def release(self) -> None:

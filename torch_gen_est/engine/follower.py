@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import set_detect_anomaly
 
 from torch_gen_est.capture.batches import Layout
 from torch_gen_est.capture.census import Census
@@ -26,7 +27,7 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.preflight import cannot_copy, cannot_step
-from torch_gen_est.engine.review import LossReview, check_layers
+from torch_gen_est.engine.review import Review, check_layers
 from torch_gen_est.engine.scoring import Estimate, Scorer
 from torch_gen_est.engine.setup import study
 from torch_gen_est.errors import CopyFailedError, Notices, UnsupportedSetupError, refusal
@@ -66,7 +67,7 @@ class Follower:
         self._saved: dict[str, Any] | None = None
         self._same_optimizer = True
         self._failure: CopyFailedError | None = None
-        self._review = LossReview(options)
+        self._review = Review(options)
         self._rows_since_estimate = 0
         self._fresh = False
         self._apart = False
@@ -202,6 +203,8 @@ class Follower:
                 isolated(self.routine.device, self.routine.generators),
                 torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
                 torch.enable_grad(),
+                # Anomaly detection fails on batched gradients, and on the NaNs of wrong guesses.
+                set_detect_anomaly(False) if torch.is_anomaly_enabled() else nullcontext(),
             ):
                 yield
         except BaseException as error:

@@ -5,7 +5,7 @@ from torch_gen_est.capture.recognition import still_holds
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.setup import study
+from torch_gen_est.engine.setup import check_noise, study
 from torch_gen_est.errors import refusal
 from torch_gen_est.estimators.protocol import Run
 
@@ -20,7 +20,7 @@ def check_layers(routine: Routine) -> None:
         )
 
 
-class LossReview:
+class Review:
     """``rows`` is how many rows there were when the loss was recognised."""
 
     def __init__(self, options: Options) -> None:
@@ -31,12 +31,17 @@ class LossReview:
         due = (
             len(run.store) > self.rows if epochs == 1 else epochs in (4, 16) or not epochs % _EVERY
         )
-        if not (due and run.objective.exact):
+        if not due:
             return
         run.twin.load_weights()
         probe = Probe(run.twin, run.store, moment)
-        if still_holds(probe, run.objective):
-            return
+        if run.objective.exact and not still_holds(probe, run.objective):
+            self._loss_differs(epochs, run, methods, probe)
+        if epochs > 1:  # A schedule may have switched on what was not there at first.
+            run.objective = check_noise(probe, run.objective, run.notices)
+            methods.each(lambda estimator: estimator.review(probe))
+
+    def _loss_differs(self, epochs: int, run: Run, methods: Methods, probe: Probe) -> None:
         if epochs > 1:
             run.notices.warn(
                 "loss changed",

@@ -40,15 +40,6 @@ def study(probe: Probe, options: Options, notices: Notices) -> Objective | None:
             probe.read(objective.readout)
     except RuntimeError:
         objective = replace(objective, differentiates=True)
-    first, second = (probe.read(objective.readout, seed=seed)[0] for seed in (0, 1))
-    if not first.allclose(second, equal_nan=True):
-        objective = replace(objective, noisy=True)
-        notices.warn(
-            "noise",
-            "The training step is random even in evaluation mode, so the estimate is the error "
-            "with that noise added. If you predict without it, put the noise or dropout under "
-            "`if self.training`.",
-        )
     if not objective.exact:
         notices.warn(
             "inexact",
@@ -56,4 +47,18 @@ def study(probe: Probe, options: Options, notices: Notices) -> Objective | None:
             f"of loss= on {objective.readout.describe(probe.twin)}; check that this is what you "
             "meant.",
         )
-    return objective
+    return check_noise(probe, objective, notices)
+
+
+def check_noise(probe: Probe, objective: Objective, notices: Notices) -> Objective:
+    """The objective, marked as noisy if the step's prediction is random in evaluation mode."""
+    first, second = (probe.read(objective.readout, seed=seed)[0] for seed in (0, 1))
+    if first.allclose(second, equal_nan=True):
+        return objective
+    notices.warn(
+        "noise",
+        "The training step is random even in evaluation mode, so the estimate is the error "
+        "with that noise added. If you predict without it, put the noise or dropout under "
+        "`if self.training`.",
+    )
+    return replace(objective, noisy=True)

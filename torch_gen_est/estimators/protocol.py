@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.capture.objective import Objective
+from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.capture.rows import RowStore
@@ -62,6 +63,9 @@ class Estimator(Protocol):
         """Follow an update, or with None forget the batches of one that was skipped."""
 
     def end_epoch(self, moment: Moment) -> None: ...
+
+    def review(self, probe: Probe) -> None:
+        """Check again, now and then, what no single step would show to have changed."""
 
     def predict(self, moment: Moment) -> Predictions:
         """Predictions for the weights as they now stand."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.capture.groups import Groups
+from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.randomness import RandomState, reseed
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment
@@ -95,6 +96,9 @@ class Folds:
                 f"the data has a single {unit}, so nothing can be held out",
                 f"train on at least two {unit}s",
             )
+
+    def review(self, probe: Probe) -> None:
+        """The copies assume nothing that their audits do not check."""
 
     def predict(self, moment: Moment) -> Predictions:
         run, assignment = self._run, self.assignment()

@@ -23,7 +23,7 @@ from torch_gen_est.estimators.onsager.sgd import Rule
 from torch_gen_est.estimators.onsager.sizes import Sizes
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
 from torch_gen_est.estimators.onsager.stiffness import Stiffness
-from torch_gen_est.estimators.onsager.structure import cause, objections
+from torch_gen_est.estimators.onsager.structure import cause, objections, skip_problem
 from torch_gen_est.estimators.onsager.tracking import TrackedRows
 from torch_gen_est.estimators.protocol import Predictions, Run, concatenate
 from torch_gen_est.ranks import copy_to
@@ -62,8 +62,8 @@ class Onsager:
         )
         self._sizes = Sizes(run, self._head, self._tracked, paper, blocks)
         self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
-        self._observer = Observer(run, self._head)
         self._features = Features(run, self._head)
+        self._observer = Observer(run, self._head, self._features)
         self._epochs = 0
         self._backlog: list[Observation] = []
         self._recursion: Recursion | None = None
@@ -130,6 +130,10 @@ class Onsager:
             verdicts.warn_of_steps(self._run.notices, problem, self._epochs + 1)
         self._epochs += 1
         self._stiffness.clear()
+
+    def review(self, probe: Probe) -> None:
+        if problem := skip_problem(probe, self._head):
+            raise UnsupportedSetupError([cause(problem)])
 
     def predict(self, moment: Moment) -> Predictions:
         run, rowwise = self._run, self._rowwise

@@ -11,9 +11,10 @@ from torch_gen_est.capture.rows import chunks
 from torch_gen_est.estimators.onsager import spectrum
 from torch_gen_est.estimators.onsager.sgd import relative_rate
 from torch_gen_est.estimators.onsager.spectrum import Spectrum
-from torch_gen_est.estimators.protocol import Run
+from torch_gen_est.estimators.protocol import Run, concatenate
 
 _RELATIVE_COSINE, _TWIN_COSINE = 0.7, 0.9
+_MOST_DRIFT = 0.05  # Of a row's length. Half precision rounds by less.
 
 
 class Profile(NamedTuple):
@@ -34,7 +35,7 @@ class Profile(NamedTuple):
 
 
 class Features:
-    """Each row's squared length, and the spectrum of the rows' directions.
+    """Each row's squared length, a sketch to know it by, and the spectrum of the rows' directions.
 
     A trained bias counts as one more feature, a constant one.
     """
@@ -43,13 +44,23 @@ class Features:
         self._run, self._head = run, head
         self.lengths = head.layer.weight.new_zeros(0).detach()
         self.bias = _bias_weight(run, head)
+        generator = torch.Generator().manual_seed(0)
+        axis = torch.randn(head.layer.in_features, generator=generator, device="cpu")
+        self._axis = axis.to(self.lengths)
+        self._sketches = self.lengths.clone()  # Each row's product with that axis.
 
     def extend(self, moment: Moment) -> None:
         """Take in the rows that are new since the last call."""
         if new := range(len(self.lengths), len(self._run.store)):
             parts = (self._read(self._run.store.batch(part), moment) for part in chunks(new))
-            lengths = [part.norm(dim=1).square() + self.bias for part in parts]
-            self.lengths = torch.cat([self.lengths, *lengths])
+            pairs = [(part.norm(dim=1).square() + self.bias, part @ self._axis) for part in parts]
+            self.lengths, self._sketches = concatenate([(self.lengths, self._sketches), *pairs])
+
+    def drifted(self, ids: Tensor, features: Tensor, moment: Moment) -> bool:
+        """Whether ``features`` are no longer what these rows first gave the layer."""
+        self.extend(moment)
+        misses = features.to(self._axis) @ self._axis - self._sketches[ids]
+        return bool(misses @ misses > _MOST_DRIFT**2 * self.lengths[ids].sum())
 
     def fit(self, moment: Moment) -> Profile:
         self.extend(moment)

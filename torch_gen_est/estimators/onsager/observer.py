@@ -10,6 +10,7 @@ from torch_gen_est.capture.curvature import Curvature, derivatives
 from torch_gen_est.capture.first_layer import Head, Watch
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.errors import EARLY_EPOCHS, UnsupportedSetupError
+from torch_gen_est.estimators.onsager.features import Features
 from torch_gen_est.estimators.onsager.sgd import Rule, UpdateCheck, group_of
 from torch_gen_est.estimators.onsager.structure import cause
 from torch_gen_est.estimators.protocol import Run, concatenate
@@ -64,8 +65,8 @@ def _times(factor: float, tensor: Tensor) -> Tensor:
 class Observer:
     """Watches the first layer, and checks at every step that the assumptions still hold."""
 
-    def __init__(self, run: Run, head: Head) -> None:
-        self._run, self._head = run, head
+    def __init__(self, run: Run, head: Head, features: Features) -> None:
+        self._run, self._head, self._features = run, head, features
         self._layer: Any = run.routine.modules[head.index]
         self._name = run.twin.name(head.layer)
         weight: Any = self._layer.weight
@@ -109,6 +110,11 @@ class Observer:
             places = wanted[ids].nonzero()[:, 0]
             tracked, outputs = ids[places], watch.pre_activation
             curvatures = self._curvatures(visit, ids, places, outputs, pre_gradient, kinds)
+            if self._features.drifted(tracked, watch.features[places], visit.moment):
+                self._problems.append(
+                    f"the rows no longer reach {self._name} as they first did (noise, dropout or "
+                    "a transformation that changes)"
+                )
         gradient, size = self._check.gradient(watch.features, pre_gradient)
         noise = 4 * torch.finfo(watch.pre_gradient.dtype).eps * size
         weight = self._nominal_weight(visit, len(ids)) * (self._factor or 1.0)
@@ -191,7 +197,7 @@ class Observer:
         run, width, count = self._run, pre_gradient.shape[1], len(places)
         if not count:
             return dict.fromkeys(kinds, pre_gradient.new_zeros(0, width, width))
-        if count == 1 < len(ids):  # The user's squeeze() may never have met a single row.
+        if count == 1:  # The user's squeeze() would take a single row's dimension away.
             places = places.repeat(2)
         leaf = pre_activation[places].to(pre_gradient.dtype).requires_grad_()
         batch = run.store.batch(ids[places])

@@ -13,6 +13,8 @@ from torch_gen_est.capture.randomness import reseed
 from torch_gen_est.errors import Cause
 from torch_gen_est.estimators.onsager.sgd import acts_like_sgd, group_of
 
+_DORMANT = 1e-3
+
 
 def cause(problem: str) -> Cause:
     return Cause(problem, 'use method="folds", which covers this')
@@ -24,6 +26,7 @@ def objections(probe: Probe, objective: Objective | None) -> list[Cause]:
     if not calls:
         return [cause("the training step calls no nn.Linear")]
     first = FirstLayer(probe.twin, calls[0])
+    _wake(probe)
     problems = _layer_problems(probe, first, calls) + _random_or_mixing_layers(probe)
     if objective is not None:
         if not problems:
@@ -32,6 +35,28 @@ def objections(probe: Probe, objective: Objective | None) -> list[Cause]:
     problems = _optimizer_problems(probe, first) + problems
     probe.twin.load_weights()
     return [cause(problem) for problem in problems]
+
+
+def skip_problem(probe: Probe, head: Head) -> str | None:
+    """With the first layer's output held fixed, the rows should no longer matter."""
+    rolled: Any = dict.fromkeys(probe.store.layout.tensor_fields(), lambda f: f.roll(1, 0))
+    with head.overridden(_made_up_output(probe, head)):
+        pair = [probe.read(head.objective.readout, e, evaluate=False)[0] for e in (None, rolled)]
+    if _differ(*pair):
+        return f"the input reaches the output by a path that skips {probe.twin.name(head.layer)}"
+    return None
+
+
+@torch.no_grad()
+def _wake(probe: Probe) -> None:
+    """Weights that start at about zero would hide the paths that they are about to open."""
+    for parameter in probe.twin.parameters:
+        if parameter.requires_grad and parameter.numel() and parameter.abs().max() < _DORMANT:
+            parameter.uniform_(0, parameter[0].numel() ** -0.5 if parameter.ndim else 1)
+
+
+def _made_up_output(probe: Probe, head: Head) -> Tensor:
+    return torch.randn(probe.rows, head.layer.out_features).to(head.layer.weight)
 
 
 def _loss_problems(objective: Objective) -> list[str]:
@@ -107,25 +132,25 @@ def _random_or_mixing_layers(probe: Probe) -> list[str]:
 def _path_problems(probe: Probe, head: Head) -> list[str]:
     """The same questions for the step as a whole, which may use functions instead of layers."""
     name, readout = probe.twin.name(head.layer), head.objective.readout
-    base = torch.randn(probe.rows, head.layer.out_features).to(head.layer.weight)
-    rolled: Any = dict.fromkeys(probe.store.layout.tensor_fields(), lambda f: f.roll(1, 0))
-    others: Any = dict.fromkeys(rolled, lambda f: torch.cat([f[:1], f[-1:].expand_as(f[1:])]))
+    base, fields = _made_up_output(probe, head), probe.store.layout.tensor_fields()
+    others: Any = dict.fromkeys(fields, lambda f: torch.cat([f[:1], f[-1:].expand_as(f[1:])]))
 
-    def predict(pre_activation: Tensor, edits: Any = None, seed: int = 0) -> Tensor:
+    def predict(pre_activation: Tensor, seed: int = 0) -> Tensor:
         with head.overridden(pre_activation):
-            return probe.read(readout, edits, seed, evaluate=False)[0]
+            return probe.read(readout, seed=seed, evaluate=False)[0]
 
     def features(edits: Any = None, seed: int = 0) -> Tensor:
         return head.features(probe.batch(edits, seed=seed), probe.moment)
 
-    if _differ(predict(base), predict(base, seed=1)) or _differ(features(), features(seed=1)):
+    output, inputs = predict(base), features()
+    if _differ(output, predict(base, seed=1)) or _differ(inputs, features(seed=1)):
         return ["the training step is random (dropout or added noise)"]
     problems = []
-    mixed_after = _differ(predict(base)[0], predict(_keep_first_row(base))[0])
-    if mixed_after or _differ(features()[0], features(others)[0]):
+    mixed_after = _differ(output[0], predict(_keep_first_row(base))[0])
+    if mixed_after or _differ(inputs[0], features(others)[0]):
         problems.append("the training step mixes the rows of a batch")
-    if _differ(predict(base), predict(base, rolled)):
-        problems.append(f"the input reaches the output by a path that skips {name}")
+    if problem := skip_problem(probe, head):
+        problems.append(problem)
     with head.overridden(base.requires_grad_()):
         loss = probe.twin.loss(probe.batch(), probe.moment)
     if loss is not None and head.layer.weight.requires_grad:
@@ -141,5 +166,5 @@ def _keep_first_row(value: Tensor) -> Tensor:
 
 def _differ(first: Tensor, second: Tensor) -> bool:
     """Beyond rounding: the same row can round differently in another place in the batch."""
-    scale = float(first.detach().abs().max())
+    scale = float(first.detach().nan_to_num(0.0, 0.0, 0.0).abs().max())
     return not torch.allclose(first, second, rtol=1e-4, atol=1e-4 * scale, equal_nan=True)

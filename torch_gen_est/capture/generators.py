@@ -1,0 +1,95 @@
+"""Finding the random generators of the user's own that some code can reach."""
+
+import inspect
+import random
+import sys
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, random.Random)
+_LIBRARIES = {*sys.stdlib_module_names, "numpy", "pandas", "scipy", "sklearn"}
+_LIBRARIES |= {"torch", "torchmetrics", "torch_gen_est"}
+_DEAD_ENDS = frozenset({bool, int, float, str, bytes, type(None), torch.Tensor, np.ndarray})
+_MOST_OBJECTS = 10_000
+_MOST_ITEMS = 256  # A longer container holds data.
+
+
+def generators_near(roots: Iterable[object], libraries: Collection[str] = ()) -> list[Any]:
+    """Search, nearest first, through attributes, containers and the variables that code names.
+
+    Nothing is called or imported. The code of ``libraries``, like torch's, is not followed.
+    """
+    found, queue = [], deque(roots)
+    seen: dict[int, object] = {}
+    while queue and len(seen) < _MOST_OBJECTS:
+        value = queue.popleft()
+        if id(value) in seen or type(value) in _DEAD_ENDS:
+            continue
+        seen[id(value)] = value
+        if type(value) in _GENERATORS:
+            found.append(value)
+        else:
+            queue.extend(_neighbours(value, libraries))
+    return found
+
+
+def _neighbours(value: Any, libraries: Collection[str]) -> Iterator[object]:
+    def users(module: object) -> bool:
+        package = str(module).partition(".")[0]
+        return package not in _LIBRARIES and package not in libraries
+
+    kind = type(value)
+    if kind is FunctionType:
+        yield from _enclosed(value)
+        if users(value.__globals__.get("__name__")):
+            yield from _named(value.__code__, value.__globals__)
+    elif kind in (MethodType, BuiltinMethodType, staticmethod, classmethod, property, partial):
+        names = "__self__", "__func__", "fget", "func", "args", "keywords"
+        yield from (getattr(value, name, None) for name in names)
+    elif issubclass(kind, type):
+        for base in value.__mro__:
+            yield from vars(base).values() if users(base.__module__) else ()
+    elif issubclass(kind, dict):
+        yield from islice(dict.values(value), _MOST_ITEMS)
+    elif kind in (list, tuple):
+        yield from value[:_MOST_ITEMS]
+    elif not issubclass(kind, ModuleType):
+        yield kind
+        holder = issubclass(kind, torch.nn.Module | torch.utils.data.Dataset)
+        if holder or users(kind.__module__) or kind.__name__.endswith("Namespace"):
+            with suppress(AttributeError):
+                yield from object.__getattribute__(value, "__dict__").values()
+
+
+def _enclosed(function: FunctionType) -> Iterator[object]:
+    """A decorator's wrapper encloses the function that it wraps."""
+    yield from (function.__defaults__, function.__kwdefaults__)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # An empty cell.
+            yield cell.cell_contents
+
+
+def _named(code: CodeType, scope: Mapping[str, Any]) -> Iterator[object]:
+    """The globals that ``code`` names, and what it names inside modules among them."""
+    names, scopes, seen = _names(code), [scope], set()
+    while scopes:
+        scope = scopes.pop()
+        for value in (scope[name] for name in names if name in scope):
+            if not issubclass(type(value), ModuleType):
+                yield value
+            elif id(value) not in seen:
+                seen.add(id(value))
+                scopes.append(object.__getattribute__(value, "__dict__"))
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (name for part in code.co_consts if inspect.iscode(part) for name in _names(part))
+    return [*code.co_names, *inner]
