@@ -13,9 +13,11 @@ from torch_gen_est.capture.source import Source
 from torch_gen_est.engine.follower import Follower
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, make_options
+from torch_gen_est.engine.provenance import Provenance
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
+from torch_gen_est.engine.saved import START_OVER
 from torch_gen_est.engine.scoring import Estimate
-from torch_gen_est.errors import UnsupportedSetupError
+from torch_gen_est.errors import UnsupportedSetupError, warn
 from torch_gen_est.ranks import Ranks
 
 
@@ -71,6 +73,13 @@ class Tracker:
         routine = Routine(model, optimizer, step, clip)
         self._follower = Follower(routine, Source(), options, Ranks(), History())
         self._refusal: UnsupportedSetupError | None = None
+        self._provenance = Provenance(model)
+        if self._provenance.trained_before:
+            warn(
+                "These weights were trained before, and the estimate starts anew: it is too low if "
+                "they have seen any of these rows. If so, go on with the earlier Tracker, or "
+                f"{START_OVER}."
+            )
 
     @property
     def active_method(self) -> str | None:
@@ -92,7 +101,7 @@ class Tracker:
         return self.estimate()
 
     def estimate(self) -> dict[str, float]:
-        """The errors of the weights as they now stand, under the callback's keys."""
+        """The errors of the weights that the last step left, under the callback's keys."""
         return {f"est_{name}": value for name, value in self._estimate().values.items()}
 
     def out_of_sample(self, batch: Any) -> OutOfSample:
@@ -101,7 +110,15 @@ class Tracker:
 
     def _estimate(self) -> Estimate:
         with self._following() as follower:
+            if follower.steps and not follower.updates.weights_stand():
+                follower.notices.warn(
+                    "replaced",
+                    "The model's weights were changed after the last optimizer step, so the "
+                    "estimate does not describe them. To keep the estimate of the best weights, "
+                    "read it when you save them.",
+                )
             estimate = follower.estimate()
+        self._provenance.note()
         if estimate is None:
             raise RuntimeError(
                 "There is no estimate yet. Train inside `with tracker.batch(batch)`."

@@ -71,12 +71,35 @@ def test_the_loss_may_move_to_another_branch(method, loss):
     assert distance(curve(found), curve(expected)) < 1e-5
 
 
-def test_a_new_branch_with_a_choice_of_losses_is_not_guessed_at():
+def test_a_new_branch_may_call_the_loss_on_other_things_too():
+    def shared(self, x, y):
+        self.log("baseline", F.mse_loss(torch.zeros_like(y), y))
+        return F.mse_loss(self(x), y)
+
     def step(self, x, y):
         if self.current_epoch < 2:
-            return F.mse_loss(self(x), y)
+            return shared(self, x, y)
+        if self.current_epoch < 4:
+            return shared(self, x, y) + 0
         self.log("in_dollars", F.mse_loss(10 * self(x), 10 * y))
         return F.mse_loss(self(x), y)
+
+    found, expected = (fit(m, loader(X, Y), "folds", 7) for m in (stepping(step), Model()))
+    assert distance(curve(found), curve(expected)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        lambda p, y: F.mse_loss(p, y) + F.mse_loss(p / 2, y),
+        lambda p, y: F.huber_loss(p, y) + F.mse_loss(p, p.detach() / 2),
+        lambda p, y: F.huber_loss(p, y) + F.mse_loss(torch.zeros_like(y), y),
+    ],
+    ids=["a choice", "another target", "a baseline"],
+)
+def test_a_new_branch_is_not_guessed_at(later):
+    def step(self, x, y):
+        return F.mse_loss(self(x), y) if self.current_epoch < 2 else later(self(x), y)
 
     with pytest.warns(EstimateWarning, match="no longer computes its loss where it did"):
         estimator = fit(stepping(step), loader(X, Y), "folds")
@@ -160,11 +183,14 @@ class Scheduled(Model):
             self.setting = self.hold(scale=scale)
 
     def forward(self, x):
+        if isinstance(self.setting, list):
+            return self.net(x) * self.setting[0]
         return self.net(x) * getattr(self.setting, "scale", self.setting)
 
 
 @pytest.mark.parametrize(
-    "hold", [lambda scale: np.float64(scale), SimpleNamespace, Namespace, Config]
+    "hold",
+    [lambda scale: np.float64(scale), lambda scale: [scale], SimpleNamespace, Namespace, Config],
 )
 def test_a_schedule_is_followed_however_its_number_is_held(hold):
     found, expected = (

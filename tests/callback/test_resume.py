@@ -304,3 +304,32 @@ def test_a_checkpoint_whose_weights_were_edited_warns():
     torch.save(checkpoint, "edited.ckpt")
     with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
         resume(Model(), "edited.ckpt")
+
+
+def test_a_fit_from_a_checkpoints_weights_warns():
+    checkpoint, model = ModelCheckpoint(save_top_k=-1, filename="{epoch}"), Model()
+    trainer(GeneralizationEstimator(), checkpoint, enable_checkpointing=True).fit(model, data())
+    early = Model.load_from_checkpoint(f"{checkpoint.dirpath}/epoch=1.ckpt")
+    with pytest.warns(EstimateWarning, match="trained before"):
+        fit(early, data())
+
+
+def test_errors_of_another_loss_are_not_compared_across_a_resume():
+    path = saved(Model(loss=nn.HuberLoss(delta=0.01)), "folds", restore_best=True)
+    with pytest.warns(EstimateWarning, match="errors up to step 9 cannot be compared"):
+        resumed = resume(Model(loss=nn.HuberLoss(delta=1.0)), path, "folds", restore_best=True)
+    assert resumed.history["step"][int(curve(resumed).argmin())] <= 9 < resumed.best_step
+
+
+def test_a_later_fit_that_needs_folds_is_told_to_start_over():
+    model = Model()
+    fit(model, data())
+    model.make_optimizer = ADAM
+    with pytest.raises(UnsupportedSetupError, match=r'freshly initialised.*method="folds"'):
+        fit(model, data())
+
+
+def test_a_complete_run_that_is_resumed_says_why_it_has_no_rows():
+    resumed = resume(Model(), saved(Model()), epochs=3)
+    with pytest.raises(RuntimeError, match="at least one more step"):
+        resumed.out_of_sample()

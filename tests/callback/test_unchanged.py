@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 import torchmetrics
 from lightning.pytorch.loggers import CSVLogger
+from scipy import stats
 from torch import nn
 from torch.optim.lr_scheduler import ExponentialLR
 
@@ -148,6 +149,8 @@ def test_side_effects_of_the_step_happen_once():
 
 
 class Jitter:
+    __slots__ = ("generators",)
+
     def __init__(self):
         self.generators = {"rows": torch.Generator()}
 
@@ -161,8 +164,18 @@ class Jitter:
         lambda module: augmentation.jitter(),
         lambda module: module.trainer.datamodule.jitter(),
         lambda module: module.trainer.datamodule.uniform(0, 0.1),
+        lambda module: module.trainer.datamodule.law.rvs(),
+        lambda module: module.trainer.train_dataloader.dataset.jitter(),
+        lambda module: module.jitter(),
     ],
-    ids=["helper module", "object in the data module", "bound method"],
+    ids=[
+        "helper module",
+        "object in the data module",
+        "bound method",
+        "scipy",
+        "data set",
+        "module",
+    ],
 )
 def test_generators_that_the_step_reaches_indirectly_are_not_advanced(draw):
     class Jittering(Model):
@@ -174,7 +187,10 @@ def test_generators_that_the_step_reaches_indirectly_are_not_advanced(draw):
         augmentation.generator = np.random.default_rng(0)
         model, data = Jittering(), L.LightningDataModule()
         data.jitter, data.uniform = Jitter(), random.Random(0).uniform
-        data.train_dataloader = lambda: loader(*regression(), batch_size=20)
+        data.law = stats.norm(scale=0.1)
+        data.law.random_state = np.random.default_rng(0)
+        rows = loader(*regression(), batch_size=20)
+        data.train_dataloader, rows.dataset.jitter, model.jitter = lambda: rows, Jitter(), Jitter()
         trainer(*callbacks).fit(model, datamodule=data)
         return model.net[0].weight.tolist()
 

@@ -236,3 +236,23 @@ def test_the_extra_epoch_of_weight_averaging_trains_no_copy():
     copies = estimator.state_dict()["methods"]["estimators"]["folds"]["copies"]
     assert {int(copy["model"]["net.1.num_batches_tracked"]) for copy in copies} == {12}
     assert curve(estimator).isfinite().all()
+
+
+def test_scoring_writes_no_held_out_target_into_a_copy():
+    class Remembering(Model):
+        """Adds the last target seen for each row, which a copy has only if the row leaked."""
+
+        def __init__(self):
+            super().__init__(optimizer=partial(SGD, lr=0.0))
+            self.register_buffer("seen", torch.zeros(60, 1))
+
+        def training_step(self, batch, batch_idx):
+            x, number, y = batch
+            prediction = self(x) + self.seen[number]
+            self.seen[number] = y
+            return F.mse_loss(prediction, y)
+
+    x, y = regression()
+    model = Remembering()
+    estimator = fit(model, loader(x, torch.arange(60), y), "folds")
+    assert distance(curve(estimator), [F.mse_loss(model(x), y).item()] * 4) < 1e-6

@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from torch_gen_est.capture.updates import fingerprint
 from torch_gen_est.engine.saved import START_OVER, TRAINED_BEFORE, check_format
@@ -25,18 +24,6 @@ class _Ending(NamedTuple):
 
 
 _ENDINGS: WeakKeyDictionary[LightningModule, dict[str, _Ending]] = WeakKeyDictionary()
-_TRAINED: set[int] = set()  # Hashes of weight tensors that a fit in this process has left.
-
-
-def marks(module: LightningModule) -> set[int]:
-    """A hash of each weight tensor, which its copies share."""
-    weights = (p for p in module.parameters() if not is_lazy(p) and p.numel() > 1)
-    return {hash(tuple(fingerprint([weight]).tolist())) for weight in weights}
-
-
-def note_training(module: LightningModule, before: set[int]) -> None:
-    """However a fit ends, later ones can then tell that its weights are not fresh."""
-    _TRAINED.update(marks(module) - before)
 
 
 def remember(
@@ -54,6 +41,7 @@ def earlier_state(
     prefix: str,
     loaded: dict[str, Any] | None,
     notices: Notices,
+    trained_before: bool,
 ) -> dict[str, Any] | None:
     """The state from the checkpoint (``loaded``) or from this model's last fit."""
     ending = _ENDINGS.get(module, {}).pop(prefix, None)
@@ -80,7 +68,7 @@ def earlier_state(
             f"resume from a checkpoint written with this callback, or {START_OVER}",
         )
     else:
-        if marks(module) & _TRAINED:
+        if trained_before:
             notices.warn("trained", TRAINED_BEFORE)
         return None
     if "stopped" in state:

@@ -116,6 +116,11 @@ class GeneralizationEstimator(Callback):
             raise RuntimeError("The estimate stopped before the fit did.") from self._fit.stopped
         estimate = self._history.best if self._restored else self._history.latest
         follower = self._fit.follower if self._fit else None
+        if estimate is not None and follower is None:
+            raise RuntimeError(
+                "This callback holds the history of a run but not its rows: it was pickled, or "
+                "resumed a run that was complete. Resume for at least one more step."
+            )
         if estimate is None or follower is None or self.active_method is None:
             raise _no_estimate()
         if batch is not None:
@@ -180,15 +185,21 @@ class GeneralizationEstimator(Callback):
         if self._fit:
             self._fit.end_epoch()
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self._fit:
+            self._fit.provenance.note()
+
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is None:
             self._fit_without_steps(trainer, pl_module)
             return
         state = self._fit.state_dict()
-        continuity.note_training(pl_module, self._fit.first_marks)
+        self._fit.provenance.note()
         if not self._fit.stopped:  # If it did, later weights may be better than any that it saw.
             self._restore_best(pl_module)
-            continuity.note_training(pl_module, self._fit.first_marks)
+            self._fit.provenance.note()
         described = self._fit.follower.updates.last_weights if self._fit.follower else None
         if state and described is not None:
             continuity.remember(pl_module, self._settings.prefix, state, described)
@@ -198,7 +209,7 @@ class GeneralizationEstimator(Callback):
     ) -> None:
         if self._fit and self._fit.follower:
             self._fit.follower.release()
-            continuity.note_training(pl_module, self._fit.first_marks)
+            self._fit.provenance.note()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arguments and the history, not the run."""

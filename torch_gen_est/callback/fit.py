@@ -19,6 +19,7 @@ from torch_gen_est.engine.follower import Follower
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.preflight import cannot_copy, cannot_step
+from torch_gen_est.engine.provenance import Provenance
 from torch_gen_est.engine.saved import FORMAT
 from torch_gen_est.errors import (
     EARLY_EPOCHS,
@@ -57,7 +58,7 @@ class Fit:
         self._step = trainer.global_step
         self._first_epoch = trainer.current_epoch
         self._announced = False
-        self.first_marks = continuity.marks(module)
+        self.provenance = Provenance(module)
 
     def start(self, options: Options, loaded: dict[str, Any] | None) -> None:
         trainer, module = self.trainer, self.module
@@ -69,8 +70,15 @@ class Fit:
             self._routine = LightningRoutine(trainer, module)
             source, ranks = describe_source(trainer, module), Ranks(trainer.world_size > 1)
             follower = Follower(self._routine, source, options, ranks, self.history)
-            prefix = self.settings.prefix
-            if state := continuity.earlier_state(trainer, module, prefix, loaded, self.notices):
+            state = continuity.earlier_state(
+                trainer,
+                module,
+                self.settings.prefix,
+                loaded,
+                self.notices,
+                self.provenance.trained_before,
+            )
+            if state:
                 follower.load_state_dict(state, same_optimizer=loaded is not None)
             self.follower = follower
             one_step = trainer.num_training_batches <= trainer.accumulate_grad_batches

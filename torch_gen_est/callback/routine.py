@@ -67,7 +67,8 @@ class LightningRoutine(Routine):
     def generators(self) -> list[Any]:
         trainer: Any = self._trainer
         data = [] if trainer.datamodule is None else [trainer.datamodule, vars(trainer.datamodule)]
-        return generators_near([*self.modules, *data, *trainer.callbacks], PACKAGES)
+        dataset = getattr(trainer.train_dataloader, "dataset", None)
+        return generators_near([*self.modules, *data, dataset, *trainer.callbacks], PACKAGES)
 
     def moment(self) -> Moment:
         trainer = self._trainer

@@ -3,21 +3,24 @@
 import inspect
 import random
 import sys
+from argparse import Namespace
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import Dataset
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, random.Random)
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "pandas", "scipy", "sklearn"}
 _LIBRARIES |= {"torch", "torchmetrics", "torch_gen_est"}
 _DEAD_ENDS = frozenset({bool, int, float, str, bytes, type(None), torch.Tensor, np.ndarray})
+_HOLDERS = (torch.nn.Module, Dataset, SimpleNamespace, Namespace)
 _MOST_OBJECTS = 10_000
 _MOST_ITEMS = 256  # A longer container holds data.
 
@@ -59,14 +62,22 @@ def _neighbours(value: Any, libraries: Collection[str]) -> Iterator[object]:
             yield from vars(base).values() if users(base.__module__) else ()
     elif issubclass(kind, dict):
         yield from islice(dict.values(value), _MOST_ITEMS)
-    elif kind in (list, tuple):
-        yield from value[:_MOST_ITEMS]
+    elif issubclass(kind, list | tuple):
+        yield from islice(value, _MOST_ITEMS)
     elif not issubclass(kind, ModuleType):
         yield kind
-        holder = issubclass(kind, torch.nn.Module | torch.utils.data.Dataset)
-        if holder or users(kind.__module__) or kind.__name__.endswith("Namespace"):
+        holder = issubclass(kind, _HOLDERS) or kind.__module__.startswith("scipy.stats")
+        if holder or users(kind.__module__):
+            yield from _attributes(value)
+
+
+def _attributes(value: object) -> Iterator[object]:
+    with suppress(AttributeError):
+        yield from object.__getattribute__(value, "__dict__").values()
+    for base in type(value).__mro__:
+        for slot in filter(inspect.ismemberdescriptor, vars(base).values()):
             with suppress(AttributeError):
-                yield from object.__getattribute__(value, "__dict__").values()
+                yield slot.__get__(value)
 
 
 def _enclosed(function: FunctionType) -> Iterator[object]:

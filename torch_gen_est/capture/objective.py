@@ -11,7 +11,7 @@ from torch_gen_est.capture.readouts import Readout
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.capture.rows import Ids, RowStore, chunks
-from torch_gen_est.errors import refusal
+from torch_gen_est.errors import UnsupportedSetupError, refusal
 
 
 class Reached(BaseException):
@@ -71,7 +71,11 @@ def read(
         if prediction.dtype not in (torch.float32, torch.float64):
             prediction = prediction.float()
         return prediction, target.detach() if target.requires_grad else target
-    raise refusal(
+    raise loss_lost()
+
+
+def loss_lost() -> UnsupportedSetupError:
+    return refusal(
         "the training step no longer computes its loss where it did at first",
-        "keep one loss for the whole fit, and compute it on a line that runs at every step",
+        "keep one loss for the whole fit, and compute it outside any branch",
     )

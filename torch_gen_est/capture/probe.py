@@ -58,7 +58,8 @@ class Probe:
 
     def survey(self) -> Survey | None:
         """What the step calls, or None if it returns no loss."""
-        survey, batch = Survey(self.rows), self.batch()
+        batch = self.batch()
+        survey = Survey(self.store.layout, batch, self.rows)
         with survey.watching(self.twin):
             loss = self.twin.loss(batch, self.moment, evaluate=True)
         return None if loss is None else survey

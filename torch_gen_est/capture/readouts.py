@@ -2,9 +2,10 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -14,9 +15,8 @@ from torch.overrides import TorchFunctionMode
 from torch_gen_est.capture.batches import Layout
 from torch_gen_est.capture.losses import LOSS_FUNCTIONS
 from torch_gen_est.capture.replica import Replica
-from torch_gen_est.capture.sites import Site, Sites
+from torch_gen_est.capture.sites import Place, Search, Site, Sites, Visitor, same_values
 
-Visitor = Callable[[Tensor, Tensor], Tensor]
 _SUBTRACTIONS = frozenset({torch.sub, torch.subtract, Tensor.sub, Tensor.subtract, Tensor.__sub__})
 _PRODUCTS = frozenset({torch.mul, Tensor.mul, Tensor.__mul__})
 
@@ -32,66 +32,22 @@ class Readout(Protocol):
 
 
 @dataclass(frozen=True)
-class Place:
-    """One call to a function or a layer, as a survey found it.
-
-    Attributes:
-        shape: Of one row of the prediction there.
-        surveyed: The sites of all calls to that function or layer in the survey.
-    """
-
-    site: Site
-    shape: tuple[int, ...]
-    surveyed: Collection[Site]
-
-
-class _Search:
-    """Looks for a place in one run of a step.
-
-    A step may take another branch than it did in the survey. If it never comes to the place, a
-    call that is new stands in for it, provided that there is no choice. That is known only once the
-    step has ended, so such a call can be read but not replaced.
-    """
-
-    def __init__(self, place: Place, visit: Visitor) -> None:
-        self._place, self._visit, self._sites = place, visit, Sites()
-        self._found = False
-        self._new: list[tuple[Tensor, Tensor]] = []
-
-    def see(self, prediction: Any, target: Any) -> Any:
-        """What the step should go on with as ``prediction``."""
-        site, place = self._sites.here(), self._place
-        if site == place.site:
-            self._found = True
-            return self._visit(prediction, target)
-        tensors = isinstance(prediction, Tensor) and isinstance(target, Tensor)
-        if tensors and site not in place.surveyed and prediction.shape[1:] == place.shape:
-            self._new.append((prediction.clone(), target.clone()))
-        return prediction
-
-    def finish(self) -> None:
-        if self._found or not self._new:
-            return
-        first, *rest = self._new
-        if all(all(map(torch.equal, first, other)) for other in rest):
-            self._visit(*first)
-
-
-@dataclass(frozen=True)
 class CallReadout:
     """The operands of a call to a loss function, or of a subtraction.
 
     Attributes:
         position: Which operand is the prediction.
+        target: Reads the other operand from a batch, if it is simply one of its fields.
     """
 
     function: Callable[..., Tensor]
     place: Place
     position: int
+    target: Callable[[Any], Tensor] | None
 
     @contextmanager
     def tap(self, replica: Replica, batch: Any, visit: Visitor) -> Iterator[None]:
-        search = _Search(self.place, visit)
+        search = Search(self.place, visit)
 
         def intercept(function: Any, args: list[Any], kwargs: dict[str, Any]) -> None:
             if function is self.function and len(args) >= 2:
@@ -99,7 +55,8 @@ class CallReadout:
 
         with _Interceptor(intercept):
             yield
-        search.finish()
+        if self.target:
+            search.finish(self.target(batch))
 
     def successors(self, survey: "Survey") -> Sequence[Readout]:
         calls = [call for call, _ in survey.calls] + survey.other_calls + survey.differences
@@ -121,11 +78,11 @@ class LayerReadout:
 
     @contextmanager
     def tap(self, replica: Replica, batch: Any, visit: Visitor) -> Iterator[None]:
-        search, target = _Search(self.place, visit), self.layout.field(batch, self.target).clone()
+        search, target = Search(self.place, visit), self.layout.field(batch, self.target).clone()
         layer = replica.modules[self.module]
         with layer.register_forward_hook(lambda _, __, output: search.see(output, target)):
             yield
-        search.finish()
+        search.finish(target)
 
     def successors(self, survey: "Survey") -> Sequence[Readout]:
         places = [place for module, place in survey.outputs if module == self.module]
@@ -138,21 +95,25 @@ class LayerReadout:
 
 @dataclass
 class Survey:
-    """The candidate readouts in one run of a step on ``rows`` rows.
+    """The candidate readouts in one run of a step on ``batch``, which has ``rows`` rows.
 
     Attributes:
         calls: Calls to known loss functions, with their options.
         other_calls: Calls to torch's other loss functions.
         differences: Subtractions of something constant from something trainable, the last first.
         outputs: ``(module, place)`` of each trainable per-row output, the last first.
+        constant: The function and site of each such call that does not depend on the weights.
         broadcast: Whether a column of rows met a flat vector of rows.
     """
 
+    layout: Layout
+    batch: Any
     rows: int
     calls: list[tuple[CallReadout, dict[str, Any]]] = field(default_factory=list)
     other_calls: list[CallReadout] = field(default_factory=list)
     differences: list[CallReadout] = field(default_factory=list)
     outputs: list[tuple[int, Place]] = field(default_factory=list)
+    constant: set[tuple[Any, Site]] = field(default_factory=set)
     broadcast: bool = False
     _sites: dict[Any, Sites] = field(default_factory=lambda: defaultdict(Sites))
 
@@ -166,6 +127,10 @@ class Survey:
 
     def _per_row(self, value: Any) -> bool:
         return isinstance(value, Tensor) and value.shape[:1] == (self.rows,)
+
+    def _field_like(self, target: Tensor) -> Callable[[Any], Tensor] | None:
+        fields = (partial(self.layout.field, index=i) for i in self.layout.tensor_fields())
+        return next((read for read in fields if same_values(target, read(self.batch))), None)
 
     def _output_hook(self, index: int) -> Callable[..., None]:
         def hook(module: Any, args: Any, output: Any) -> None:
@@ -189,10 +154,12 @@ class Survey:
         if not (self._per_row(args[0]) and self._per_row(args[1])):
             return
         if not (args[0].requires_grad or args[1].requires_grad):
+            self.constant.add((function, site))
             return
         self.broadcast |= {args[0].shape, args[1].shape} == {(self.rows,), (self.rows, 1)}
         position = int(not args[0].requires_grad)
-        readout = CallReadout(function, Place(site, args[position].shape[1:], sites.seen), position)
+        place = Place(site, args[position].shape[1:], sites.seen)
+        readout = CallReadout(function, place, position, self._field_like(args[1 - position]))
         if function in LOSS_FUNCTIONS:
             options = inspect.signature(function).bind(*args, **kwargs).arguments
             self.calls.append((readout, dict(list(options.items())[2:])))

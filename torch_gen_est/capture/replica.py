@@ -3,7 +3,7 @@
 import copy
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -54,6 +54,8 @@ class Replica:
                     mine = own.get(name)
                     own[name] = copy.copy(mine) if isinstance(mine, dict) else {}
                     own[name].update(value)
+                elif type(value) is list:
+                    own[name] = list(value)
                 elif type(value) is SimpleNamespace:
                     mine = own.get(name)
                     own[name] = copy.copy(mine if hasattr(mine, "__dict__") else value)
@@ -66,15 +68,27 @@ class Replica:
         for parameter, trainable in zip(self.parameters, moment.trainable, strict=True):
             if parameter.requires_grad != trainable:
                 parameter.requires_grad_(trainable)
-        if evaluate:  # Some steps begin with self.train().
-            vars(self.module)["train"] = lambda mode=True: self.module
         try:
-            return self.routine.loss(self.module, batch, moment)
+            with self._evaluating() if evaluate else nullcontext():
+                return self.routine.loss(self.module, batch, moment)
         finally:
-            vars(self.module).pop("train", None)
             for own, name, length in self._lists:  # Steps append outputs that no one would clear.
                 if type(own[name]) is list:
                     del own[name][length:]
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """The step works on scratch buffers, so that held-out rows leave no trace in the copy."""
+        kept = [(m, *named) for m in self.modules for named in m.named_buffers(recurse=False)]
+        for module, name, buffer in kept:
+            setattr(module, name, buffer.clone())
+        vars(self.module)["train"] = lambda mode=True: self.module  # Some steps begin with it.
+        try:
+            yield
+        finally:
+            del vars(self.module)["train"]
+            for module, name, buffer in kept:
+                setattr(module, name, buffer)
 
     def name(self, module: nn.Module) -> str:
         """How the user knows one of this copy's layers."""
@@ -124,6 +138,7 @@ class _DetachOnCopy(TorchFunctionMode):
 def _copy(routine: Routine) -> nn.Module:
     values = [value for module in routine.modules for value in vars(module).values()]
     shared = {id(v): found for v in values if (found := routine.stand_in(v)) is not None}
+    shared.update((id(generator), generator) for generator in routine.generators)  # Are rewound.
     with _DetachOnCopy():
         try:
             return copy.deepcopy(routine.model, dict(shared))

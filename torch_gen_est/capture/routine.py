@@ -1,7 +1,7 @@
 """The user's training step, in a form that can be run on a copy of the model."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from functools import cached_property
 from types import SimpleNamespace
@@ -17,10 +17,11 @@ from torchmetrics import Metric
 
 from torch_gen_est.capture.generators import generators_near
 from torch_gen_est.capture.stand_ins import idle
+from torch_gen_est.errors import refusal
 
 _NUMPY_SCALARS = (np.dtype(code).type for code in "?" + np.typecodes["AllInteger"] + "efd")
 _PLAIN = frozenset({bool, int, float, str, type(None), *_NUMPY_SCALARS})
-_LARGEST_SETTINGS = 256  # A larger dict is a table or a log.
+_LARGEST_SETTINGS = 256  # A larger container is a table or a log.
 _BUILT_IN = frozenset(vars(nn.Module()))
 
 
@@ -29,7 +30,7 @@ class Moment:
     """What the training step can see at one batch, other than weights.
 
     Attributes:
-        attributes: Each submodule's numbers, strings and flags, also inside dicts, and as a
+        attributes: Each submodule's numbers, strings and flags, also inside containers, and as a
             ``SimpleNamespace`` those inside a namespace or a dataclass.
         trainable: Each parameter's ``requires_grad``.
         loss_weight: What the loss is multiplied by for gradient accumulation.
@@ -87,7 +88,13 @@ class Routine:
         """Cut a new copy of the model off from the user's logs."""
 
     def loss(self, copy: nn.Module, batch: Any, moment: Moment) -> Tensor | None:
-        return self._step(copy, batch)
+        loss = self._step(copy, batch)
+        if loss is None or isinstance(loss, Tensor):
+            return loss
+        raise refusal(
+            f"the step returns a {type(loss).__name__}",
+            "have it return just the loss, as a tensor: lambda model, batch: step(model, batch)[0]",
+        )
 
     def backward(self, copy: nn.Module, loss: Tensor, parameters: list[nn.Parameter]) -> None:
         loss.backward(inputs=parameters)
@@ -107,11 +114,17 @@ def _settings(module: nn.Module) -> dict[str, Any]:
             settings[name] = value
         elif isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
             settings[name] = _plain_items(value)
+        elif type(value) in (list, tuple) and _is_plain(value):
+            settings[name] = value[:]
         elif type(value) is Tensor and value.numel() == 1 and not isinstance(module, Metric):
             settings[name] = value.detach().clone()
         elif _is_record(type(value)) and hasattr(value, "__dict__"):
             settings[name] = SimpleNamespace(**_plain_items(vars(value)))
     return settings
+
+
+def _is_plain(items: Sequence[Any]) -> bool:
+    return 0 < len(items) <= _LARGEST_SETTINGS and all(type(item) in _PLAIN for item in items)
 
 
 def _plain_items(mapping: dict[Any, Any]) -> dict[Any, Any]:

@@ -85,6 +85,10 @@ class UpdateWatch:
             "forward pass, or use a validation set.",
         )
 
+    def weights_stand(self) -> bool:
+        """Whether the parameters are as they were last seen."""
+        return self.last_weights is None or self.last_weights.equal(self._fingerprints()[0])
+
     def release(self) -> None:
         if self._handle:
             self._handle.remove()

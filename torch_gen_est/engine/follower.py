@@ -13,6 +13,7 @@ from torch.autograd import set_detect_anomaly
 from torch_gen_est.capture.batches import Layout
 from torch_gen_est.capture.census import Census
 from torch_gen_est.capture.groups import Groups
+from torch_gen_est.capture.losses import RowLoss
 from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.randomness import isolated, reseed
 from torch_gen_est.capture.replica import Replica
@@ -28,7 +29,7 @@ from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.preflight import cannot_copy, cannot_step
 from torch_gen_est.engine.review import Review, check_layers
-from torch_gen_est.engine.scoring import Estimate, Scorer
+from torch_gen_est.engine.scoring import Estimate, Scorer, scored_by
 from torch_gen_est.engine.setup import study
 from torch_gen_est.errors import CopyFailedError, Notices, UnsupportedSetupError, refusal
 from torch_gen_est.estimators.protocol import Run
@@ -65,7 +66,7 @@ class Follower:
         self._window: list[Visit] = []
         self._moment: Moment | None = None  # Of the last batch for which the step gave a loss.
         self._saved: dict[str, Any] | None = None
-        self._same_optimizer = True
+        self._same_optimizer, self._resumed = True, False
         self._failure: CopyFailedError | None = None
         self._review = Review(options)
         self._rows_since_estimate = 0
@@ -141,6 +142,9 @@ class Follower:
             if run.objective.noisy:  # The same noise at every step keeps the curve smooth.
                 reseed(0, self.routine.device)
             predictions = self.methods.active.predict(moment)
+            self._review.check_stand_ins(run, moment)
+            if self._resumed:
+                self._check_same_loss(run.objective.loss, predictions.target)
             groups = torch.tensor(self._groups.keys()) if self._groups else None
             values, losses = self._scorer.score(
                 run.objective.loss, predictions, self.census.weights(), groups
@@ -183,7 +187,7 @@ class Follower:
         """Go on from ``state``. Most of it is put to use at the next batch, which brings rows."""
         saved.check_identity(state["identity"], saved.identity(self.routine.model, self.options))
         self._saved, self._same_optimizer = state, same_optimizer
-        self.steps = state["steps"]
+        self.steps, self._resumed = state["steps"], True
         self.updates.expect(state["weights"])
         self.census.load_state_dict(state["census"])
         self.history.load_state_dict(state["history"], self.notices)
@@ -216,6 +220,13 @@ class Follower:
             raise CopyFailedError.after(error) from error
         finally:
             self._apart = False
+
+    def _check_same_loss(self, loss: RowLoss, target: Tensor) -> None:
+        """Each fit recognises its loss anew, and a schedule or the user may have changed it."""
+        self._resumed, earlier = False, self.history.latest
+        if earlier and not scored_by(earlier, loss, target):
+            self.history.forget_best()
+            self.notices.warn("other loss", saved.other_loss(loss.name, earlier.step))
 
     def _admit(self, batch: Any) -> list[Tensor]:
         if self.store is None:

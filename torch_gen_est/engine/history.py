@@ -43,6 +43,9 @@ class History:
             if self._keep_weights:
                 self.best_weights = copy.deepcopy(dict(model.state_dict()))
 
+    def forget_best(self) -> None:
+        self.best = self.best_weights = None
+
     def _beats_best(self, estimate: Estimate) -> bool:
         error = estimate.values["test_error"]
         if not math.isfinite(error):

@@ -7,7 +7,8 @@ from torch_gen_est.capture.groups import Groups
 from torch_gen_est.capture.probe import Probe
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.engine.options import Options
-from torch_gen_est.errors import UnsupportedSetupError
+from torch_gen_est.engine.saved import START_OVER
+from torch_gen_est.errors import Cause, UnsupportedSetupError
 from torch_gen_est.estimators.folds import estimator as folds
 from torch_gen_est.estimators.onsager import estimator as onsager
 from torch_gen_est.estimators.onsager import sizes
@@ -31,7 +32,7 @@ class Methods:
         groups: Groups | None,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self._run = run
+        self._run, self._continues = run, saved is not None
         self._estimators: dict[str, Estimator] = {}
         self.reason: str | None = saved["reason"] if saved else None
         names: list[str] = ["folds", "onsager"] if options.method == "auto" else [options.method]
@@ -91,7 +92,10 @@ class Methods:
         if name != "folds" and "folds" in self._estimators:
             self._keep("folds", "; ".join(cause.problem for cause in error.causes))
             return
-        raise type(error)(error.causes, f'method="{name}" cannot follow this run') from None
+        causes = error.causes
+        if self._continues and name != "folds":  # Folds cannot join late.
+            causes = [Cause(problem, f"{START_OVER}, and {remedy}") for problem, remedy in causes]
+        raise type(error)(causes, f'method="{name}" cannot follow this run') from None
 
     def _keep(self, name: str, reason: str) -> None:
         for other in set(self._estimators) - {name}:

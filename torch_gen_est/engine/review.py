@@ -1,8 +1,11 @@
 """Checking, as epochs go by, that the run is still the one that was studied."""
 
+from torch_gen_est.capture.objective import loss_lost
 from torch_gen_est.capture.probe import Probe
+from torch_gen_est.capture.readouts import CallReadout
 from torch_gen_est.capture.recognition import still_holds
 from torch_gen_est.capture.routine import Moment, Routine
+from torch_gen_est.capture.sites import Site
 from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.setup import check_noise, study
@@ -26,6 +29,18 @@ class Review:
     def __init__(self, options: Options) -> None:
         self.rows = 0
         self._options = options
+        self._vouched: set[frozenset[Site]] = set()
+
+    def check_stand_ins(self, run: Run, moment: Moment) -> None:
+        """A call that was read in the loss's place must not be, say, a baseline for the log."""
+        readout = run.objective.readout
+        if not isinstance(readout, CallReadout) or readout.place.stand_ins <= self._vouched:
+            return
+        survey = Probe(run.twin, run.store, moment).survey()
+        for sites in readout.place.stand_ins - self._vouched:
+            if survey and {(readout.function, site) for site in sites} <= survey.constant:
+                raise loss_lost()
+            self._vouched.add(sites)
 
     def after_epoch(self, epochs: int, run: Run, methods: Methods, moment: Moment) -> None:
         due = (
@@ -46,8 +61,8 @@ class Review:
             run.notices.warn(
                 "loss changed",
                 f"The step's loss has changed by epoch {epochs}. So that they can be compared, the "
-                f"logged errors remain the {run.objective.loss.name} of the first epoch, with its "
-                "options. To choose the error yourself, pass loss=.",
+                f"logged errors remain the {run.objective.loss.name} of this fit's first epoch, "
+                "with its options. To choose the error yourself, pass loss=.",
             )
             return
         # A first batch of few rows, or of one class, can fit more than one loss.

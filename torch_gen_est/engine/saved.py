@@ -60,6 +60,15 @@ def check_identity(saved: dict[str, Any], current: dict[str, Any]) -> None:
         raise UnsupportedSetupError(causes, "Cannot continue the earlier estimate")
 
 
+def other_loss(name: str, step: int) -> str:
+    return (
+        f"The loss ({name}) is not the one that the earlier run logged, or has other options. So "
+        f"errors up to step {step} cannot be compared with later ones: the best step is chosen "
+        "anew, and the scores that EarlyStopping and ModelCheckpoint remember mislead. To log one "
+        "error throughout, pass it as loss= from the start."
+    )
+
+
 def other_data(found: int, expected: int) -> UnsupportedSetupError:
     return refusal(
         f"the earlier run trained on other data: only {found} of its {expected} rows are in this "

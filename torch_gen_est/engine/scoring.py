@@ -11,6 +11,7 @@ from torchmetrics import Metric
 
 from torch_gen_est.capture.losses import RowLoss
 from torch_gen_est.capture.replica import keep_local
+from torch_gen_est.capture.verification import MISFITS
 from torch_gen_est.errors import Notices
 from torch_gen_est.estimators.protocol import Predictions
 from torch_gen_est.metric import generalization_error
@@ -48,11 +49,9 @@ class Scorer:
     ) -> tuple[dict[str, float], Tensor]:
         """The values, and each row's out-of-sample loss."""
         held_out, own, target = predictions
-        test, train = loss(held_out, target).cpu(), loss(own, target).cpu()
-        counts, labelled = weights, loss.labelled(target.cpu())
-        if labelled is not None:  # As in torch, entries with no label do not count.
-            test, train = (torch.where(labelled > 0, part / labelled, 0) for part in (test, train))
-            counts = weights * labelled
+        labelled = loss.labelled(target.cpu())
+        test, train = (_row_losses(loss, part, target, labelled) for part in (held_out, own))
+        counts = weights if labelled is None else weights * labelled
         errors = generalization_error(test.double(), train.double(), counts, groups)
         values = {name: float(value) for name, value in errors.items()}
         if self._metrics:
@@ -82,6 +81,26 @@ class Scorer:
                 f"logged as NaN. Check its task and number of classes. It said: {error}",
             )
             return {name: math.nan}
+
+
+@torch.no_grad()
+def scored_by(earlier: Estimate, loss: RowLoss, target: Tensor) -> bool:
+    """Whether ``loss`` gives an earlier estimate's losses. ``target`` may have more rows."""
+    target, prediction = target[: len(earlier.losses)], earlier.predictions.to(target.device)
+    try:
+        again = _row_losses(loss, prediction, target, loss.labelled(target.cpu()))
+    except MISFITS:
+        return False
+    known = earlier.losses.isfinite()
+    return bool((again - earlier.losses)[known].norm() <= 1e-3 * earlier.losses[known].norm())
+
+
+def _row_losses(
+    loss: RowLoss, prediction: Tensor, target: Tensor, labelled: Tensor | None
+) -> Tensor:
+    """As in torch, entries with no label do not count."""
+    losses = loss(prediction, target).cpu()
+    return losses if labelled is None else torch.where(labelled > 0, losses / labelled, 0)
 
 
 def _flatten(name: str, value: Any) -> dict[str, float]:

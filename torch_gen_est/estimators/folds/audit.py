@@ -57,10 +57,11 @@ class Audit:
             run.notices.warn(
                 "audit",
                 f"At step {step.number + 1} a copy of the model, given the same rows, did not take "
-                "the step that your model took, so the estimate describes a somewhat different "
-                "training run. The copies repeat the training step, the module's gradient hooks, "
-                "clipping and the optimizer. Move anything else that changes gradients or "
-                "weights (another callback, a custom optimizer_step) into one of those.",
+                "the step that your model took, so the estimate describes another training run, "
+                "and can be far off. The copies repeat the training step, the module's gradient "
+                "hooks, clipping and the optimizer. Move anything else that changes gradients or "
+                "weights (another callback, a custom optimizer_step) into one of those. Keep "
+                "scheduled numbers in the module's attributes, and running statistics in buffers.",
             )
 
 
