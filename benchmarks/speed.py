@@ -148,18 +148,19 @@ def constant() -> None:
     )
 
 
-def timed_fit(rows: int, features: int) -> float:
-    return seconds(partial(full_batch(rows, features, 50), "onsager"))
+def timed_fit(rows: int, features: int, method: str | None) -> float:
+    return seconds(partial(full_batch(rows, features, 50), method))
 
 
 def scaling() -> None:
-    base, peak, start = in_fresh_process(partial(timed_fit, 2000, 2000))
-    for rows, features in ((20_000, 2000), (2000, 20_000)):
-        took, larger, its_start = in_fresh_process(partial(timed_fit, rows, features))
-        print(
-            f'"onsager", m={rows}, n={features} over m=n=2000: time {took / base:.1f}x, '
-            f"memory beyond the imports {(larger - its_start) / (peak - start):.1f}x"
-        )
+    for name, method in (('"onsager"', "onsager"), ("plain fit", None)):
+        base, peak, start = in_fresh_process(partial(timed_fit, 2000, 2000, method))
+        for rows, features in ((20_000, 2000), (2000, 20_000)):
+            took, larger, its_start = in_fresh_process(partial(timed_fit, rows, features, method))
+            print(
+                f"{name}, m={rows}, n={features} over m=n=2000: time {took / base:.1f}x, "
+                f"memory beyond the imports {(larger - its_start) / (peak - start):.1f}x"
+            )
 
 
 def peak_memory() -> int:
