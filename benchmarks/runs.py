@@ -14,6 +14,7 @@ from typing import Any
 import lightning as L
 import torch
 import torch.nn.functional as F
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -28,6 +29,7 @@ def quiet() -> None:
     logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning.*")
     torch.set_num_threads(1)
+    threadpool_limits(1)  # NumPy's BLAS, which scikit-learn uses, has threads of its own.
 
 
 def run_cases(cases: Mapping[str, Callable[[], None]], description: str | None) -> None:
