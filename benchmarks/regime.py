@@ -23,7 +23,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.runs import independent, mlp
+from benchmarks.runs import independent, mlp, quiet
 from torch_gen_est import EstimateWarning, Tracker
 
 ROWS, WIDTH, STEPS, FOLDS = 400, 8, 600, 20
@@ -170,7 +170,7 @@ def main() -> None:
     paths = sorted(options.folder.glob("*.npz"))
     if not paths and options.cases != ["wide"]:
         parser.error(f"{options.folder} holds no .npz files")
-    torch.set_num_threads(1)
+    quiet()
     warnings.filterwarnings("ignore", ".*outside the regime", EstimateWarning)
     print("Mean distance along the curve in % (mean bias ± its standard error), time of one fit")
     for case in options.cases:

@@ -13,6 +13,7 @@ from torch import Tensor
 from benchmarks.paper.estimation import fit
 from benchmarks.paper.experiments import Case
 from benchmarks.paper.training import train
+from benchmarks.runs import quiet
 from torch_gen_est import theory
 
 PAPER = Case("Section 6.2", steps=70, noise_std=0.5, first_lr=2, upper_lr=0.2)
@@ -166,7 +167,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.theory", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     only = parser.parse_args(argv).only
-    torch.set_num_threads(1)
+    quiet()
     for name, table in TABLES.items():
         if name in only:
             print(f"\n{name}: {str(table.__doc__).splitlines()[0]}\n")
