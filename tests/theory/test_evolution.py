@@ -9,6 +9,7 @@ from scipy import integrate
 from torch import nn
 from torch.testing import assert_close
 
+from benchmarks.paper.experiments import SmoothedReLU
 from benchmarks.paper.training import mean_of, train
 from torch_gen_est import theory
 
@@ -71,6 +72,26 @@ def test_multi_index_matches_real_runs():
     result = predict(net, data, 400, [2.0, 0.3], 10)
     assert_predicts(result, runs)
     assert result.index.shape == (4096, 3)
+
+
+def test_a_large_rate_on_a_sharply_curved_loss_gives_no_spikes():
+    data = theory.single_index(600, noise_std=0.0)
+    net = theory.gaussian_mlp(600, width=10, activation=SmoothedReLU)
+    runs = [train(net, data, 300, [2.0, 0.2], 35, seed, 500) for seed in range(40)]
+    for seed in (0, 1):
+        result = predict(net, data, 300, [2.0, 0.2], 35, seed=seed)
+        assert_within(result.test_error, mean_of(runs, "test_error"))
+        # The runs differ so widely in this that their mean is itself good to a few per cent only.
+        assert_within(result.train_error, mean_of(runs, "train_error"), 0.1)
+
+
+@pytest.mark.parametrize(("depth", "cause"), [(2, "layer amplifies"), (3, "on some rows")])
+def test_a_rate_at_which_real_runs_blow_up_gives_no_prediction(depth, cause):
+    data, net = theory.single_index(600), theory.gaussian_mlp(600, width=10, depth=depth)
+    runs = [train(net, data, 300, [2.0] * depth, 10, seed, 500) for seed in range(3)]
+    assert all(run.test_error.max() > 10 for run in runs)
+    with pytest.raises(theory.DivergenceError, match=cause):
+        predict(net, data, 300, 2.0, 70)
 
 
 def test_linear_regression_matches_the_marchenko_pastur_law():

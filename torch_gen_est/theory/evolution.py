@@ -15,6 +15,8 @@ from torch_gen_est.theory.results import StateEvolution
 _KEPT_PARTICLES = 4096
 # Stable runs keep rho near 1 or below. Saturating units can hide its blow-up from the errors.
 _LARGEST_RHO = 10.0
+# Truncation must not hide it either: what is cut off may not outweigh what is kept.
+_MOST_TRUNCATED = 0.5
 
 
 @torch.inference_mode(False)
@@ -93,6 +95,11 @@ def state_evolution(
             raise DivergenceError(
                 f"the predicted run diverges: by step {step + 1} the first layer amplifies a "
                 f"change in an earlier gradient {rho.abs().max():.3g} times. Lower lr"
+            )
+        if onsager.truncated > _MOST_TRUNCATED:
+            raise DivergenceError(
+                f"the predicted run diverges on some rows: by step {step + 1} a few particles "
+                f"carry over {onsager.truncated:.0%} of the first layer's response. Lower lr"
             )
         noise, covariance, pull = fluctuations.respond(rho)
         test = descent.preactivations() + noise

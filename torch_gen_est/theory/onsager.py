@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# No tangent may be longer than this many times sqrt(particles) times the mean length.
+_LONGEST_TANGENT = 0.5
+
 
 class OnsagerMatrices:
     """Estimate ``tau[t, s] = -phi E[d Upsilon(t) / d U(s)]``, and from it ``rho``.
@@ -22,6 +25,7 @@ class OnsagerMatrices:
     Attributes:
         tau: Block lower triangular, ``(steps q, steps q)``; filled one block row per step.
         rho: Likewise.
+        truncated: The largest share of the tangents' mean length that any step has cut off.
     """
 
     def __init__(
@@ -31,6 +35,7 @@ class OnsagerMatrices:
         size = steps * width
         self.tau = weights.new_zeros(size, size)
         self.rho = weights.new_zeros(size, size)
+        self.truncated = 0.0
         self._shares = weights / len(weights)
         self._weighted_signs = weights.new_empty(size, len(weights))
         # What rho carries forward from each step: the next step's signs less its update's tangent.
@@ -49,13 +54,13 @@ class OnsagerMatrices:
         self._weighted_signs[now] = signs.T * self._shares
 
         # Keeping the two paths apart keeps each one's sampling noise out of the other's blocks.
-        tangent = rate * curvature(signs)
+        tangent = rate * self._truncate(curvature(signs))
         diagonal = self._weighted_signs[now] @ tangent
         self.tau[now, now] = -(diagonal + diagonal.T) / 2
         self.rho[now, now] = torch.eye(q)
         if past:
             previous = self.rho[last, :past]
-            remembered = rate * curvature((previous @ self._carried[:past]).T)
+            remembered = rate * self._truncate(curvature((previous @ self._carried[:past]).T))
             response = -remembered.T @ self._weighted_signs[:past].T
             # The first signs nudge U(1) alone, since no update comes before it.
             self.tau[now, :q] = response[:, :q]
@@ -73,3 +78,19 @@ class OnsagerMatrices:
     def blocks(self, matrix: Tensor) -> Tensor:
         """View ``tau`` or ``rho`` as ``(steps, steps, q, q)``."""
         return matrix.unflatten(0, (-1, self._width)).unflatten(2, (-1, self._width)).swapaxes(1, 2)
+
+    def _truncate(self, tangents: Tensor) -> Tensor:
+        """Shorten the rare tangents that would swamp a mean over all particles.
+
+        A tangent grows exponentially while its particle sits where the loss curves downwards, so
+        their lengths have a heavy tail. The limit rises as in truncated importance sampling
+        (Ionides, 2008), which makes its bias vanish with the number of particles.
+        """
+        lengths = tangents.norm(dim=1, keepdim=True)
+        mean = float(self._shares @ lengths)
+        limit = _LONGEST_TANGENT * len(lengths) ** 0.5 * mean
+        cut = float(self._shares @ (lengths - limit).clamp(min=0))
+        if not cut > 0:
+            return tangents
+        self.truncated = max(self.truncated, cut / mean)
+        return tangents * (limit / lengths).clamp(max=1)
