@@ -13,7 +13,7 @@ from torch_gen_est.capture.source import Source
 from torch_gen_est.engine.follower import Follower
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, make_options
-from torch_gen_est.engine.provenance import Provenance
+from torch_gen_est.engine.provenance import Provenance, shared_ledger
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
 from torch_gen_est.engine.saved import START_OVER
 from torch_gen_est.engine.scoring import Estimate
@@ -73,7 +73,7 @@ class Tracker:
         routine = Routine(model, optimizer, step, clip)
         self._follower = Follower(routine, Source(), options, Ranks(), History())
         self._refusal: UnsupportedSetupError | None = None
-        self._provenance = Provenance(model)
+        self._provenance = Provenance(model, shared_ledger())
         if self._provenance.trained_before:
             warn(
                 "These weights were trained before, and the estimate starts anew: it is too low if "

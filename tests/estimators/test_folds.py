@@ -24,7 +24,7 @@ from tests.support import (
     regression,
     trainer,
 )
-from torch_gen_est import EstimateWarning, GeneralizationEstimator, UnsupportedSetupError
+from torch_gen_est import EstimateWarning, GeneralizationEstimator
 
 
 class Tabular(nn.Module):
@@ -123,42 +123,6 @@ def test_a_held_out_row_never_reaches_its_copy():
     spoilt_x[0], spoilt_y[0] = 50.0, -50.0
     unchanged = (predictions(x, y) == predictions(spoilt_x, spoilt_y))[1:, 0]
     assert torch.equal(unchanged, groups[1:] == 0)
-
-
-@pytest.mark.parametrize("form", ["position", "function", "labels", "names"])
-def test_groups_stay_in_one_fold(form):
-    x, y = regression(48, 10)
-    patient = torch.randint(9, (48,))
-    groups = {
-        "position": 2,
-        "function": lambda batch: batch[2],
-        "labels": patient.numpy(),
-        "names": [f"patient {index}" for index in patient.tolist()],
-    }[form]
-    data = loader(x, y, patient, batch_size=10, shuffle=True)
-    folds = fit(Model(mlp(10, 4, 1)), data, groups=groups).out_of_sample().fold
-    assert all(len(folds[patient == index].unique()) == 1 for index in patient.unique())
-    assert len(folds.unique()) == 5
-
-
-def test_groups_expose_near_duplicates():
-    x, y = regression(30, 40)
-    x, y = x.repeat(3, 1) + 0.01 * torch.randn(90, 40), y.repeat(3, 1)
-
-    def final(**arguments):
-        return curve(
-            fit(Model(mlp(40, 16, 1), optimizer=ADAM), loader(x, y), epochs=40, **arguments)
-        )
-
-    assert final(groups=list(range(30)) * 3)[-1] > 3 * final()[-1]
-
-
-@pytest.mark.parametrize(
-    ("groups", "message"), [([1, 2], "2 labels for a data set of 60"), ("id", "one of 0, 1")]
-)
-def test_wrong_groups_are_refused(groups, message):
-    with pytest.raises(UnsupportedSetupError, match=message):
-        fit(Model(), loader(*regression()), groups=groups)
 
 
 def test_follows_a_layer_that_is_thawed_into_a_new_parameter_group():

@@ -13,6 +13,7 @@ from torch_gen_est.callback.namespaces import Callback
 from torch_gen_est.callback.routine import strategy_objection
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
+from torch_gen_est.engine.provenance import shared_ledger
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
 from torch_gen_est.engine.saved import check_format
 from torch_gen_est.errors import Notices, UnsupportedSetupError, refusal
@@ -78,6 +79,7 @@ class GeneralizationEstimator(Callback):
             every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
         self._history = History(keep_weights=restore_best)
+        self._ledger = shared_ledger()
         self._fit: Fit | None = None
         self._loaded: dict[str, Any] | None = None
         self._restored = False
@@ -161,7 +163,7 @@ class GeneralizationEstimator(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._history = History(keep_weights=self._settings.restore_best)
-        self._fit = Fit(trainer, pl_module, self._settings, self._history)
+        self._fit = Fit(trainer, pl_module, self._settings, self._history, self._ledger)
         loaded, self._loaded = self._loaded, None
         self._fit.start(self._options, loaded)
 
@@ -213,7 +215,7 @@ class GeneralizationEstimator(Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arguments and the history, not the run."""
-        return {**vars(self), "_fit": None}
+        return {**vars(self), "_fit": None, "_ledger": shared_ledger()}
 
     def _restore_best(self, pl_module: LightningModule) -> None:
         if self._settings.restore_best and self._history.best_weights is not None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
 
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.averaging import Averaging
@@ -45,7 +46,12 @@ class Settings:
 
 class Fit:
     def __init__(
-        self, trainer: Trainer, module: LightningModule, settings: Settings, history: History
+        self,
+        trainer: Trainer,
+        module: LightningModule,
+        settings: Settings,
+        history: History,
+        ledger: Tensor,
     ) -> None:
         self.trainer, self.module, self.settings, self.history = trainer, module, settings, history
         self.follower: Follower | None = None
@@ -58,7 +64,7 @@ class Fit:
         self._step = trainer.global_step
         self._first_epoch = trainer.current_epoch
         self._announced = False
-        self.provenance = Provenance(module)
+        self.provenance = Provenance(module, ledger)
 
     def start(self, options: Options, loaded: dict[str, Any] | None) -> None:
         trainer, module = self.trainer, self.module

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Generator, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any
 
@@ -47,7 +47,8 @@ def describe_source(trainer: Trainer, module: LightningModule) -> Source:
         sampler = None if by_item else copy.deepcopy(loader.sampler, {id(dataset): dataset})
         items = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
         scan = partial(_scan, trainer, module, items)
-        return Source(steps=steps, sized=sized, scan=scan, ordered=by_item)
+        dealt = isinstance(loader.sampler, DistributedSampler)
+        return Source(steps=steps, sized=sized, scan=scan, ordered=by_item, dealt=dealt)
 
     sampler = getattr(loader.batch_sampler, "sampler", None)
     # Under DDP, Lightning wraps a custom sampler in a subclass of DistributedSampler.
@@ -64,6 +65,7 @@ def describe_source(trainer: Trainer, module: LightningModule) -> Source:
         sized=sized,
         scan=partial(_scan, trainer, module, rows),
         ordered=True,
+        dealt=isinstance(sampler, DistributedSampler),
     )
 
 
@@ -73,7 +75,7 @@ def _planned_steps(trainer: Trainer) -> int | None:
     return min((limit for limit in limits if limit > 0), default=None)
 
 
-def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Iterator[Any]:
+def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Generator[Any, None, None]:
     """Batches as a callback would see them: cast, moved, and through the transfer hooks."""
 
     def hook(name: str) -> Any:

@@ -123,6 +123,15 @@ class Layout:
         return np.array(values) if self._kinds[path] is np.ndarray else self._kinds[path](values)
 
 
+def clone(batch: Any) -> Any:
+    """A copy that can be changed without harm to the batch."""
+    leaves = {
+        path: leaf.detach().clone() if isinstance(leaf, Tensor) else copy.copy(leaf)
+        for path, leaf in _leaves(batch)
+    }
+    return _rebuild(batch, leaves)
+
+
 def _children(node: Any) -> list[tuple[Any, Any]] | None:
     """The named parts of a container, or None for a leaf."""
     if isinstance(node, Tensor):

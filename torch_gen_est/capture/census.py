@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_gen_est.capture.rows import RowStore
 from torch_gen_est.capture.source import Source
 from torch_gen_est.errors import UnsupportedSetupError, refusal
+from torch_gen_est.ranks import Ranks
 
 _LONGEST_UNSIZED_EPOCH = 2000  # Batches, after which a loader with no length counts as endless.
 
@@ -41,7 +42,7 @@ class Census:
             if self.epochs == 0:
                 # A distributed sampler deals rows out in turn, and pads the end with repeats.
                 turns = (self._visits + torch.arange(len(ids))) * len(ids_by_rank) + rank
-                real = ids if size is None else ids[turns < size]
+                real = ids if size is None or self.source.sharded else ids[turns < size]
                 self._copies.index_add_(0, real, torch.ones_like(real))
             elif self.epochs == 1:
                 self._returned.update(ids[ids < self._known].tolist())
@@ -81,7 +82,7 @@ class Census:
         self.batches = self._visits = 0
         self._known = distinct
 
-    def recount(self, store: RowStore) -> None:
+    def recount(self, store: RowStore, ranks: Ranks) -> None:
         """Draws with replacement hide repeated rows. If there are many, count at the source."""
         draws, size = int(self._copies.sum()), self.source.rows
         if (
@@ -91,6 +92,7 @@ class Census:
             and 2 * len(store) < min(draws, size)
         ):
             ids = torch.cat([store.lookup(batch) for batch in self.source.scan()])
+            ids = torch.cat(ranks.gather(ids)) if self.source.sharded else ids
             self._copies, self._recounted = ids[ids >= 0].bincount(minlength=len(store)), True
 
     def weights(self) -> Tensor:

@@ -1,25 +1,35 @@
 """Which rows belong together."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.capture.hashing import object_key, row_keys
+from torch_gen_est.capture.batches import clone
+from torch_gen_est.capture.hashing import row_keys
+from torch_gen_est.capture.labels import label_keys
 from torch_gen_est.capture.rows import RowStore
 from torch_gen_est.capture.source import Source
-from torch_gen_est.errors import refusal
+from torch_gen_est.errors import UnsupportedSetupError, refusal
+from torch_gen_est.ranks import Ranks
 
 GroupSpec = int | str | Callable[[Any], Any] | Sequence[Any]
 
 
 class Groups:
-    """A group key for each stored row, from the user's ``groups=``."""
+    """A group key for each stored row, from the user's ``groups=``.
 
-    def __init__(self, spec: GroupSpec, store: RowStore, source: Source) -> None:
+    Attributes:
+        merges: How often two groups became one, because they share an identical row.
+    """
+
+    def __init__(self, spec: GroupSpec, store: RowStore, source: Source, ranks: Ranks) -> None:
+        self.merges = 0
         self._spec = spec
         self._store = store
+        self._ranks = ranks
         self._keys: list[int] = []
         self._by_row: dict[int, int] = {}
         if isinstance(spec, int | str):
@@ -33,11 +43,23 @@ class Groups:
             self._keys.extend(self._read(new))
         return self._keys
 
+    def check(self, batch: Any, ids: Tensor) -> None:
+        """A function is called on rebuilt batches. It must say the same of the loader's own."""
+        if not callable(self._spec):
+            return
+        keys = self.keys()
+        try:
+            same = _call(self._spec, clone(batch)) == [keys[index] for index in ids.tolist()]
+        except UnsupportedSetupError:
+            same = False
+        if not all(self._ranks.gather(same)):
+            raise _depends_on_batch()
+
     def _read(self, ids: Tensor) -> list[int]:
         if isinstance(self._spec, int | str):
-            return _label_keys(self._store.fields(ids)[self._field])
+            return label_keys(self._store.fields(ids)[self._field])
         if callable(self._spec):
-            keys = _label_keys(self._spec(self._store.batch(ids)))
+            keys = _call(self._spec, self._store.batch(ids))
         else:
             rows = (self._store.keys[index] for index in ids.tolist())
             keys = [self._by_row[row] for row in rows if row in self._by_row]
@@ -46,6 +68,11 @@ class Groups:
                 f"groups= gives {len(keys)} labels for a batch of {len(ids)} rows",
                 "give one label per row, and keep the rows the same from epoch to epoch",
             )
+        half = len(ids) // 2
+        if callable(self._spec) and half > 1:
+            for part in (slice(half), slice(half, None)):
+                if _call(self._spec, self._store.batch(ids[part])) != keys[part]:
+                    raise _depends_on_batch()
         return keys
 
     def _align(self, labels: Sequence[Any], source: Source) -> dict[int, int]:
@@ -55,11 +82,14 @@ class Groups:
                 "put the label in the batch and pass its position or name as groups=",
             )
         rows = [key for b in source.scan() for key in row_keys(self._store.layout.split(b))]
-        if len(rows) != len(labels):
-            raise refusal(
-                f"groups= has {len(labels)} labels for a data set of {len(rows)} rows",
-                "give one label per row of the training set, in its order",
-            )
+        shards = self._ranks.gather((rows, labels)) if source.sharded else [(rows, labels)]
+        for rows, labels in shards:
+            if len(rows) != len(labels):
+                own = "that rank's own" if source.sharded else "the"
+                raise refusal(
+                    f"groups= has {len(labels)} labels for a data set of {len(rows)} rows",
+                    f"give one label per row of {own} training set, in its order",
+                )
         # Identical rows are held out together, so groups that share a row become one.
         by_row: dict[int, int] = {}
         parents: dict[int, int] = {}
@@ -69,13 +99,30 @@ class Groups:
                 group = parents[group]
             return group
 
-        for row, group in zip(rows, _label_keys(labels), strict=True):
+        pairs = (zip(rows, label_keys(labels), strict=True) for rows, labels in shards)
+        for row, group in chain.from_iterable(pairs):
             first, this = root(by_row.setdefault(row, group)), root(group)
             if first != this:
                 parents[this] = first
+        self.merges = len(parents)
         return {row: root(group) for row, group in by_row.items()}
 
 
-def _label_keys(labels: Any) -> list[int]:
-    values = labels.tolist() if hasattr(labels, "tolist") else labels
-    return [object_key(value) for value in values]
+def _call(function: Callable[[Any], Any], batch: Any) -> list[int]:
+    try:
+        return label_keys(function(batch))
+    except UnsupportedSetupError:
+        raise
+    except Exception as error:
+        raise refusal(
+            f"taking labels from the groups= function raised {type(error).__name__}: {error}",
+            "make it return one label per row, for a batch of any size",
+        ) from error
+
+
+def _depends_on_batch() -> UnsupportedSetupError:
+    return refusal(
+        "the groups= function gives a row different labels in different batches",
+        "compute each label from that row alone. If the label is one value for the whole batch, "
+        "have the data set repeat it for each row",
+    )

@@ -1,6 +1,6 @@
 """What is known about the training data beyond the batches that go by."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,9 @@ class Source:
         sized: Whether an epoch is known to end.
         scan: Yields all rows in batches, without touching the loader or any random state.
         ordered: Whether ``scan`` follows the data set's own order.
+        dealt: Whether a distributed sampler deals one data set out to the ranks.
+        sharded: Whether each rank has a data set of its own. ``rows`` then counts them all, and
+            ``scan`` yields this rank's.
     """
 
     rows: int | None = None
@@ -24,5 +27,7 @@ class Source:
     steps: int | None = None
     resampled: bool = False
     sized: bool = True
-    scan: Callable[[], Iterable[Any]] | None = None
+    scan: Callable[[], Generator[Any, None, None]] | None = None
     ordered: bool = False
+    dealt: bool = False
+    sharded: bool = False

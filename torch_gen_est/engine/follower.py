@@ -19,6 +19,7 @@ from torch_gen_est.capture.randomness import isolated, reseed
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.capture.rows import RowStore
+from torch_gen_est.capture.sharing import pooled
 from torch_gen_est.capture.source import Source
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.capture.updates import UpdateWatch
@@ -83,6 +84,9 @@ class Follower:
         except CopyFailedError as error:
             self._failure = error  # If the step itself is broken, let the user see its own error.
             return
+        if self._groups and self.census.epochs == 0:
+            with self.apart():
+                self._groups.check(batch, ids_by_rank[self.ranks.rank])
         visit = self._visit = Visit(ids_by_rank, moment)
         self.updates.begin_batch(scaled=moment.loss_scale is not None)
         if self.methods:
@@ -125,7 +129,7 @@ class Follower:
             self.census.end_epoch(cycled)
             check_layers(self.routine)
             if self.census.epochs == 1:
-                self.census.recount(self._run.store)
+                self.census.recount(self._run.store, self.ranks)
                 self._health.check_repeats(self.census.weights())
                 self._fresh = False
             self._review.after_epoch(self.census.epochs, self._run, self.methods, self._moment)
@@ -233,7 +237,8 @@ class Follower:
             layout = Layout(batch)
             if len(layout.split(batch)[0]) > (self.source.batch_rows or math.inf):
                 # An item of the data set is several rows, so its length does not count them.
-                self.source = self.census.source = replace(self.source, rows=None)
+                self.source = replace(self.source, rows=None)
+            self.source = self.census.source = pooled(self.source, layout, self.ranks)
             self.store = RowStore(layout, self.source, self.ranks, self._budget)
             if self._saved:
                 self._refill(self.store, self._saved["keys"].tolist())
@@ -270,7 +275,7 @@ class Follower:
             self.notices,
         )
         if self.options.groups is not None:
-            self._groups = Groups(self.options.groups, self.store, self.source)
+            self._groups = Groups(self.options.groups, self.store, self.source, self.ranks)
         state = self._saved and self._saved["methods"]
         methods = Methods(run, probe, self.options, self._groups, state)
         if state:

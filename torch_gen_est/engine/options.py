@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal, get_args
 
 from torchmetrics import Metric, MetricCollection
@@ -73,9 +74,9 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 def _groups(groups: Any) -> GroupSpec | None:
-    if isinstance(groups, int | str | None) and not isinstance(groups, bool):
-        return groups
-    if callable(groups):
+    if isinstance(groups, Integral) and not isinstance(groups, bool):
+        return int(groups)
+    if isinstance(groups, str | None) or callable(groups):
         return groups
     if not isinstance(groups, Iterable) or isinstance(groups, Mapping | set):
         raise TypeError(

@@ -1,11 +1,29 @@
-"""Recognising weights that this process has trained, in whatever model they turn up."""
+"""Recognising weights that this process or its workers have trained, wherever they turn up."""
 
-from torch import nn
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_gen_est.capture.updates import fingerprint
 
 _TRAINED: set[int] = set()
+_SLOTS = 4096
+
+
+@cache
+def shared_ledger() -> Tensor:
+    """The latest marks, in memory that outlives a spawned or forked worker which writes to it.
+
+    A mark's slot follows from its value, so workers need no lock.
+    """
+    ledger = torch.from_numpy(np.zeros(_SLOTS, dtype=np.int64))  # On the CPU, whatever the default.
+    with suppress(RuntimeError):  # A machine without shared memory cannot start such workers.
+        ledger.share_memory_()
+    return ledger
 
 
 class Provenance:
@@ -15,13 +33,17 @@ class Provenance:
         trained_before: Whether an earlier run noted any of the weights that this one starts from.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self._model, self._first = model, _marks(model)
-        self.trained_before = bool(self._first & _TRAINED)
+    def __init__(self, model: nn.Module, ledger: Tensor) -> None:
+        self._model, self._ledger, self._first = model, ledger, _marks(model)
+        self.trained_before = any(
+            mark in _TRAINED or int(ledger[mark % _SLOTS]) == mark for mark in self._first
+        )
 
     def note(self) -> None:
         """Remember the weights that have changed since the start, as they now stand."""
-        _TRAINED.update(_marks(self._model) - self._first)
+        for mark in _marks(self._model) - self._first:
+            _TRAINED.add(mark)
+            self._ledger.numpy()[mark % _SLOTS] = mark
 
 
 def _marks(model: nn.Module) -> set[int]:

@@ -11,9 +11,10 @@ from torch_gen_est.capture.randomness import RandomState, reseed
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment
 from torch_gen_est.capture.steps import Step, Visit
-from torch_gen_est.errors import refusal
+from torch_gen_est.errors import EARLY_EPOCHS, refusal
 from torch_gen_est.estimators.folds.assignment import Assignment
 from torch_gen_est.estimators.folds.audit import Audit, is_due
+from torch_gen_est.estimators.folds.balance import check_balance
 from torch_gen_est.estimators.folds.learner import Learner
 from torch_gen_est.estimators.protocol import Predictions, Run, concatenate
 
@@ -89,13 +90,10 @@ class Folds:
     def end_epoch(self, moment: Moment) -> None:
         self._epochs += 1
         self.assignment()
-        all_seen = self._epochs == 2 or len(self._run.store) == self._run.source.rows
-        if all_seen and len(self._assignment.groups) < 2:
-            unit = "distinct row" if self._groups is None else "group"
-            raise refusal(
-                f"the data has a single {unit}, so nothing can be held out",
-                f"train on at least two {unit}s",
-            )
+        run = self._run
+        if self._epochs <= EARLY_EPOCHS:
+            all_seen = self._epochs == EARLY_EPOCHS or len(run.store) == run.source.rows
+            check_balance(self._assignment, self._folds, self._groups, all_seen, run.notices)
 
     def review(self, probe: Probe) -> None:
         """The copies assume nothing that their audits do not check."""

@@ -1,0 +1,41 @@
+"""Runs of ``test_ddp.py`` in which the user, not a distributed sampler, shares the rows out."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+
+import torch
+
+from tests.support import Model, loader, regression, trainer
+from torch_gen_est import EstimateWarning, GeneralizationEstimator
+
+X, Y = regression(63)
+X[1], Y[1] = X[40], Y[40]  # One row is in both shards, and counts twice.
+LABELS = torch.arange(63) // 3
+SHARDS = slice(32), slice(32, None)
+CASES = ["shards", "grouped shards", "all rows folds", "all rows onsager"]
+
+
+def setting(case, rank):
+    if case.startswith("all rows"):
+        return GeneralizationEstimator(case.split()[-1]), loader(X[2:], Y[2:])
+    own = SHARDS[rank]
+    groups = LABELS[own] if case == "grouped shards" else None
+    return GeneralizationEstimator("folds", groups=groups), loader(X[own], Y[own], batch_size=16)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", EstimateWarning)
+    for case in CASES:
+        estimator, data = setting(case, int(os.environ.get("LOCAL_RANK", 0)))
+        fitting = trainer(estimator, strategy="ddp", devices=2, use_distributed_sampler=False)
+        model = Model()
+        fitting.fit(model, data)
+        folds = estimator.out_of_sample([X, Y]).fold
+        result = {
+            "history": estimator.history,
+            "folds": None if folds is None else folds.tolist(),
+            "train_error": (model(X) - Y).square().mean().item(),
+        }
+        Path(f"{case}-{fitting.global_rank}.json").write_text(json.dumps(result))

@@ -1,0 +1,40 @@
+"""Whether the groups allow folds that say something about the user's model."""
+
+from torch_gen_est.capture.groups import Groups
+from torch_gen_est.errors import Notices, refusal
+from torch_gen_est.estimators.folds.assignment import Assignment
+
+_LEAST_KEPT = 0.75  # Of the share of the rows that a copy trains on when folds are even.
+
+
+def check_balance(
+    assignment: Assignment, folds: int, groups: Groups | None, all_seen: bool, notices: Notices
+) -> None:
+    count, rows = len(assignment.groups), len(assignment.rows)
+    merged = ""
+    if groups and groups.merges:
+        merged = f" ({count + groups.merges} labels, but groups that share a row count as one)"
+    if all_seen and count < 2:
+        unit = "distinct row" if groups is None else "group"
+        raise refusal(
+            f"the data has a single {unit}{merged}, so nothing can be held out",
+            f"train on at least two {unit}s",
+        )
+    if groups is None:
+        return
+    kept = 1 - float((assignment.rows.bincount() / rows).square().sum())
+    even = 1 - 1 / folds
+    if kept < _LEAST_KEPT * even:
+        notices.warn(
+            "uneven groups",
+            f"The rows fall into few or uneven groups: {count} so far{merged}. On average a row "
+            f"is predicted by a copy that trains on {kept:.0%} of the rows, where even folds "
+            f"would give {even:.0%}, so the estimate describes a model with much less data than "
+            "yours. Use finer groups, if they are still independent of each other.",
+        )
+    elif all_seen and count == rows:
+        notices.warn(
+            "single rows",
+            "groups= gives every row a label of its own, so it keeps no rows together. Check "
+            "that it names the labels, and not the features or a row number.",
+        )
