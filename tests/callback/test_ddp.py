@@ -53,9 +53,10 @@ def test_ddp_spawn():
 
 def test_ranks_that_bring_their_own_rows():
     launch("ddp_own_data")
-    for case in ("shards", "grouped shards"):
+    for case in ("shards", "grouped shards", "sampler"):
         result = result_of(case)
         assert result["history"]["est_train_error"][-1] == pytest.approx(result["train_error"])
+    assert result_of("shards")["extra_batches"] == result_of("sampler")["extra_batches"] == 0
     folds = torch.tensor(result_of("grouped shards")["folds"])
     assert all(len(folds[label == LABELS].unique()) == 1 for label in LABELS.unique())
     for method in ("folds", "onsager"):

@@ -50,7 +50,7 @@ def test_groups_expose_near_duplicates():
         ([0, 1, None] * 20, r"missing label \(None\)"),
         ([object(), object()] * 30, "labels of type object"),
         (lambda batch: batch[5], "groups= function raised IndexError"),
-        (lambda batch: 3, "groups= function raised TypeError"),
+        (lambda batch: 3, "1 labels for a batch of 60"),
         (lambda batch: torch.arange(len(batch[0])) // 6, "different labels in different batches"),
         (lambda batch: torch.randint(9, (len(batch[0]),)), "different labels in different"),
     ],
@@ -65,6 +65,35 @@ def test_one_label_for_a_whole_batch_is_refused_with_its_remedy():
     patients = [(x[index::6], y[index::6], index) for index in range(6)]
     with pytest.raises(UnsupportedSetupError, match="repeat it for each row"):
         fit(Model(), DataLoader(patients, None), groups=lambda batch: [batch[2]] * len(batch[0]))
+
+
+def with_ids(ids, batch_size=20):
+    x, y = regression()
+    ids = np.array(ids, dtype=object)
+    batches = [(x[rows], y[rows], ids[rows]) for rows in np.arange(60).reshape(-1, batch_size)]
+    return DataLoader(batches, None, collate_fn=lambda batch: batch)
+
+
+@pytest.mark.parametrize("groups", [2, lambda batch: batch[2]])
+def test_labels_in_an_array_of_objects(groups):
+    ids = [1, "1", 2.0, 2, "c", "d"] * 10
+    folds = fit(Model(), with_ids(ids), groups=groups).out_of_sample().fold
+    assert folds[2] == folds[3]
+    assert len(folds[:6].unique()) == 5
+    with pytest.raises(UnsupportedSetupError, match="missing label"):
+        fit(Model(), with_ids([*ids[1:], math.nan]), groups=groups)
+
+
+def test_a_function_may_squeeze_a_last_batch_of_one_row():
+    data = loader(*regression(61), torch.arange(61)[:, None] % 10, batch_size=20)
+    squeezed = fit(Model(), data, groups=lambda batch: batch[2].squeeze())
+    assert squeezed.history == fit(Model(), data, groups=lambda batch: batch[2][:, 0]).history
+
+
+def test_a_short_run_is_not_told_that_its_groups_are_single_rows():
+    data = loader(*regression(), torch.arange(60) % 30, batch_size=10)
+    estimator = fit(Model(), data, groups=2, options={"limit_train_batches": 1})
+    assert estimator.out_of_sample().fold[:10].bincount().tolist() == [2] * 5
 
 
 def test_a_function_that_spoils_its_batch_leaves_training_unchanged():

@@ -217,6 +217,12 @@ class GeneralizationEstimator(Callback):
         """A pickle keeps the arguments and the history, not the run."""
         return {**vars(self), "_fit": None, "_ledger": shared_ledger()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only a spawned worker receives the ledger itself. Any other copy of it is stale."""
+        vars(self).update(state)
+        if "_ledger" not in state or not self._ledger.is_shared():
+            self._ledger = shared_ledger()
+
     def _restore_best(self, pl_module: LightningModule) -> None:
         if self._settings.restore_best and self._history.best_weights is not None:
             pl_module.load_state_dict(self._history.best_weights)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Generator, Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sized
 from functools import partial
 from typing import Any
 
@@ -75,7 +75,7 @@ def _planned_steps(trainer: Trainer) -> int | None:
     return min((limit for limit in limits if limit > 0), default=None)
 
 
-def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Generator[Any, None, None]:
+def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Iterator[Any]:
     """Batches as a callback would see them: cast, moved, and through the transfer hooks."""
 
     def hook(name: str) -> Any:

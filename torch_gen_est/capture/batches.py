@@ -44,6 +44,7 @@ class Layout:
         rows = largest.shape[self._wrapped]
         self.paths = [path for path, leaf in leaves.items() if self._length(leaf) == rows]
         self._kinds = {p: type(leaves[p]) for p in self.paths if not isinstance(leaves[p], Tensor)}
+        self._mixed = {p for p in self._kinds if getattr(leaves[p], "dtype", None) == np.object_}
         self._template = _rebuild(batch, dict.fromkeys(self.paths))
         self.objects: dict[int, Any] = {}
         self._shapes: list[tuple[int, ...]] | None = None
@@ -71,6 +72,11 @@ class Layout:
         """One field of a batch."""
         path = self.paths[index]
         return self._encode(path, dict(_leaves(batch))[path])
+
+    def values(self, fields: Sequence[Tensor], index: int) -> list[Any]:
+        """Each row's entry in one field, as a Python object."""
+        values = fields[index].tolist()
+        return [self.objects[v] for v in values] if self.paths[index] in self._kinds else values
 
     def tensor_fields(self) -> list[int]:
         return [index for index, path in enumerate(self.paths) if path not in self._kinds]
@@ -120,7 +126,9 @@ class Layout:
         if path not in self._kinds:
             return field[None] if self._wrapped else field
         values = [self.objects[code] for code in field.tolist()]
-        return np.array(values) if self._kinds[path] is np.ndarray else self._kinds[path](values)
+        if self._kinds[path] is np.ndarray:
+            return np.array(values, dtype=object if path in self._mixed else None)
+        return self._kinds[path](values)
 
 
 def clone(batch: Any) -> Any:

@@ -33,7 +33,7 @@ class Census:
 
     def count(self, ids_by_rank: list[Tensor], distinct: int) -> None:
         """Take note of a batch, after which the store holds ``distinct`` rows."""
-        size = self.source.rows
+        size = self.source.most_rows
         if size is not None and distinct > size:
             raise never_return(f"{distinct} distinct rows came out of a data set of {size}")
         if distinct > len(self._copies):
@@ -42,7 +42,7 @@ class Census:
             if self.epochs == 0:
                 # A distributed sampler deals rows out in turn, and pads the end with repeats.
                 turns = (self._visits + torch.arange(len(ids))) * len(ids_by_rank) + rank
-                real = ids if size is None or self.source.sharded else ids[turns < size]
+                real = ids if size is None or self.source.loaders > 1 else ids[turns < size]
                 self._copies.index_add_(0, real, torch.ones_like(real))
             elif self.epochs == 1:
                 self._returned.update(ids[ids < self._known].tolist())
@@ -67,7 +67,8 @@ class Census:
         if self.epochs == 1:
             returned, new = len(self._returned), distinct - self._known
             # Epochs that each draw a part of a large data set overlap by chance only.
-            chance = self._known / self.source.rows if self.source.rows else 1.0
+            size = self.source.most_rows
+            chance = self._known / size if size else 1.0
             expected = chance * (returned + new)
             if returned < expected / 2 and (chance == 1 or expected > 30):
                 raise never_return(f"{new} of the second epoch's {returned + new} rows are new")
@@ -92,13 +93,20 @@ class Census:
             and 2 * len(store) < min(draws, size)
         ):
             ids = torch.cat([store.lookup(batch) for batch in self.source.scan()])
-            ids = torch.cat(ranks.gather(ids)) if self.source.sharded else ids
+            ids = torch.cat(ranks.gather(ids)) if self.source.loaders > 1 else ids
             self._copies, self._recounted = ids[ids >= 0].bincount(minlength=len(store)), True
 
     def weights(self) -> Tensor:
         """How many copies of each distinct row the data set holds."""
         counted = self._recounted or not self.source.resampled
         return self._copies.clamp(min=1) if counted else torch.ones_like(self._copies)
+
+    def repeated_share(self) -> float:
+        """The share of the rows that repeat another, other than by being on every rank."""
+        copies, loaders = self.weights(), self.source.loaders
+        if copies.median() >= loaders:
+            copies = (copies / loaders).ceil()
+        return 1 - len(copies) / int(copies.sum())
 
     def endless(self) -> UnsupportedSetupError:
         return refusal(

@@ -48,16 +48,18 @@ class Groups:
         if not callable(self._spec):
             return
         keys = self.keys()
+        failure = None
         try:
-            same = _call(self._spec, clone(batch)) == [keys[index] for index in ids.tolist()]
-        except UnsupportedSetupError:
-            same = False
-        if not all(self._ranks.gather(same)):
-            raise _depends_on_batch()
+            if _call(self._spec, clone(batch)) != [keys[index] for index in ids.tolist()]:
+                raise _depends_on_batch()
+        except UnsupportedSetupError as error:
+            failure = error
+        for error_on_a_rank in filter(None, self._ranks.gather(failure)):
+            raise error_on_a_rank
 
     def _read(self, ids: Tensor) -> list[int]:
         if isinstance(self._spec, int | str):
-            return label_keys(self._store.fields(ids)[self._field])
+            return label_keys(self._store.layout.values(self._store.fields(ids), self._field))
         if callable(self._spec):
             keys = _call(self._spec, self._store.batch(ids))
         else:
@@ -82,10 +84,10 @@ class Groups:
                 "put the label in the batch and pass its position or name as groups=",
             )
         rows = [key for b in source.scan() for key in row_keys(self._store.layout.split(b))]
-        shards = self._ranks.gather((rows, labels)) if source.sharded else [(rows, labels)]
+        shards = self._ranks.gather((rows, labels)) if source.loaders > 1 else [(rows, labels)]
         for rows, labels in shards:
             if len(rows) != len(labels):
-                own = "that rank's own" if source.sharded else "the"
+                own = "that rank's own" if source.loaders > 1 else "the"
                 raise refusal(
                     f"groups= has {len(labels)} labels for a data set of {len(rows)} rows",
                     f"give one label per row of {own} training set, in its order",

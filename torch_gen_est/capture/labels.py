@@ -16,6 +16,8 @@ def label_keys(labels: Any) -> list[int]:
     2
     """
     values = labels.tolist() if hasattr(labels, "tolist") else labels
+    if isinstance(values, int | float | str):  # One row's label, squeezed.
+        values = [values]
     return [object_key(_plain(value)) for value in values]
 
 

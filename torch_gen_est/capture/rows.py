@@ -145,7 +145,8 @@ class RowStore:
             fields = [field[list(fresh.values())] for field in fields]
         start, end = len(self), len(self) + len(fresh)
         if not self._fields or end > len(self._fields[0]):
-            capacity = max(end, min(2 * start, self._source.rows or 2 * start))
+            size = self._source.rows if end <= (self._source.rows or 0) else self._source.most_rows
+            capacity = max(end, min(2 * start, size or 2 * start))
             self._claim(max(capacity, self._source.rows or 0), like)
             grown = [field.new_empty(capacity, *field.shape[1:]) for field in like]
             for new, old in zip(grown, self._fields, strict=False):

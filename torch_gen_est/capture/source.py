@@ -1,8 +1,10 @@
 """What is known about the training data beyond the batches that go by."""
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torch_gen_est.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -17,9 +19,9 @@ class Source:
         sized: Whether an epoch is known to end.
         scan: Yields all rows in batches, without touching the loader or any random state.
         ordered: Whether ``scan`` follows the data set's own order.
-        dealt: Whether a distributed sampler deals one data set out to the ranks.
-        sharded: Whether each rank has a data set of its own. ``rows`` then counts them all, and
-            ``scan`` yields this rank's.
+        dealt: Whether a distributed sampler deals the data set out to the ranks.
+        loaders: How many ranks load rows on their own: from one data set or from one each, which
+            cannot be told without reading them. ``rows`` is then the size of the largest.
     """
 
     rows: int | None = None
@@ -27,7 +29,19 @@ class Source:
     steps: int | None = None
     resampled: bool = False
     sized: bool = True
-    scan: Callable[[], Generator[Any, None, None]] | None = None
+    scan: Callable[[], Iterable[Any]] | None = None
     ordered: bool = False
     dealt: bool = False
-    sharded: bool = False
+    loaders: int = 1
+
+    @property
+    def most_rows(self) -> int | None:
+        """The most distinct rows that all ranks together can bring."""
+        return None if self.rows is None else self.rows * self.loaders
+
+    def pooled(self, ranks: Ranks) -> "Source":
+        """With sizes that all ranks agree on. Every rank must call it."""
+        sizes, dealt = zip(*ranks.gather((self.rows, self.dealt)), strict=True)
+        if all(dealt) and len(set(sizes)) == 1:
+            return self
+        return replace(self, rows=None if None in sizes else max(sizes), loaders=ranks.size)

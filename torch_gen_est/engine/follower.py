@@ -19,7 +19,6 @@ from torch_gen_est.capture.randomness import isolated, reseed
 from torch_gen_est.capture.replica import Replica
 from torch_gen_est.capture.routine import Moment, Routine
 from torch_gen_est.capture.rows import RowStore
-from torch_gen_est.capture.sharing import pooled
 from torch_gen_est.capture.source import Source
 from torch_gen_est.capture.steps import Step, Visit
 from torch_gen_est.capture.updates import UpdateWatch
@@ -130,7 +129,7 @@ class Follower:
             check_layers(self.routine)
             if self.census.epochs == 1:
                 self.census.recount(self._run.store, self.ranks)
-                self._health.check_repeats(self.census.weights())
+                self._health.check_repeats(self.census.repeated_share())
                 self._fresh = False
             self._review.after_epoch(self.census.epochs, self._run, self.methods, self._moment)
             self.methods.end_epoch(self._moment)
@@ -238,7 +237,7 @@ class Follower:
             if len(layout.split(batch)[0]) > (self.source.batch_rows or math.inf):
                 # An item of the data set is several rows, so its length does not count them.
                 self.source = replace(self.source, rows=None)
-            self.source = self.census.source = pooled(self.source, layout, self.ranks)
+            self.source = self.census.source = self.source.pooled(self.ranks)
             self.store = RowStore(layout, self.source, self.ranks, self._budget)
             if self._saved:
                 self._refill(self.store, self._saved["keys"].tolist())

@@ -2,8 +2,6 @@
 
 import math
 
-from torch import Tensor
-
 from torch_gen_est.errors import Notices
 
 _DIVERGED = 100.0  # Times the first training error.
@@ -39,8 +37,7 @@ class Health:
             )
         self._notices.warn("not finite", message)
 
-    def check_repeats(self, copies: Tensor) -> None:
-        share = 1 - len(copies) / int(copies.sum())
+    def check_repeats(self, share: float) -> None:
         if share > _MANY_REPEATS:
             self._notices.warn(
                 "repeats",

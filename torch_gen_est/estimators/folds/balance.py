@@ -1,14 +1,16 @@
 """Whether the groups allow folds that say something about the user's model."""
 
 from torch_gen_est.capture.groups import Groups
-from torch_gen_est.errors import Notices, refusal
+from torch_gen_est.errors import refusal
 from torch_gen_est.estimators.folds.assignment import Assignment
+from torch_gen_est.estimators.protocol import Run
 
 _LEAST_KEPT = 0.75  # Of the share of the rows that a copy trains on when folds are even.
+_MOST = 0.9  # With less of the data set than this, a group's other rows may be yet to come.
 
 
 def check_balance(
-    assignment: Assignment, folds: int, groups: Groups | None, all_seen: bool, notices: Notices
+    assignment: Assignment, folds: int, groups: Groups | None, run: Run, all_seen: bool
 ) -> None:
     count, rows = len(assignment.groups), len(assignment.rows)
     merged = ""
@@ -24,16 +26,20 @@ def check_balance(
         return
     kept = 1 - float((assignment.rows.bincount() / rows).square().sum())
     even = 1 - 1 / folds
+    partial = rows < _MOST * (run.source.rows or 0)
     if kept < _LEAST_KEPT * even:
-        notices.warn(
+        remedy = "Use finer groups, if they are still independent of each other"
+        if partial:
+            remedy += f", or train on more than these {rows} of the data set's rows"
+        run.notices.warn(
             "uneven groups",
             f"The rows fall into few or uneven groups: {count} so far{merged}. On average a row "
             f"is predicted by a copy that trains on {kept:.0%} of the rows, where even folds "
             f"would give {even:.0%}, so the estimate describes a model with much less data than "
-            "yours. Use finer groups, if they are still independent of each other.",
+            f"yours. {remedy}.",
         )
-    elif all_seen and count == rows:
-        notices.warn(
+    elif count == rows and not partial:
+        run.notices.warn(
             "single rows",
             "groups= gives every row a label of its own, so it keeps no rows together. Check "
             "that it names the labels, and not the features or a row number.",

@@ -93,7 +93,7 @@ class Folds:
         run = self._run
         if self._epochs <= EARLY_EPOCHS:
             all_seen = self._epochs == EARLY_EPOCHS or len(run.store) == run.source.rows
-            check_balance(self._assignment, self._folds, self._groups, all_seen, run.notices)
+            check_balance(self._assignment, self._folds, self._groups, run, all_seen)
 
     def review(self, probe: Probe) -> None:
         """The copies assume nothing that their audits do not check."""
