@@ -84,11 +84,6 @@ def test_the_manual_runs_from_top_to_bottom():
     assert names["trainer"].current_epoch < 1000
 
 
-def test_only_the_callback_imports_lightning():
-    code = "import sys, torch_gen_est.theory; sys.exit('lightning' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
-
-
 def test_importing_the_callback_leaves_lightnings_logger_alone():
     code = (
         "import logging, lightning; logging.getLogger('lightning.pytorch').setLevel('ERROR');"

@@ -2,14 +2,13 @@
 
 import json
 import os
-import warnings
 from pathlib import Path
 
 import torch
 from torch.utils.data import SubsetRandomSampler
 
 from tests.support import Model, loader, regression, trainer
-from torch_gen_est import EstimateWarning, GeneralizationEstimator
+from torch_gen_est import GeneralizationEstimator
 
 X, Y = regression(63)
 X[1], Y[1] = X[40], Y[40]  # One row is in both shards, and counts twice.
@@ -39,18 +38,16 @@ def setting(case, rank):
     return GeneralizationEstimator("folds", groups=groups), loader(X[own], Y[own], batch_size=16)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("error", EstimateWarning)
-    for case in CASES:
-        estimator, data = setting(case, int(os.environ.get("LOCAL_RANK", 0)))
-        fitting = trainer(estimator, strategy="ddp", devices=2, use_distributed_sampler=False)
-        model = Counting()
-        fitting.fit(model, data)
-        folds = estimator.out_of_sample([X, Y]).fold
-        result = {
-            "extra_batches": model.batches - fitting.global_step,
-            "history": estimator.history,
-            "folds": None if folds is None else folds.tolist(),
-            "train_error": (model(X) - Y).square().mean().item(),
-        }
-        Path(f"{case}-{fitting.global_rank}.json").write_text(json.dumps(result))
+def run_on_ranks(case):
+    estimator, data = setting(case, int(os.environ.get("LOCAL_RANK", 0)))
+    fitting = trainer(estimator, strategy="ddp", devices=2, use_distributed_sampler=False)
+    model = Counting()
+    fitting.fit(model, data)
+    folds = estimator.out_of_sample([X, Y]).fold
+    result = {
+        "extra_batches": model.batches - fitting.global_step,
+        "history": estimator.history,
+        "folds": None if folds is None else folds.tolist(),
+        "train_error": (model(X) - Y).square().mean().item(),
+    }
+    Path(f"{case}-{fitting.global_rank}.json").write_text(json.dumps(result))

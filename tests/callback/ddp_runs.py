@@ -1,8 +1,6 @@
-"""The runs of ``test_ddp.py``: ``python -m tests.callback.ddp_runs STRATEGY CASE ...``."""
+"""Runs of ``test_ddp.py`` in which a distributed sampler shares the rows out."""
 
 import json
-import sys
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torchmetrics import R2Score
 
 from tests.support import ADAM, SGD, Model, regression, trainer
-from torch_gen_est import EstimateWarning, GeneralizationEstimator
+from torch_gen_est import GeneralizationEstimator
 
 
 class Case(NamedTuple):
@@ -91,13 +89,10 @@ def run_alone(name):
     return run(name, data, CASES[name].epochs)[1].result
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("error", EstimateWarning)
-    ranks = {"strategy": sys.argv[1], "devices": 2}
-    for name in sys.argv[2:]:
-        rows, path = TensorDataset(*CASES[name].data()), None
-        data = DataLoader(rows, 12, shuffle=True)
-        if CASES[name].resume:
-            path = f"{name}.ckpt"
-            run(name, data, 2, **ranks)[0].save_checkpoint(path)
-        run(name, data, CASES[name].epochs, path, **ranks)
+def run_on_ranks(name, strategy):
+    ranks = {"strategy": strategy, "devices": 2}
+    data, path = DataLoader(TensorDataset(*CASES[name].data()), 12, shuffle=True), None
+    if CASES[name].resume:
+        path = f"{name}.ckpt"
+        run(name, data, 2, **ranks)[0].save_checkpoint(path)
+    return run(name, data, CASES[name].epochs, path, **ranks)[0].lightning_module

@@ -2,9 +2,9 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -14,23 +14,36 @@ from tests.callback.ddp_runs import CASES, run_alone
 from tests.support import ROOT, Model, curve, distance, fit, loader
 
 
-def launch(script, *arguments):
+def launch(folder, *arguments):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
     environment["PL_GLOBAL_SEED"] = "0"  # The sampler's seed, which other tests may have set.
-    command = [sys.executable, "-m", f"tests.callback.{script}", *arguments]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+    command = [sys.executable, "-m", "tests.callback.ddp_script", *arguments]
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=240
+    )
     assert done.returncode == 0, done.stderr
-    return done.stderr
+    (folder / "stderr").write_text(done.stderr)
+    return folder
 
 
-def result_of(case):
-    first, second = (json.loads(Path(f"{case}-{rank}.json").read_text()) for rank in (0, 1))
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    return launch(tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.fixture(scope="module")
+def workers(tmp_path_factory):
+    return launch(tmp_path_factory.mktemp("workers"), "workers")
+
+
+def result_of(folder, case):
+    first, second = (json.loads((folder / f"{case}-{rank}.json").read_text()) for rank in (0, 1))
     assert first == second, case
     return first
 
 
-def check(case):
-    first, alone = result_of(case), run_alone(case)
+def check(folder, case):
+    first, alone = result_of(folder, case), run_alone(case)
     assert first["method"] == alone["method"], case
     assert first["history"]["step"] == alone["history"]["step"], case
     for key in ("est_test_error", "est_train_error"):
@@ -38,36 +51,35 @@ def check(case):
     return first
 
 
-def test_ddp():
-    launch("ddp_runs", "ddp", *CASES)
-    results = {case: check(case) for case in CASES}
+def test_ddp(ranks):
+    results = {case: check(ranks, case) for case in CASES}
     assert len(results["stopping"]["history"]["step"]) < CASES["stopping"].epochs
     padded = results["padded"]
     assert padded["history"]["est_train_error"][-1] == pytest.approx(padded["train_error"])
 
 
-def test_ddp_spawn():
-    launch("ddp_runs", "ddp_spawn", "stopping")
-    check("stopping")
+def test_ddp_spawn(workers):
+    check(workers, "stopping")
 
 
-def test_ranks_that_bring_their_own_rows():
-    launch("ddp_own_data")
+def test_ranks_that_bring_their_own_rows(ranks):
     for case in ("shards", "grouped shards", "sampler"):
-        result = result_of(case)
+        result = result_of(ranks, case)
         assert result["history"]["est_train_error"][-1] == pytest.approx(result["train_error"])
-    assert result_of("shards")["extra_batches"] == result_of("sampler")["extra_batches"] == 0
-    folds = torch.tensor(result_of("grouped shards")["folds"])
+    for case in ("shards", "sampler"):
+        assert result_of(ranks, case)["extra_batches"] == 0
+    folds = torch.tensor(result_of(ranks, "grouped shards")["folds"])
     assert all(len(folds[label == LABELS].unique()) == 1 for label in LABELS.unique())
     for method in ("folds", "onsager"):
         alone = fit(Model(), loader(X[2:], Y[2:]), method)
         for key in ("est_test_error", "est_train_error"):
-            ranks = result_of(f"all rows {method}")["history"][key]
-            assert distance(ranks, curve(alone, key)) < 1e-3, method
+            both = result_of(ranks, f"all rows {method}")["history"][key]
+            assert distance(both, curve(alone, key)) < 1e-3, method
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
-def test_new_workers_know_that_the_weights_were_trained(strategy):
-    first, second = launch("ddp_second_fit", strategy).split("The second fit")
-    assert "trained before" not in first
-    assert "trained before" in second
+def test_new_workers_know_that_the_weights_were_trained(workers, strategy):
+    parts = re.findall(r"(.*?)End of the (\w+ \w+)", (workers / "stderr").read_text(), re.DOTALL)
+    warned = {part: "trained before" in text for text, part in parts}
+    assert not warned[f"first {strategy}"]
+    assert warned[f"second {strategy}"]
