@@ -84,6 +84,24 @@ def accuracy(
             yield features, samples, depth, runs, count, *cells, first
 
 
+def large_rates(runs: int = 400, seeds: int = 8, base: Case = PAPER) -> Table:
+    """Gaps from the mean of real runs where tangents are truncated: smoothed ReLU at rate 2.
+
+    A cell is the range, over the prediction's seeds, of the largest relative gap over the steps.
+    After the +- is the largest standard error of the real runs' mean.
+    """
+    yield "Label noise", "Training error", "Test error"
+    for noise_std in (0.0, 0.5):
+        case = replace(base, activation="smoothed_relu", steps=50, noise_std=noise_std)
+        results = [case.predict(seed=seed) for seed in range(seeds)]
+        cells = []
+        for key, measured in zip(("train_error", "test_error"), _measure(case, runs), strict=False):
+            pairs = [_relative_gap(getattr(result, key), measured) for result in results]
+            gaps = [gap.max() for gap, _ in pairs]
+            cells.append(f"{min(gaps):.1%} to {max(gaps):.1%} +- {pairs[0][1].max():.1%}")
+        yield noise_std, *cells
+
+
 def _measure(case: Case, runs: int) -> list[Tensor]:
     """Return both errors, the outputs' spread and the overlap, each ``(runs, steps, ...)``."""
     net, data = case.net(), case.data()
@@ -159,7 +177,7 @@ def population(
 
 # Speed comes first because a process's peak memory never falls.
 TABLES: dict[str, Callable[[], Table]] = {
-    table.__name__: table for table in (speed, accuracy, onsager, population)
+    table.__name__: table for table in (speed, accuracy, large_rates, onsager, population)
 }
 
 

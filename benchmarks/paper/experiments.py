@@ -85,10 +85,10 @@ class Case:
     def initial_norms(self) -> list[float]:
         return [weight.norm().item() for weight in self.net().parameters()]
 
-    def predict(self, particles: int = 20_000) -> theory.StateEvolution:
+    def predict(self, particles: int = 20_000, seed: int = 0) -> theory.StateEvolution:
         data = self.data()
         problem = self.net(), data.signal, data.link, data.noise_std, self.samples
-        return theory.state_evolution(*problem, self.rates, self.steps, particles)
+        return theory.state_evolution(*problem, self.rates, self.steps, particles, seed)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,10 @@ def test_the_callbacks_onsager_matrices_approach_the_state_evolutions():
 def test_the_other_targets_are_measured():
     _, row = targets.accuracy([(400, 400, 2, 30)], [20_000], SMALL)
     assert all(0 < percent(cell) < 5 for cell in row[5:9])
+    _, *rows = targets.large_rates(runs=10, seeds=2, base=replace(SMALL, first_lr=0.2))
+    for _, _, test_error in rows:
+        least, most = map(percent, test_error.split(" to "))
+        assert 0 < least < most < 15
     _, few, many = targets.population((1, 64), runs=1, base=SMALL)
     assert all(float(b) < float(a) / 3 for a, b in zip(few[1:], many[1:], strict=True))
     _, predicted, *trained = targets.speed(SMALL, runs=2)
