@@ -75,8 +75,7 @@ class Layout:
 
     def values(self, fields: Sequence[Tensor], index: int) -> list[Any]:
         """Each row's entry in one field, as a Python object."""
-        values = fields[index].tolist()
-        return [self.objects[v] for v in values] if self.paths[index] in self._kinds else values
+        return self._values(self.paths[index], fields[index])
 
     def tensor_fields(self) -> list[int]:
         return [index for index, path in enumerate(self.paths) if path not in self._kinds]
@@ -125,10 +124,14 @@ class Layout:
     def _decode(self, path: Path, field: Tensor) -> Any:
         if path not in self._kinds:
             return field[None] if self._wrapped else field
-        values = [self.objects[code] for code in field.tolist()]
+        values = self._values(path, field)
         if self._kinds[path] is np.ndarray:
             return np.array(values, dtype=object if path in self._mixed else None)
         return self._kinds[path](values)
+
+    def _values(self, path: Path, field: Tensor) -> list[Any]:
+        values = field.tolist()
+        return [self.objects[code] for code in values] if path in self._kinds else values
 
 
 def clone(batch: Any) -> Any:

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from functools import cache
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -20,7 +19,7 @@ def shared_ledger() -> Tensor:
 
     A mark's slot follows from its value, so workers need no lock.
     """
-    ledger = torch.from_numpy(np.zeros(_SLOTS, dtype=np.int64))  # On the CPU, whatever the default.
+    ledger = torch.zeros(_SLOTS, dtype=torch.int64, device="cpu")
     with suppress(RuntimeError):  # A machine without shared memory cannot start such workers.
         ledger.share_memory_()
     return ledger
