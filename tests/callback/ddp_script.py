@@ -27,7 +27,9 @@ def fit_in_new_workers():
     close("first ddp_fork")
     fit(model, "ddp_fork")
     close("second ddp_fork")
-    model = ddp_runs.run_on_ranks("stopping", "ddp_spawn")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", EstimateWarning)
+        model = ddp_runs.run_on_ranks("stopping", "ddp_spawn")
     close("first ddp_spawn")
     fit(model, "ddp_spawn")
     close("second ddp_spawn")

@@ -103,7 +103,7 @@ def test_divergence_is_an_error(function, lr):
 
 
 def test_divergence_is_an_error_when_saturated_units_keep_the_errors_bounded():
-    with pytest.raises(theory.DivergenceError, match=r"diverges.*first layer"):
+    with pytest.raises(theory.DivergenceError, match="diverges on some rows"):
         run(lr=[500.0, 0.0], steps=10)
 
 
