@@ -219,6 +219,15 @@ def test_trained_weights_are_recognised_in_a_copy_or_after_an_interruption():
             fit(model, data())
 
 
+def test_a_diverged_run_does_not_make_constant_weights_look_trained(recwarn):
+    diverged, fresh = Model(optimizer=partial(SGD, lr=1e12)), Model()
+    fit(diverged, data(), "folds")
+    assert diverged.net[0].bias.isnan().all()
+    nn.init.zeros_(fresh.net[0].bias)
+    fit(fresh, data(), "folds")
+    assert not any("trained before" in str(warning.message) for warning in recwarn)
+
+
 def test_restore_best_cannot_reach_back_before_it_was_set():
     with pytest.warns(EstimateWarning, match="had no restore_best"):
         resumed = resume(Model(), saved(Model()), restore_best=True)

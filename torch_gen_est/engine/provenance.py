@@ -46,6 +46,10 @@ class Provenance:
 
 
 def _marks(model: nn.Module) -> set[int]:
-    """A hash of each weight tensor, which its copies share."""
-    weights = (p for p in model.parameters() if not is_lazy(p) and p.numel() > 1)
-    return {hash(tuple(fingerprint([weight]).tolist())) for weight in weights}
+    """A hash of each weight tensor, which its copies share.
+
+    A constant one identifies no run: a new bias of zeros has the fingerprint of a diverged one.
+    """
+    weights = (p for p in model.parameters() if not is_lazy(p))
+    samples = (tuple(fingerprint([weight]).tolist()) for weight in weights)
+    return {hash(sample) for sample in samples if len(set(sample)) > 1}
