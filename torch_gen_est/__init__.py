@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torch_gen_est.errors import EstimateWarning, UnsupportedSetupError
+from torch_gen_est.base.errors import EstimateWarning, UnsupportedSetupError
 from torch_gen_est.metric import GeneralizationError, generalization_error
 from torch_gen_est.tracker import Tracker
 

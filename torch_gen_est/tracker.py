@@ -7,18 +7,18 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_gen_est.capture.losses import LossFunction
-from torch_gen_est.capture.routine import Routine
-from torch_gen_est.capture.source import Source
-from torch_gen_est.engine.follower import Follower
+from torch_gen_est.base.errors import UnsupportedSetupError, warn
+from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.engine.checkpoint import START_OVER
+from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, make_options
 from torch_gen_est.engine.provenance import Provenance, shared_ledger
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
-from torch_gen_est.engine.saved import START_OVER
 from torch_gen_est.engine.scoring import Estimate
-from torch_gen_est.errors import UnsupportedSetupError, warn
-from torch_gen_est.ranks import Ranks
+from torch_gen_est.rows.source import Source
+from torch_gen_est.scoring.losses import LossFunction
+from torch_gen_est.training.step import TrainingStep
 
 
 class Tracker:
@@ -70,8 +70,8 @@ class Tracker:
         options = make_options(
             method, folds, loss, target, groups, metrics, max_memory, blocks, tracked_rows
         )
-        routine = Routine(model, optimizer, step, clip)
-        self._follower = Follower(routine, Source(), options, Ranks(), History())
+        training = TrainingStep(model, optimizer, step, clip)
+        self._engine = Engine(training, Source(), options, Ranks(), History())
         self._refusal: UnsupportedSetupError | None = None
         self._provenance = Provenance(model, shared_ledger())
         if self._provenance.trained_before:
@@ -84,20 +84,20 @@ class Tracker:
     @property
     def active_method(self) -> str | None:
         """The method in use. ``"auto"`` may change it once, at the end of the first epoch."""
-        return self._follower.methods.name if self._follower.methods else None
+        return self._engine.methods.name if self._engine.methods else None
 
     @contextmanager
     def batch(self, batch: Any) -> Iterator[None]:
         """Wrap the forward pass, the backward pass and, if one is due, the optimizer's step."""
-        with self._following() as follower:
-            follower.begin_batch(batch)
+        with self._following() as engine:
+            engine.begin_batch(batch)
             yield
-            follower.end_batch()
+            engine.end_batch()
 
     def end_epoch(self) -> dict[str, float]:
         """Call after each pass over the data. Returns :meth:`estimate`."""
-        with self._following() as follower:
-            follower.end_epoch()
+        with self._following() as engine:
+            engine.end_epoch()
         return self.estimate()
 
     def estimate(self) -> dict[str, float]:
@@ -106,18 +106,18 @@ class Tracker:
 
     def out_of_sample(self, batch: Any) -> OutOfSample:
         """The out-of-sample prediction and loss of each training row in ``batch``."""
-        return out_of_sample(self._follower, self._estimate(), [batch])
+        return out_of_sample(self._engine, self._estimate(), [batch])
 
     def _estimate(self) -> Estimate:
-        with self._following() as follower:
-            if follower.steps and not follower.updates.weights_stand():
-                follower.notices.warn(
+        with self._following() as engine:
+            if engine.steps and not engine.updates.weights_stand():
+                engine.notices.warn(
                     "replaced",
                     "The model's weights were changed after the last optimizer step, so the "
                     "estimate does not describe them. To keep the estimate of the best weights, "
                     "read it when you save them.",
                 )
-            estimate = follower.estimate()
+            estimate = engine.estimate()
         self._provenance.note()
         if estimate is None:
             raise RuntimeError(
@@ -126,14 +126,14 @@ class Tracker:
         return estimate
 
     @contextmanager
-    def _following(self) -> Iterator[Follower]:
+    def _following(self) -> Iterator[Engine]:
         """One refusal ends the estimate: a step was missed, so later numbers would be wrong."""
         if self._refusal:
             raise self._refusal
         try:
-            yield self._follower
+            yield self._engine
         except UnsupportedSetupError as error:
             self._refusal = error
             raise
         finally:
-            self._follower.release()
+            self._engine.release()

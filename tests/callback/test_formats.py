@@ -22,7 +22,7 @@ from tests.support import (
     trainer,
 )
 from torch_gen_est import GeneralizationEstimator
-from torch_gen_est.engine.saved import FORMAT
+from torch_gen_est.engine.checkpoint import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 MOMENTUM = partial(SGD, lr=0.03, momentum=0.5)

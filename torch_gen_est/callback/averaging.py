@@ -4,8 +4,8 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from torch_gen_est.base.errors import Notices
 from torch_gen_est.callback.namespaces import is_a
-from torch_gen_est.errors import Notices
 
 
 class Averaging:

@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from torch_gen_est.capture.updates import fingerprint
-from torch_gen_est.engine.saved import START_OVER, TRAINED_BEFORE, check_format
-from torch_gen_est.errors import Notices, refusal
+from torch_gen_est.base.errors import Notices, refusal
+from torch_gen_est.engine.checkpoint import START_OVER, TRAINED_BEFORE, check_format
+from torch_gen_est.training.recorder import fingerprint
 
 
 class _Ending(NamedTuple):

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
+from torch_gen_est.base.errors import Notices, UnsupportedSetupError, refusal
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.fit import Fit, Settings
 from torch_gen_est.callback.namespaces import Callback
-from torch_gen_est.callback.routine import strategy_objection
+from torch_gen_est.callback.step import strategy_objection
+from torch_gen_est.engine.checkpoint import check_format
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
 from torch_gen_est.engine.provenance import shared_ledger
 from torch_gen_est.engine.results import OutOfSample, out_of_sample
-from torch_gen_est.engine.saved import check_format
-from torch_gen_est.errors import Notices, UnsupportedSetupError, refusal
 from torch_gen_est.plot import plot_history
 
 if TYPE_CHECKING:
@@ -88,9 +88,9 @@ class GeneralizationEstimator(Callback):
     def active_method(self) -> str | None:
         """The method in use, or None. ``"auto"`` may change it once, after the first epoch."""
         fit = self._fit
-        if fit is None or fit.stopped or fit.follower is None or fit.follower.methods is None:
+        if fit is None or fit.stopped or fit.engine is None or fit.engine.methods is None:
             return None
-        return fit.follower.methods.name
+        return fit.engine.methods.name
 
     @property
     def history(self) -> dict[str, list[Any]]:
@@ -117,19 +117,19 @@ class GeneralizationEstimator(Callback):
         if self._fit and self._fit.stopped:
             raise RuntimeError("The estimate stopped before the fit did.") from self._fit.stopped
         estimate = self._history.best if self._restored else self._history.latest
-        follower = self._fit.follower if self._fit else None
-        if estimate is not None and follower is None:
+        engine = self._fit.engine if self._fit else None
+        if estimate is not None and engine is None:
             raise RuntimeError(
                 "This callback holds the history of a run but not its rows: it was pickled, or "
                 "resumed a run that was complete. Resume for at least one more step."
             )
-        if estimate is None or follower is None or self.active_method is None:
+        if estimate is None or engine is None or self.active_method is None:
             raise _no_estimate()
         if batch is not None:
-            return out_of_sample(follower, estimate, [batch])
-        if follower.source.scan is None or not follower.source.ordered:
+            return out_of_sample(engine, estimate, [batch])
+        if engine.source.scan is None or not engine.source.ordered:
             raise ValueError("The training rows have no fixed order. Pass the batch to look up.")
-        return out_of_sample(follower, estimate, follower.source.scan())
+        return out_of_sample(engine, estimate, engine.source.scan())
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the training error, the estimate with its band, and the best step."""
@@ -202,15 +202,15 @@ class GeneralizationEstimator(Callback):
         if not self._fit.stopped:  # If it did, later weights may be better than any that it saw.
             self._restore_best(pl_module)
             self._fit.provenance.note()
-        described = self._fit.follower.updates.last_weights if self._fit.follower else None
+        described = self._fit.engine.updates.last_weights if self._fit.engine else None
         if state and described is not None:
             continuity.remember(pl_module, self._settings.prefix, state, described)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        if self._fit and self._fit.follower:
-            self._fit.follower.release()
+        if self._fit and self._fit.engine:
+            self._fit.engine.release()
             self._fit.provenance.note()
 
     def __getstate__(self) -> dict[str, Any]:

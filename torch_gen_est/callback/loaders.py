@@ -17,10 +17,10 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
+from torch_gen_est.base.generators import generators_near
+from torch_gen_est.base.randomness import isolated
 from torch_gen_est.callback.namespaces import PACKAGES, overrides
-from torch_gen_est.capture.generators import generators_near
-from torch_gen_est.capture.randomness import isolated
-from torch_gen_est.capture.source import Source
+from torch_gen_est.rows.source import Source
 
 _SCAN_ROWS = 256
 _ONCE_AN_EPOCH = (SequentialSampler, RandomSampler, SubsetRandomSampler, DistributedSampler)

@@ -2,7 +2,7 @@
 
 import math
 
-from torch_gen_est.errors import Notices
+from torch_gen_est.base.errors import Notices
 
 _DIVERGED = 100.0  # Times the first training error.
 _MANY_REPEATS = 0.25

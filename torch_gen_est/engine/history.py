@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.engine.scoring import Estimate
-from torch_gen_est.errors import Notices
-from torch_gen_est.ranks import copy_to
 
 
 class History:

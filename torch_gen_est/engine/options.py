@@ -8,10 +8,10 @@ from typing import Any, Literal, get_args
 
 from torchmetrics import Metric, MetricCollection
 
-from torch_gen_est import memory
-from torch_gen_est.arguments import whole_number
-from torch_gen_est.capture.groups import GroupSpec
-from torch_gen_est.capture.losses import LossFunction
+from torch_gen_est.base import memory
+from torch_gen_est.base.arguments import whole_number
+from torch_gen_est.rows.groups import GroupSpec
+from torch_gen_est.scoring.losses import LossFunction
 
 Method = Literal["auto", "folds", "onsager", "paper"]
 Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]

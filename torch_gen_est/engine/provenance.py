@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torch_gen_est.capture.updates import fingerprint
+from torch_gen_est.training.recorder import fingerprint
 
 _TRAINED: set[int] = set()
 _SLOTS = 4096

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gen_est.engine.follower import Follower
+from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.scoring import Estimate
-from torch_gen_est.estimators.folds import Folds
+from torch_gen_est.methods.folds import Folds
 
 
 class OutOfSample(NamedTuple):
@@ -26,10 +26,10 @@ class OutOfSample(NamedTuple):
     fold: Tensor | None
 
 
-def out_of_sample(follower: Follower, estimate: Estimate, batches: Iterable[Any]) -> OutOfSample:
-    assert follower.store is not None
-    assert follower.methods is not None
-    ids = torch.cat([follower.store.lookup(batch) for batch in batches])
+def out_of_sample(engine: Engine, estimate: Estimate, batches: Iterable[Any]) -> OutOfSample:
+    assert engine.store is not None
+    assert engine.methods is not None
+    ids = torch.cat([engine.store.lookup(batch) for batch in batches])
     known = (ids >= 0) & (ids < len(estimate.losses))
     if not known.any():
         raise ValueError(
@@ -42,7 +42,7 @@ def out_of_sample(follower: Follower, estimate: Estimate, batches: Iterable[Any]
         picked[known] = values[ids[known]]
         return picked
 
-    active = follower.methods.active
+    active = engine.methods.active
     return OutOfSample(
         pick(estimate.predictions, torch.nan),
         pick(estimate.losses, torch.nan),

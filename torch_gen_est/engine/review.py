@@ -1,22 +1,22 @@
 """Checking, as epochs go by, that the run is still the one that was studied."""
 
-from torch_gen_est.capture.objective import loss_lost
-from torch_gen_est.capture.probe import Probe
-from torch_gen_est.capture.readouts import CallReadout
-from torch_gen_est.capture.recognition import still_holds
-from torch_gen_est.capture.routine import Moment, Routine
-from torch_gen_est.capture.sites import Site
-from torch_gen_est.engine.methods import Methods
+from torch_gen_est.base.errors import refusal
+from torch_gen_est.engine.choice import Methods
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.setup import check_noise, study
-from torch_gen_est.errors import refusal
-from torch_gen_est.estimators.protocol import Run
+from torch_gen_est.engine.study import check_noise, study
+from torch_gen_est.methods.protocol import Run
+from torch_gen_est.scoring.call_sites import Site
+from torch_gen_est.scoring.detect.match import still_holds
+from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.scoring.objective import loss_lost
+from torch_gen_est.scoring.taps import CallTap
+from torch_gen_est.training.step import StepContext, TrainingStep
 
 _EVERY = 32
 
 
-def check_layers(routine: Routine) -> None:
-    if list(routine.model.modules()) != routine.modules:
+def check_layers(training: TrainingStep) -> None:
+    if list(training.model.modules()) != training.modules:
         raise refusal(
             "a layer or loss module was added, removed or replaced during training",
             "build all of them before training, and switch between them with a flag",
@@ -31,32 +31,34 @@ class Review:
         self._options = options
         self._vouched: set[frozenset[Site]] = set()
 
-    def check_stand_ins(self, run: Run, moment: Moment) -> None:
+    def check_stand_ins(self, run: Run, context: StepContext) -> None:
         """A call that was read in the loss's place must not be, say, a baseline for the log."""
-        readout = run.objective.readout
-        if not isinstance(readout, CallReadout) or readout.place.stand_ins <= self._vouched:
+        tap = run.objective.tap
+        if not isinstance(tap, CallTap) or tap.place.stand_ins <= self._vouched:
             return
-        survey = Probe(run.twin, run.store, moment).survey()
-        for sites in readout.place.stand_ins - self._vouched:
-            if survey and {(readout.function, site) for site in sites} <= survey.constant:
+        survey = Experiment(run.scratch, run.store, context).survey()
+        for sites in tap.place.stand_ins - self._vouched:
+            if survey and {(tap.function, site) for site in sites} <= survey.constant:
                 raise loss_lost()
             self._vouched.add(sites)
 
-    def after_epoch(self, epochs: int, run: Run, methods: Methods, moment: Moment) -> None:
+    def after_epoch(self, epochs: int, run: Run, methods: Methods, context: StepContext) -> None:
         due = (
             len(run.store) > self.rows if epochs == 1 else epochs in (4, 16) or not epochs % _EVERY
         )
         if not due:
             return
-        run.twin.load_weights()
-        probe = Probe(run.twin, run.store, moment)
-        if run.objective.exact and not still_holds(probe, run.objective):
-            self._loss_differs(epochs, run, methods, probe)
+        run.scratch.load_weights()
+        experiment = Experiment(run.scratch, run.store, context)
+        if run.objective.exact and not still_holds(experiment, run.objective):
+            self._loss_differs(epochs, run, methods, experiment)
         if epochs > 1:  # A schedule may have switched on what was not there at first.
-            run.objective = check_noise(probe, run.objective, run.notices)
-            methods.each(lambda estimator: estimator.review(probe))
+            run.objective = check_noise(experiment, run.objective, run.notices)
+            methods.each(lambda estimator: estimator.review(experiment))
 
-    def _loss_differs(self, epochs: int, run: Run, methods: Methods, probe: Probe) -> None:
+    def _loss_differs(
+        self, epochs: int, run: Run, methods: Methods, experiment: Experiment
+    ) -> None:
         if epochs > 1:
             run.notices.warn(
                 "loss changed",
@@ -66,7 +68,7 @@ class Review:
             )
             return
         # A first batch of few rows, or of one class, can fit more than one loss.
-        run.objective = study(probe, self._options, run.notices) or run.objective
+        run.objective = study(experiment, self._options, run.notices) or run.objective
         problem = "the first batch did not show what the loss is"
         if not methods.prefer_folds(problem):
             raise refusal(problem, 'pass loss=, or use method="folds"')

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torch_gen_est.capture.losses import RowLoss
-from torch_gen_est.capture.replica import keep_local
-from torch_gen_est.capture.verification import MISFITS
-from torch_gen_est.errors import Notices
-from torch_gen_est.estimators.protocol import Predictions
+from torch_gen_est.base.errors import Notices
+from torch_gen_est.methods.protocol import Predictions
 from torch_gen_est.metric import generalization_error
+from torch_gen_est.scoring.detect.verify import MISFITS
+from torch_gen_est.scoring.losses import RowLoss
+from torch_gen_est.training.model_copy import keep_local
 
 
 @dataclass(frozen=True)

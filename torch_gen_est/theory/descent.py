@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.theory.arguments import Link, apply_link, signal_tensor
 from torch_gen_est.theory.network import copy_mlp
 from torch_gen_est.theory.particles import draw_twins

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.theory.arguments import Link, apply_link, non_negative, signal_tensor
 from torch_gen_est.theory.randomness import normal, stream
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.theory.arguments import Link, Schedule, non_negative, rate_table
 from torch_gen_est.theory.descent import Descent
 from torch_gen_est.theory.randomness import stream

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
 
 
 def stream(purpose: str, seed: int) -> np.random.Generator:

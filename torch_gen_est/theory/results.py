@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.arguments import whole_number
+from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.theory.randomness import normal, stream
 
 

@@ -1,0 +1,1 @@
+"""What every other folder needs: errors, random state, ranks and memory."""

@@ -1,1 +1,0 @@
-"""What one training step did: its rows, its loss, its gradients and its update."""

@@ -1,1 +1,0 @@
-"""The methods that turn training steps into an out-of-sample prediction for every row."""

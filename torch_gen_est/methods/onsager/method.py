@@ -1,0 +1,307 @@
+"""The Onsager estimator: undo each row's pull on the first layer, and run the rest."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.ranks import copy_to
+from torch_gen_est.methods.onsager import regime, tangents, verdicts
+from torch_gen_est.methods.onsager.assumptions import cause, objections, skip_problem
+from torch_gen_est.methods.onsager.curvature import Curvature
+from torch_gen_est.methods.onsager.features import Features, Profile
+from torch_gen_est.methods.onsager.first_layer import Head, linear_calls
+from torch_gen_est.methods.onsager.holding import HeldCurvature
+from torch_gen_est.methods.onsager.observer import Observation, Observer
+from torch_gen_est.methods.onsager.recursion import Recursion
+from torch_gen_est.methods.onsager.rowwise import TangentCorrection
+from torch_gen_est.methods.onsager.sgd import Rule
+from torch_gen_est.methods.onsager.sizes import Sizes
+from torch_gen_est.methods.onsager.spectrum import Spectrum
+from torch_gen_est.methods.onsager.stiffness import Stiffness
+from torch_gen_est.methods.onsager.tracking import TrackedRows
+from torch_gen_est.methods.protocol import Predictions, Run, concatenate
+from torch_gen_est.rows.by_content import chunks
+from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.training.record import BatchRecord, Step
+from torch_gen_est.training.step import StepContext
+
+
+class Onsager:
+    """The features are known only after an epoch, so its steps are kept and then replayed.
+
+    Where the recursion's model of the features does not fit and the data is small, tangents take
+    its place at that point.
+
+    Args:
+        paper: Assume independent unit features and use the Hessian, as Algorithm 1 does. Unless
+            ``blocks`` or ``tracked_rows`` say otherwise, it merges nothing and tracks every row.
+        optional: Refuse runs outside the regime instead of warning, as another method stands by.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        experiment: Experiment,
+        paper: bool,
+        optional: bool,
+        blocks: int | None,
+        tracked_rows: int | None,
+    ) -> None:
+        self._run, self._paper, self._optional = run, paper, optional
+        self._check_structure(experiment)
+        self._head = Head(run.scratch, linear_calls(experiment)[0], run.objective)
+        self._width = self._head.layer.out_features
+        if optional and self._width > regime.WIDEST_FOR_AUTO:
+            problem = f"at a first-layer width of {self._width} the Onsager correction costs more"
+            raise UnsupportedSetupError([cause(problem)])
+        self._tracked = TrackedRows(
+            tracked_rows or (None if paper else regime.tracked_rows_for(self._width))
+        )
+        self._sizes = Sizes(run, self._head, self._tracked, paper, blocks)
+        self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
+        self._features = Features(run, self._head)
+        self._observer = Observer(run, self._head, self._features)
+        self._epochs = 0
+        self._backlog: list[Observation] = []
+        self._recursion: Recursion | None = None
+        self._recursion_only = paper or blocks is not None or tracked_rows is not None
+        self._rowwise: TangentCorrection | None = None
+        self._held = HeldCurvature()
+        self._known: tuple[int, Profile] | None = None
+        self._curvature: Curvature = "hessian"
+        self._given: Tensor | None = None  # The curvature that the recursion has.
+        self._stiffness = Stiffness(self._curvature)
+        self._mean_length = 1.0
+        self._fitted_rows = 0
+
+    def begin_batch(self, visit: BatchRecord) -> None:
+        self._observer.begin_batch(curved=not self._held.serves())
+
+    def release(self) -> None:
+        self._observer.release()
+
+    def end_batch(self, visit: BatchRecord) -> None:
+        keys = self._run.store.keys
+        if self._epochs == 0 and self._recursion is None and len(keys) >= 2 * self._fitted_rows:
+            self._tracked.choose(keys, len(keys))  # A superset of the final choice.
+            self._fitted_rows = len(keys)
+        self._tracked.extend(keys)
+        undecided = self._epochs == 0 and not self._paper
+        kinds: list[Curvature] = ["hessian", "gauss-newton"] if undecided else [self._curvature]
+        wanted = None if self._held.serves() else self._tracked.mask()
+        self._observer.end_batch(visit, wanted, [] if self._rowwise else kinds)
+
+    def step(self, step: Step | None) -> None:
+        observation = self._observer.step(step, self._epochs)
+        if observation is None or step is None:
+            return
+        if self._epochs == 0:
+            self._backlog.append(observation)
+        elif not self._recursion_only:
+            observation = self._held.complete(observation, len(self._run.store))
+        context = step.visits[-1].context
+        if self._rowwise is not None:
+            self._rowwise.add(observation, context)
+            self._rowwise.settle_if_due(context)
+        elif self._recursion is not None:
+            self._advance(self._recursion, observation, context)
+            self._stiffness.add(observation)
+
+    def end_epoch(self, context: StepContext) -> None:
+        if self._epochs == 0:
+            self._run.scratch.load_weights()
+            if len(self._run.store) > self._probed_rows:  # The first batch may have been tiny.
+                self._check_structure(Experiment(self._run.scratch, self._run.store, context))
+            profile = self._profile(context)
+            if self._choose(profile, context):
+                self._tracked.choose(self._run.store.keys, self._rows_to_come())
+                self._recursion = None
+                self._rowwise = self._new_rowwise(self._features.gram(context))
+                for observation in self._backlog:
+                    self._rowwise.add(observation, context)
+                self._rowwise.settle_if_due(context)
+            else:
+                self._replay(profile, context, final=True)
+            self._backlog, self._stiffness = [], Stiffness(self._curvature)
+        elif problem := self._stiffness.shortfall(self._mean_length):
+            verdicts.warn_of_steps(self._run.notices, problem, self._epochs + 1)
+        self._epochs += 1
+        self._stiffness.clear()
+
+    def review(self, experiment: Experiment) -> None:
+        if problem := skip_problem(experiment, self._head):
+            raise UnsupportedSetupError([cause(problem)])
+
+    def predict(self, context: StepContext) -> Predictions:
+        run, rowwise = self._run, self._rowwise
+        shift, later = (
+            rowwise.shifts(context) if rowwise else (self._recursion_shift(context), None)
+        )
+        run.scratch.load_weights()
+        own = [
+            self._head.predict_shifted(
+                (run.store.batch(part), run.store.batch(part)),
+                shift[part.start : part.stop],
+                context,
+            )
+            for part in chunks(run.ranks.share(len(run.store)))
+        ]
+        pieces = [piece for part in run.ranks.gather(own, run.training.device) for piece in part]
+        held_out, plain, target = concatenate(pieces)
+        if later is not None:
+            loss = run.objective.loss
+            natural = loss.natural(held_out).reshape(len(later), -1) + later
+            held_out = loss.from_natural(natural.view_as(held_out).to(held_out.dtype))
+        return Predictions(held_out, plain, target)
+
+    def state_dict(self) -> dict[str, Any]:
+        recursion = self._recursion
+        return {
+            "epochs": self._epochs,
+            "bias": self._features.bias,
+            "observer": self._observer.state_dict(),
+            "tracked": self._tracked.state_dict(),
+            "backlog": [[list(seen.rule), *seen[1:]] for seen in self._backlog],
+            "curvature": self._curvature,
+            "held": self._held.state_dict(),
+            "mean_length": self._mean_length,
+            "fitted_rows": self._fitted_rows,
+            "spectrum": recursion and list(recursion.spectrum),
+            "recursion": recursion and recursion.state_dict(),
+            "tangents": self._rowwise and self._rowwise.state_dict(),
+        }
+
+    def load_state_dict(
+        self, state: dict[str, Any], context: StepContext, same_optimizer: bool
+    ) -> None:
+        self._epochs, self._curvature = state["epochs"], state["curvature"]
+        self._mean_length, self._fitted_rows = state["mean_length"], state["fitted_rows"]
+        self._features.bias, self._stiffness = state["bias"], Stiffness(self._curvature)
+        self._tracked.load_state_dict(state["tracked"])
+        if same_optimizer:
+            self._observer.load_state_dict(state["observer"])
+        device = self._run.training.device
+        self._held.load_state_dict(state["held"], device)
+        self._backlog = [
+            Observation(
+                Rule(*rule),
+                ids.cpu(),
+                gradient.to(device),
+                weights.to(device),
+                rows.cpu(),
+                copy_to(kinds, device),
+            )
+            for rule, ids, gradient, weights, rows, kinds in state["backlog"]
+        ]
+        if state["tangents"] is not None:
+            gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
+            self._rowwise = self._new_rowwise(gram)
+            self._rowwise.load_state_dict(state["tangents"], same_optimizer)
+        if state["recursion"] is not None:
+            self._recursion = self._new_recursion(Spectrum(*state["spectrum"]))
+            self._recursion.load_state_dict(state["recursion"], same_optimizer)
+
+    def _check_structure(self, experiment: Experiment) -> None:
+        if causes := objections(experiment, self._run.objective):
+            raise UnsupportedSetupError(causes)
+        self._probed_rows = len(self._run.store)
+
+    def _new_recursion(self, spectrum: Spectrum) -> Recursion:
+        return Recursion(spectrum, self._width, like=self._head.layer.weight.detach())
+
+    def _replay(self, profile: Profile, context: StepContext, final: bool) -> Recursion:
+        """Start the recursion again, from what is now known of the features."""
+        run = self._run
+        spectrum, self._mean_length = profile.spectrum, profile.mean_length
+        if self._paper:
+            spectrum = self._features.isotropic()
+        else:
+            self._curvature = regime.curvature_for(profile, self._width)
+        self._fitted_rows = len(run.store)
+        self._tracked.choose(run.store.keys, self._rows_to_come() if final else len(run.store))
+        usual = not (self._recursion_only or regime.recursion_shortfall(profile, self._width))
+        if final and usual and len(self._backlog) == 1 and not self._tracked.mask().all():
+            batch = self._backlog[0]
+            self._tracked.thin(batch.ids, batch.pre_gradient, regime.FULL_BATCH_ROWS)
+        self._recursion = self._new_recursion(spectrum)
+        self._resize(self._recursion, self._sizes.slots_for(0), context)
+        for observation in self._backlog:
+            self._advance(self._recursion, observation, context)
+        return self._recursion
+
+    def _rows_to_come(self) -> int:
+        """How many rows to plan for. A sampler over a small subset must not thin the sample out."""
+        return min(self._run.expected_rows(), 2 * len(self._run.store))
+
+    def _choose(self, profile: Profile, context: StepContext) -> bool:
+        """Whether to follow tangents. Says so if the run suits neither form."""
+        notices = self._run.notices
+        shortfall = regime.recursion_shortfall(profile, self._width)
+        stiff = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
+        rowwise = (
+            bool(shortfall or stiff)
+            and not self._recursion_only
+            and self._sizes.claim_tangents(context, self._optional)
+        )
+        if rowwise:
+            shortfall, stiff = regime.tangents_shortfall(profile, self._width), None
+        if self._optional and (problem := shortfall or stiff):
+            raise UnsupportedSetupError([cause(problem)])
+        if self._paper:
+            verdicts.check_isotropy(notices, profile, self._features.isotropic())
+        if shortfall:
+            verdicts.warn_of_features(notices, shortfall, rowwise)
+        elif stiff:
+            verdicts.warn_of_steps(notices, stiff, epoch=1)
+        return rowwise
+
+    def _new_rowwise(self, gram: Tensor) -> TangentCorrection:
+        return TangentCorrection(
+            self._run, self._head, self._features, tangents.Tangents(gram, self._width)
+        )
+
+    def _recursion_shift(self, context: StepContext) -> Tensor:
+        recursion = self._recursion
+        stale = self._epochs == 0 and len(self._run.store) >= 2 * self._fitted_rows
+        if recursion is None or stale:
+            recursion = self._replay(self._profile(context), context, final=False)
+        self._resize(recursion, recursion.slots, context)
+        shift = recursion.correction()
+        if not self._paper:
+            shift.mul_(self._scales()[:, None])
+        return shift if recursion.gain() < regime.LARGEST_GAIN else shift.fill_(math.nan)
+
+    def _profile(self, context: StepContext) -> Profile:
+        """Fitted again only if rows have come since."""
+        if self._known is None or self._known[0] < len(self._run.store):
+            self._known = len(self._run.store), self._features.fit(context)
+        return self._known[1]
+
+    def _advance(
+        self, recursion: Recursion, observation: Observation, context: StepContext
+    ) -> None:
+        self._resize(
+            recursion, max(recursion.slots, self._sizes.slots_for(recursion.steps)), context
+        )
+        device, curvature = self._run.training.device, observation.curvatures[self._curvature]
+        if recursion.tracked is None or curvature is not self._given:
+            places, self._given = self._tracked.places[observation.tracked], curvature
+            known, scales = places >= 0, self._scales()[self._tracked.ids]
+            recursion.set_curvature(places[known].to(device), curvature[known], scales)
+        recursion.advance(observation.rule, observation.ids.to(device), observation.pre_gradient)
+
+    def _scales(self) -> Tensor:
+        """Each row's c."""
+        lengths = self._features.lengths
+        return torch.ones_like(lengths) if self._paper else lengths / self._mean_length
+
+    def _resize(self, recursion: Recursion, slots: int, context: StepContext) -> None:
+        rows = len(self._run.store)
+        self._features.extend(context)
+        self._tracked.extend(self._run.store.keys)
+        if slots > recursion.slots or rows > len(recursion.pull):
+            self._sizes.claim_recursion(rows, slots)
+            recursion.resize(rows, len(self._tracked.ids), slots)

@@ -1,0 +1,134 @@
+"""The update rule that the correction is derived for, and checks that training follows it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.training.model_copy import ModelCopy
+from torch_gen_est.training.record import copy_optimizer
+from torch_gen_est.training.step import TrainingStep
+
+_COLUMNS = 64
+_TOLERANCE = 0.02
+
+
+class Rule(NamedTuple):
+    """The hyperparameters of one step of ``torch.optim.SGD``."""
+
+    lr: float
+    momentum: float = 0.0
+    dampening: float = 0.0
+    weight_decay: float = 0.0
+    nesterov: bool = False
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> "Rule":
+        numbers = [float(settings.get(name) or 0.0) for name in cls._fields[:4]]
+        return cls(numbers[0], numbers[1], numbers[2], numbers[3], bool(settings.get("nesterov")))
+
+    def direction(
+        self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """What the weight loses per unit of learning rate, and the new momentum buffer."""
+        direction = gradient.add(weight, alpha=self.weight_decay) if self.weight_decay else gradient
+        if self.momentum:
+            if buffer is None:
+                buffer = direction
+            else:
+                buffer = (self.momentum * buffer).add_(direction, alpha=1 - self.dampening)
+            direction = direction.add(buffer, alpha=self.momentum) if self.nesterov else buffer
+        return direction, buffer
+
+    def apply(
+        self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The change in the weight, and the new momentum buffer."""
+        direction, buffer = self.direction(weight, gradient, buffer)
+        return -self.lr * direction, buffer
+
+
+def group_of(training: TrainingStep, parameter: Tensor) -> int | None:
+    """The index of the parameter group that trains ``parameter``."""
+    groups = enumerate(training.optimizer.param_groups)
+    return next((i for i, group in groups if any(p is parameter for p in group["params"])), None)
+
+
+def relative_rate(training: TrainingStep, parameter: Tensor, reference: Tensor) -> float:
+    """One parameter's base learning rate over another's; 0 if the optimizer lacks either."""
+    groups = [group_of(training, each) for each in (parameter, reference)]
+    if None in groups:
+        return 0.0
+    settings = [training.optimizer.param_groups[index or 0] for index in groups]
+    own, other = (group.get("initial_lr", Rule.read(group).lr) for group in settings)
+    return float(own / other) if other else 1.0
+
+
+@torch.no_grad()
+def acts_like_sgd(scratch: ModelCopy, weight: nn.Parameter, group: int) -> bool:
+    """Feed a copy of the optimizer made-up gradients. This overwrites the scratch weights."""
+    optimizer = copy_optimizer(scratch.training, scratch.parameters)
+    optimizer.state.clear()
+    optimizer.param_groups[group]["lr"] = 0.1  # A warm-up may start from zero.
+    rule, buffer = Rule.read(optimizer.param_groups[group]), None
+    try:
+        for _ in range(2):
+            before, weight.grad = weight.clone(), torch.randn_like(weight)
+            change, buffer = rule.apply(before, weight.grad.clone(), buffer)
+            optimizer.step()
+            if not (weight - before - change).norm() <= _TOLERANCE * change.norm():
+                return False
+    except (RuntimeError, TypeError, ValueError):
+        return False
+    finally:
+        weight.grad = None
+    return True
+
+
+class UpdateCheck:
+    """Compares the first layer's real update with SGD on ``X^T g``, in a sample of its columns."""
+
+    def __init__(self, weight: nn.Parameter) -> None:
+        self._weight = weight
+        count = min(_COLUMNS, weight.shape[1])
+        self._columns = torch.linspace(0, weight.shape[1] - 1, count).long().to(weight.device)
+        self._before = self._sample()
+        self.buffer: Tensor | None = None
+        self.noise = 0.0
+
+    def begin_step(self) -> None:
+        self._before = self._sample()
+
+    def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, float]:
+        """One batch's part of the gradient, and the size that its rounding errors scale with."""
+        columns = features.index_select(1, self._columns).to(pre_gradient.dtype)
+        size = _norm(pre_gradient) * _norm(columns) / columns.shape[0] ** 0.5
+        return pre_gradient.T @ columns, size
+
+    def finish(self, rule: Rule, gradient: Tensor, noise: float) -> float | None:
+        """The factor by which the gradient was scaled: 1, less if clipped, or None if none fits."""
+        before, real = self._before, self._sample().sub_(self._before)
+        direction, buffer = rule.direction(before, gradient, self.buffer)
+        self.noise = rule.momentum * self.noise + noise
+        miss = _norm(real.add(direction, alpha=rule.lr))
+        slack = rule.lr * (_TOLERANCE * _norm(direction) + 2 * self.noise)
+        if miss > slack:
+            slack += 2 * torch.finfo(before.dtype).eps * _norm(before)
+        scale = 1.0
+        if miss > slack:
+            full = -rule.lr * direction
+            idle = rule.apply(before, torch.zeros_like(gradient), self.buffer)[0]
+            scale = float(((real - idle) * (full - idle)).sum() / (full - idle).square().sum())
+            clipped, buffer = rule.apply(before, scale * gradient, self.buffer)
+            if not (0 <= scale < 1 and _norm(real - clipped) <= slack):
+                return None
+        self.buffer = buffer
+        return scale
+
+    def _sample(self) -> Tensor:
+        return self._weight.detach().index_select(1, self._columns)
+
+
+def _norm(tensor: Tensor) -> float:
+    return torch.linalg.vector_norm(tensor).item()

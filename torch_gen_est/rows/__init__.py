@@ -1,0 +1,1 @@
+"""Which rows a batch holds, and how to get them back."""

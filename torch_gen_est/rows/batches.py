@@ -1,0 +1,190 @@
+"""Taking a batch of any shape apart into per-row fields, and putting rows back together."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.errors import refusal
+from torch_gen_est.rows.hashing import object_key
+
+Path = tuple[int | str, ...]
+_SCALARS = (str, bytes, int, float)
+
+
+class Layout:
+    """The structure that all batches of a run share, learned from the first.
+
+    A *field* is a part of the batch with one entry per row. Fields that are not tensors (names,
+    say) are held as integer codes. Every other part is taken to be constant.
+
+    >>> layout = Layout({"x": torch.eye(3), "name": ["a", "b", "c"]})
+    >>> fields = layout.split({"x": torch.eye(3), "name": ["a", "b", "c"]})
+    >>> layout.join([field[1:] for field in fields])["name"]
+    ['b', 'c']
+    """
+
+    def __init__(self, batch: Any) -> None:
+        leaves = dict(_leaves(batch))
+        tensors = [leaf for leaf in leaves.values() if isinstance(leaf, Tensor) and leaf.ndim]
+        if not tensors:
+            raise refusal(
+                f"the batch (a {type(batch).__name__}) holds no tensor of rows",
+                "have the loader yield tensors, alone or in a tuple, list, dict or dataclass",
+            )
+        largest = max(tensors, key=Tensor.numel)
+        # A loader with batch_size=1 over ready-made batches adds a dimension in front.
+        self._wrapped = largest.ndim > 2 and all(
+            tensor.shape[:2] == (1, largest.shape[1]) and largest.shape[1] > 1 for tensor in tensors
+        )
+        rows = largest.shape[self._wrapped]
+        self.paths = [path for path, leaf in leaves.items() if self._length(leaf) == rows]
+        self._kinds = {p: type(leaves[p]) for p in self.paths if not isinstance(leaves[p], Tensor)}
+        self._mixed = {p for p in self._kinds if getattr(leaves[p], "dtype", None) == np.object_}
+        self._template = _rebuild(batch, dict.fromkeys(self.paths))
+        self.objects: dict[int, Any] = {}
+        self._shapes: list[tuple[int, ...]] | None = None
+
+    def split(self, batch: Any) -> list[Tensor]:
+        """The fields of a batch."""
+        leaves = dict(_leaves(batch))
+        fields = [self._encode(path, leaves.get(path)) for path in self.paths]
+        self._shapes = self._shapes or [tuple(field.shape[1:]) for field in fields]
+        for index, (field, shape) in enumerate(zip(fields, self._shapes, strict=True)):
+            if field.shape != (len(fields[0]), *shape):
+                raise refusal(
+                    f"{self.name(index)} has shape {tuple(field.shape)}, where earlier batches "
+                    f"imply {(len(fields[0]), *shape)}",
+                    "give every row the same shape, with rows along the first dimension",
+                )
+        return fields
+
+    def join(self, fields: Sequence[Tensor]) -> Any:
+        """A batch as the loader would have delivered these rows."""
+        pairs = zip(self.paths, fields, strict=True)
+        return _rebuild(self._template, {path: self._decode(path, field) for path, field in pairs})
+
+    def field(self, batch: Any, index: int) -> Tensor:
+        """One field of a batch."""
+        path = self.paths[index]
+        return self._encode(path, dict(_leaves(batch))[path])
+
+    def values(self, fields: Sequence[Tensor], index: int) -> list[Any]:
+        """Each row's entry in one field, as a Python object."""
+        return self._values(self.paths[index], fields[index])
+
+    def tensor_fields(self) -> list[int]:
+        return [index for index, path in enumerate(self.paths) if path not in self._kinds]
+
+    def find(self, key: int | str, argument: str) -> int:
+        """The field that a user's position, name or dotted path refers to."""
+        keys = [self.key(index) for index in range(len(self.paths))]
+        if isinstance(key, int) and isinstance(self._template, Sequence | Tensor):
+            top = [name for name, _ in _children(self._template) or []]
+            key = top[key] if -len(top) <= key < len(top) else key
+        if key in keys:
+            return keys.index(key)
+        raise refusal(
+            f"{argument}={key!r} names no per-row part of the batch",
+            f"set {argument}= to one of {', '.join(map(repr, keys))}",
+        )
+
+    def key(self, index: int) -> int | str:
+        """How a user refers to a field."""
+        path = self.paths[index]
+        return path[0] if len(path) == 1 else ".".join(map(str, path))
+
+    def name(self, index: int) -> str:
+        return "batch" + "".join(f"[{part!r}]" for part in self.paths[index])
+
+    def _length(self, leaf: Any) -> int | None:
+        if isinstance(leaf, Tensor):
+            return leaf.shape[self._wrapped] if leaf.ndim else None
+        if isinstance(leaf, list | tuple) or (isinstance(leaf, np.ndarray) and leaf.ndim):
+            return len(leaf)
+        return None
+
+    def _encode(self, path: Path, leaf: Any) -> Tensor:
+        if path in self._kinds and leaf is not None:
+            values = leaf.tolist() if isinstance(leaf, np.ndarray) else leaf
+            codes = [object_key(value) for value in values]
+            self.objects.update(zip(codes, leaf, strict=True))
+            return torch.tensor(codes, dtype=torch.int64)
+        if not isinstance(leaf, Tensor) or not leaf.ndim or leaf.layout != torch.strided:
+            raise refusal(
+                f"{self.name(self.paths.index(path))} is missing, sparse, or has no rows",
+                "give every batch the same structure, with dense tensors",
+            )
+        return leaf[0] if self._wrapped else leaf
+
+    def _decode(self, path: Path, field: Tensor) -> Any:
+        if path not in self._kinds:
+            return field[None] if self._wrapped else field
+        values = self._values(path, field)
+        if self._kinds[path] is np.ndarray:
+            return np.array(values, dtype=object if path in self._mixed else None)
+        return self._kinds[path](values)
+
+    def _values(self, path: Path, field: Tensor) -> list[Any]:
+        values = field.tolist()
+        return [self.objects[code] for code in values] if path in self._kinds else values
+
+
+def clone(batch: Any) -> Any:
+    """A copy that can be changed without harm to the batch."""
+    leaves = {
+        path: leaf.detach().clone() if isinstance(leaf, Tensor) else copy.copy(leaf)
+        for path, leaf in _leaves(batch)
+    }
+    return _rebuild(batch, leaves)
+
+
+def _children(node: Any) -> list[tuple[Any, Any]] | None:
+    """The named parts of a container, or None for a leaf."""
+    if isinstance(node, Tensor):
+        return None
+    if isinstance(node, tuple) and hasattr(node, "_fields"):
+        return list(zip(node._fields, node, strict=True))
+    if isinstance(node, list | tuple):
+        plain = node and all(isinstance(item, _SCALARS) for item in node)
+        return None if plain else list(enumerate(node))
+    if isinstance(node, Mapping):
+        return list(node.items())
+    if dataclasses.is_dataclass(node):
+        return [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)]
+    return None
+
+
+def _leaves(node: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    children = _children(node)
+    if children is None:
+        yield path, node
+    for name, child in children or []:
+        yield from _leaves(child, (*path, name))
+
+
+def _rebuild(node: Any, leaves: Mapping[Path, Any], path: Path = ()) -> Any:
+    """A copy of ``node`` with some leaves replaced."""
+    if path in leaves:
+        return leaves[path]
+    children = _children(node)
+    if children is None:
+        return node
+    parts = {name: _rebuild(child, leaves, (*path, name)) for name, child in children}
+    if isinstance(node, tuple) and hasattr(node, "_fields"):
+        return type(node)(*parts.values())
+    if isinstance(node, list | tuple):
+        return type(node)(parts.values())
+    if isinstance(node, Mapping) and not hasattr(node, "update"):
+        return parts
+    clone: Any = copy.copy(node)
+    if isinstance(node, Mapping):
+        clone.update(parts)
+    else:
+        for name, part in parts.items():
+            object.__setattr__(clone, name, part)  # The dataclass may be frozen.
+    return clone

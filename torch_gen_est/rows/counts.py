@@ -1,0 +1,148 @@
+"""How often rows occur, and whether they come back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.errors import UnsupportedSetupError, refusal
+from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.rows.source import Source
+
+_LONGEST_UNSIZED_EPOCH = 2000  # Batches, after which a loader with no length counts as endless.
+
+
+class RowCounts:
+    """Counts each row's copies in the first epoch, and refuses data whose rows never return.
+
+    An augmented copy of a row looks like a new row, so it could train the very model that is
+    scored on the original.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.epochs = 0
+        self.batches = 0  # In the current epoch.
+        self._copies = torch.zeros(0, dtype=torch.int64)
+        self._visits = 0  # Rows in the current epoch, on each rank.
+        self._known = 0  # Distinct rows before the current epoch.
+        self._new = 0  # Distinct rows that the last epoch added.
+        self._recounted = False
+        self._returned: set[int] = set()
+
+    def count(self, ids_by_rank: list[Tensor], distinct: int) -> None:
+        """Take note of a batch, after which the store holds ``distinct`` rows."""
+        size = self.source.most_rows
+        if size is not None and distinct > size:
+            raise never_return(f"{distinct} distinct rows came out of a data set of {size}")
+        if distinct > len(self._copies):
+            self._copies = torch.nn.functional.pad(self._copies, (0, distinct - len(self._copies)))
+        for rank, ids in enumerate(ids_by_rank):
+            if self.epochs == 0:
+                # A distributed sampler deals rows out in turn, and pads the end with repeats.
+                turns = (self._visits + torch.arange(len(ids))) * len(ids_by_rank) + rank
+                real = ids if size is None or self.source.loaders > 1 else ids[turns < size]
+                self._copies.index_add_(0, real, torch.ones_like(real))
+            elif self.epochs == 1:
+                self._returned.update(ids[ids < self._known].tolist())
+        self._visits += len(ids_by_rank[0])
+        self.batches += 1
+        if self.streaming and self.batches > _LONGEST_UNSIZED_EPOCH:
+            raise self.endless()
+
+    @property
+    def streaming(self) -> bool:
+        """Whether a loader of unknown length has yet to finish an epoch."""
+        return not self.source.sized and self.epochs == 0
+
+    def cycled(self) -> bool:
+        """Whether such a loader has come round to its first rows, for want of epochs."""
+        return self.streaming and self.batches > 1 and int(self._copies.min()) > 1
+
+    def end_epoch(self, cycled: bool = False) -> None:
+        distinct = len(self._copies)
+        if cycled:
+            self._copies.fill_(1)
+        if self.epochs == 1:
+            returned, new = len(self._returned), distinct - self._known
+            # Epochs that each draw a part of a large data set overlap by chance only.
+            size = self.source.most_rows
+            chance = self._known / size if size else 1.0
+            expected = chance * (returned + new)
+            if returned < expected / 2 and (chance == 1 or expected > 30):
+                raise never_return(f"{new} of the second epoch's {returned + new} rows are new")
+            self._returned.clear()
+        elif self.epochs > 1 and self.source.rows is None:
+            # Under any sampler, rows not yet seen become rarer. Augmented ones keep coming.
+            new = distinct - self._known
+            if self._new > self._visits / 20 and new > max(8, 0.75 * self._new):
+                raise never_return(f"epoch {self.epochs + 1} still brought {new} new rows")
+        self.epochs += 1
+        self._new = distinct - self._known
+        self.batches = self._visits = 0
+        self._known = distinct
+
+    def recount(self, store: RowTable, ranks: Ranks) -> None:
+        """Draws with replacement hide repeated rows. If there are many, count at the source."""
+        draws, size = int(self._copies.sum()), self.source.rows
+        if (
+            self.source.resampled
+            and size
+            and self.source.scan
+            and 2 * len(store) < min(draws, size)
+        ):
+            ids = torch.cat([store.lookup(batch) for batch in self.source.scan()])
+            ids = torch.cat(ranks.gather(ids)) if self.source.loaders > 1 else ids
+            self._copies, self._recounted = ids[ids >= 0].bincount(minlength=len(store)), True
+
+    def weights(self) -> Tensor:
+        """How many copies of each distinct row the data set holds."""
+        counted = self._recounted or not self.source.resampled
+        return self._copies.clamp(min=1) if counted else torch.ones_like(self._copies)
+
+    def repeated_share(self) -> float:
+        """The share of the rows that repeat another, other than by being on every rank."""
+        copies, loaders = self.weights(), self.source.loaders
+        if copies.median() >= loaders:
+            copies = (copies / loaders).ceil()
+        return 1 - len(copies) / int(copies.sum())
+
+    def endless(self) -> UnsupportedSetupError:
+        return refusal(
+            f"the loader has no length, and its rows did not come back in {self.batches} batches: "
+            "it looks like an endless stream",
+            "train on a finite data set, and give it a __len__. On a stream of fresh rows the "
+            "training loss already estimates the test error",
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "epochs": self.epochs,
+            "batches": self.batches,
+            "copies": self._copies.clone(),
+            "visits": self._visits,
+            "known": self._known,
+            "new": self._new,
+            "recounted": self._recounted,
+            "returned": sorted(self._returned),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.epochs, self.batches = state["epochs"], state["batches"]
+        self._copies = state["copies"].to("cpu", copy=True)
+        if self.epochs == 0:  # The loader starts again, and would have its first rows count twice.
+            self._copies.zero_()
+        self._visits, self._known = state["visits"], state["known"]
+        self._new, self._recounted = state["new"], state["recounted"]
+        self._returned = set(state["returned"])
+
+
+def never_return(evidence: str) -> UnsupportedSetupError:
+    return refusal(
+        f"rows do not come back ({evidence}), as with random augmentation, an endless stream or a "
+        "data set that is replaced, "
+        "so a row cannot be held out",
+        "train on a fixed data set, and move augmentation into the model or training_step, "
+        "under `if self.training`",
+    )

@@ -1,0 +1,47 @@
+"""What is known about the training data beyond the batches that go by."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch_gen_est.base.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Source:
+    """Everything here is optional: a plain loop provides none of it.
+
+    Attributes:
+        rows: Size of the data set.
+        batch_rows: The most items of the data set in one batch.
+        steps: How many optimizer steps are planned.
+        resampled: Whether a sampler may draw one row several times in an epoch.
+        sized: Whether an epoch is known to end.
+        scan: Yields all rows in batches, without touching the loader or any random state.
+        ordered: Whether ``scan`` follows the data set's own order.
+        dealt: Whether a distributed sampler deals the data set out to the ranks.
+        loaders: How many ranks load rows on their own: from one data set or from one each, which
+            cannot be told without reading them. ``rows`` is then the size of the largest.
+    """
+
+    rows: int | None = None
+    batch_rows: int | None = None
+    steps: int | None = None
+    resampled: bool = False
+    sized: bool = True
+    scan: Callable[[], Iterable[Any]] | None = None
+    ordered: bool = False
+    dealt: bool = False
+    loaders: int = 1
+
+    @property
+    def most_rows(self) -> int | None:
+        """The most distinct rows that all ranks together can bring."""
+        return None if self.rows is None else self.rows * self.loaders
+
+    def pooled(self, ranks: Ranks) -> "Source":
+        """With sizes that all ranks agree on. Every rank must call it."""
+        sizes, dealt = zip(*ranks.gather((self.rows, self.dealt)), strict=True)
+        if all(dealt) and len(set(sizes)) == 1:
+            return self
+        return replace(self, rows=None if None in sizes else max(sizes), loaders=ranks.size)

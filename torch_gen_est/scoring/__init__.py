@@ -1,0 +1,1 @@
+"""What the error of a model on some rows is."""

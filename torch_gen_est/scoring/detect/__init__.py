@@ -1,0 +1,1 @@
+"""Recognising a step's loss by experiment. Failing to only costs per-row results."""

@@ -1,0 +1,115 @@
+"""Finding the prediction and the target that the user's ``loss=`` is meant for."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.errors import refusal
+from torch_gen_est.scoring.detect.verify import (
+    MISFITS,
+    common_factor,
+    comparisons,
+    has_other_terms,
+    is_averaged,
+    side_fields,
+    trials,
+)
+from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_scales
+from torch_gen_est.scoring.objective import Objective
+from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
+
+GIVE_LOSS = (
+    "pass the error to estimate as loss=, a function of (prediction, target) with one value "
+    "per row, such as lambda p, y: (p - y) ** 2"
+)
+
+
+def place(
+    experiment: Experiment,
+    survey: Survey,
+    layers: list[LayerTap],
+    function: LossFunction,
+    target: int | None,
+) -> Objective:
+    """Where the function explains the step's gradient; else where the step meets its target."""
+    calls = [call for call, _ in survey.calls] + survey.other_calls
+    taps: list[Tap] = [*layers, *calls, *survey.differences]
+    for tap in taps:
+        with suppress(*MISFITS):
+            loss = _as_row_loss(function, *experiment.read(tap))
+            factor = common_factor(loss, trials(experiment, tap, loss.scale), experiment.tolerance)
+            if factor and _reads(experiment, tap, target):
+                exact = not has_other_terms(experiment, tap, loss, factor)
+                if exact or target is not None:
+                    return Objective(tap, loss, is_averaged(experiment, tap, loss.scale), exact)
+
+    choices = _compared(experiment, calls, target) or _compared(
+        experiment, survey.differences, target
+    )
+    if not choices and layers:
+        last = [layer for layer in layers if (layer.module, layer.place) == survey.outputs[0]]
+        sides = side_fields(experiment, last[0]) if target is None else [target]
+        choices = [layer for layer in last if layer.target in sides]
+    if len(choices) != 1:
+        layout = experiment.store.layout
+        keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
+        raise refusal(
+            "cannot tell which prediction and which target loss= is meant for",
+            f"set target= to one of {keys}, and compare just one prediction with that target",
+        )
+    try:
+        loss = _as_row_loss(function, *experiment.read(choices[0]))
+    except MISFITS as error:
+        where = choices[0].describe(experiment.scratch)
+        raise refusal(f"loss= fails on {where} ({error})", GIVE_LOSS) from error
+    return Objective(choices[0], loss, is_averaged(experiment, choices[0], loss.scale), False)
+
+
+def _compared(experiment: Experiment, taps: Sequence[Tap], target: int | None) -> list[Tap]:
+    return [tap for tap in comparisons(experiment, taps) if _reads(experiment, tap, target)]
+
+
+def _reads(experiment: Experiment, tap: Tap, field: int | None) -> bool:
+    """Whether the tap's target comes from this field of the batch."""
+    if field is None:
+        return True
+    edits = (torch.zeros_like, torch.ones_like)
+    return not torch.equal(*(experiment.read(tap, {field: edit})[1] for edit in edits))
+
+
+def _as_row_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> RowLoss:
+    """The user's function, with a column and a vector brought to one shape if they broadcast."""
+    if prediction.shape != target.shape and prediction.numel() == target.numel():
+        try:
+            aligned = function(prediction, target).numel() <= target.numel()
+        except MISFITS:
+            aligned = False
+        if not aligned:
+            function = partial(_aligned, function)
+    loss = RowLoss("the given loss", function, _scale(function, prediction, target))
+    loss(prediction, target)  # Raises unless there is one value per row.
+    return loss
+
+
+def _scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
+    scales = possible_scales(prediction, target)
+    if prediction.numel() != target.numel():
+        return scales[0] if scales else "value"
+    if "probability" in scales:
+        return "probability"
+    if "logit" not in scales:
+        return "value"
+    # For a logit, the more certain of a positive label the better; a value would overshoot.
+    certain, unsure = (
+        function(torch.full_like(prediction, size), torch.ones_like(target)).sum()
+        for size in (9.0, 2.0)
+    )
+    return "logit" if certain < unsure else "value"
+
+
+def _aligned(function: LossFunction, prediction: Tensor, target: Tensor) -> Tensor:
+    return function(prediction.reshape(target.shape), target)

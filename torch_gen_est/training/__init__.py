@@ -1,0 +1,1 @@
+"""The user's training step: seeing what it did, and repeating it on a copy."""
