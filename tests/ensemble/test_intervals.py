@@ -1,0 +1,33 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from torch_gen_est.ensemble.intervals import error_interval
+
+
+def test_the_bounds_are_normal_or_log_normal_quantiles():
+    spread = 0.2 * math.sqrt(1 + 5 / 4)
+    assert error_interval(-3, 0.2, 5, 0.9, False) == pytest.approx(
+        stats.norm.interval(0.9, -3, spread)
+    )
+    expected = stats.lognorm.interval(0.9, spread / 3, scale=3)
+    assert error_interval(3, 0.2, 5, 0.9, True) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("folds", [5, None])
+def test_the_mean_of_skewed_losses_is_covered(folds):
+    samples = np.random.default_rng(0).chisquare(1, (300, 50))
+    bounds = [error_interval(s.mean(), stats.sem(s), folds, 0.95, True) for s in samples]
+    assert np.mean([low <= 1 <= high for low, high in bounds]) >= 0.95
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_edges(positive):
+    assert np.isnan(error_interval(math.nan, 1, 5, 0.95, positive)).all()
+    assert np.isnan(error_interval(0, math.nan, None, 0.95, positive)).all()
+    assert error_interval(0, 0, 5, 0.95, positive) == (0, 0)
+    assert error_interval(1e-9, 1, 5, 0.95, positive)[1] > 1
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        error_interval(1, 1, 5, 95, positive)

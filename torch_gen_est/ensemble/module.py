@@ -1,0 +1,241 @@
+"""The user's model and its fold copies as one module."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from inspect import signature
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_gen_est.base.errors import warn
+from torch_gen_est.ensemble import nested
+from torch_gen_est.ensemble.conformal import Scores, draws_needed
+from torch_gen_est.ensemble.intervals import check_coverage
+from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
+from torch_gen_est.scoring.losses import Scale
+
+
+class Calibration(NamedTuple):
+    """The ``m`` labelled training rows, each as predicted by the copy that held it out.
+
+    Attributes:
+        fold: ``(m,)``, that copy's index.
+        prediction, target: ``(m, ...)``, as the loss was given them.
+        scale: What ``prediction`` is.
+        link: How the model's output is related to it.
+        groups: ``(m,)``, a number for each row's group; None if the rows are independent.
+    """
+
+    fold: Tensor
+    prediction: Tensor
+    target: Tensor
+    scale: Scale
+    link: Link
+    groups: Tensor | None = None
+
+
+class Ensemble(nn.Module):
+    """The mean of a model and its fold copies, with prediction intervals and sets by CV+.
+
+    It is called like the model, and its output has the same form: logits are averaged as logits,
+    log-probabilities are normalised again, and integers are put to the vote.
+
+    Intervals and sets aim at ``coverage`` on average over new rows, not for each one. For a
+    training procedure fixed in advance, CV+ guarantees about ``2 * coverage - 1``. With groups,
+    each counts as one draw, and the coverage is that of a row from a new group.
+
+    Args:
+        model: The model that was trained on all rows. Like the copies it is held, not copied.
+        copies: ``copies[k]`` held out fold ``k``.
+        calibration: The held-out predictions, or the reason why there are none.
+
+    Attributes:
+        members: The model, then the copies.
+    """
+
+    def __init__(
+        self, model: nn.Module, copies: Sequence[nn.Module], calibration: Calibration | str
+    ) -> None:
+        super().__init__()
+        self.members = nn.ModuleList([model, *copies])
+        self._keep(calibration)
+        self.eval()
+
+    @classmethod
+    def from_state_dict(cls, model: nn.Module, state: Mapping[str, Any]) -> "Ensemble":
+        """Rebuild a saved ensemble from any instance of its model, which is left as it is."""
+        extra = state.get("_extra_state")
+        if not isinstance(extra, Mapping) or "copies" not in extra:
+            raise ValueError("This is not an ensemble's state. Save `ensemble.state_dict()`.")
+        first, *copies = (copy.deepcopy(model) for _ in range(1 + extra["copies"]))
+        ensemble = cls(first, copies, "")
+        ensemble.load_state_dict(state)
+        return ensemble
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return nested.mean([_call(member, args, kwargs) for member in self.members])
+
+    def predict_interval(self, x: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
+        """``(low, high)`` for a regression's target, in the shape and units of the model's output.
+
+        ``x`` is the model's argument, or a tuple of them if it needs several. Each column is
+        covered on its own. Where a copy's output is not finite, both bounds are NaN.
+        """
+        rows = self._calibrated(coverage)
+        if rows.scale != "value":
+            raise TypeError("predict_interval is for regression. For a classifier use predict_set.")
+        prediction = rows.prediction.double().reshape(len(rows.fold), -1)
+        residuals = prediction - rows.target.double().reshape(prediction.shape)
+        slope = prediction.new_tensor(rows.link.slope)
+        scores = self._scores((slope * residuals).abs(), rows, coverage, "the bounds are infinite")
+        lows, highs = [], []
+        with self._evaluating():
+            for like, centres in self._outputs(x, rows.link, prediction.shape[1]):
+                low, high = -scores.upper(-centres, coverage), scores.upper(centres, coverage)
+                # Below a coverage of one half, the two can cross.
+                lows.append(low.minimum(high).reshape(like.shape).to(like.dtype).to(like.device))
+                highs.append(high.maximum(low).reshape(like.shape).to(like.dtype).to(like.device))
+        return _joined(lows), _joined(highs)
+
+    def predict_set(self, x: Any, coverage: float = 0.9) -> Tensor:
+        """Which classes each row may have: booleans ``(rows, classes)``, two for a binary model.
+
+        The score is one less the class's probability. A set is empty if no class is as likely as
+        true classes tend to be, and full if a copy's output is NaN. A soft training target counts
+        as its likeliest class.
+        """
+        rows = self._calibrated(coverage)
+        if rows.scale == "value":
+            raise TypeError("predict_set is for classifiers. For regression use predict_interval.")
+        labels = _labels(rows)
+        held_out = class_probabilities(rows.prediction.double(), rows.scale).flatten(1)
+        # -p is in the order of 1 - p, and does not round small probabilities away.
+        scores = self._scores(-held_out.gather(1, labels), rows, coverage, "every class is kept")
+        width, sets = 1 if rows.link.scale in BINARY else held_out.shape[1], []
+        with self._evaluating():
+            for like, outputs in self._outputs(x, rows.link, width):
+                chances = torch.stack([class_probabilities(o, rows.link.scale) for o in outputs])
+                sets.append(scores.admits(-chances, coverage).to(like.device))
+        return _joined(sets)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        rows: Any = self._calibration
+        if isinstance(rows, Calibration):
+            rows = {**rows._asdict(), "link": rows.link._asdict()}
+        return {"copies": len(self.members) - 1, "calibration": rows}
+
+    def set_extra_state(self, state: Any) -> None:
+        rows = state["calibration"]
+        if not isinstance(rows, str):
+            rows = Calibration(**{**rows, "link": Link(**rows["link"])})
+        self._keep(rows)
+
+    def _keep(self, rows: Calibration | str) -> None:
+        """Not as buffers: it stays on the CPU at full precision, and may change in length."""
+        if isinstance(rows, Calibration):
+            if not len(rows.fold):
+                rows = "No training row has a label, so there is nothing to calibrate on."
+            elif rows.fold.min() < 0 or rows.fold.max() >= len(self.members) - 1:
+                raise ValueError(
+                    f"The calibration's folds run from {rows.fold.min()} to {rows.fold.max()}, but "
+                    f"the ensemble has {len(self.members) - 1} copies."
+                )
+        self._calibration = nested.map_tensors(lambda t: t.detach().to("cpu", copy=True), rows)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Ensemble":
+        """A LightningModule learns its ``device`` and ``dtype`` only from its own ``to``."""
+        super()._apply(fn, recurse)
+        for member in self.members if recurse else ():
+            device, dtype = getattr(member, "device", None), getattr(member, "dtype", None)
+            if isinstance(device, torch.device) and isinstance(dtype, torch.dtype):
+                probe = fn(torch.empty(0, device=device, dtype=dtype))
+                if probe.dtype != dtype:
+                    member.to(probe.dtype)
+                if probe.device != device:
+                    member.to(probe.device)
+        return self
+
+    def _calibrated(self, coverage: float) -> Calibration:
+        check_coverage(coverage)
+        if isinstance(self._calibration, str):
+            raise RuntimeError(self._calibration)
+        return self._calibration
+
+    def _scores(self, values: Tensor, rows: Calibration, coverage: float, otherwise: str) -> Scores:
+        if broken := int((~values.isfinite()).any(1).sum()):
+            raise RuntimeError(
+                f"The held-out prediction or the target of {broken} training rows is not finite, "
+                "so the ensemble cannot be calibrated. Remove rows with missing values, or lower "
+                "the learning rate if training diverged."
+            )
+        scores = Scores(values, rows.fold, len(self.members) - 1, rows.groups)
+        if scores.draws < (needed := draws_needed(coverage)):
+            unit = "rows" if rows.groups is None else "groups"
+            warn(
+                f"coverage={coverage} needs at least {needed} training {unit}, and there are "
+                f"{scores.draws}, so {otherwise}. Ask for a coverage of at most "
+                f"{scores.draws}/{scores.draws + 1}, or train on more {unit}."
+            )
+        return scores
+
+    def _outputs(self, x: Any, link: Link, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each chunk of ``x``: one copy's output, and all as ``(folds, rows, width)``."""
+        model, *copies = self.members
+        args = x if type(x) is tuple and not _takes_one(model) else (x,)
+        for chunk in nested.chunks(args, width * len(copies)):
+            outputs = [nested.leaves(_call(member, chunk, {}))[link.leaf] for member in copies]
+            like = outputs[0]
+            if width not in (like.shape[1:].numel(), like.numel()):
+                raise ValueError(
+                    f"The model's output has the shape {tuple(like.shape)}, but the ensemble was "
+                    f"calibrated on rows of {width} numbers. Pass rows shaped as in training."
+                )
+            stack = torch.stack(outputs).cpu().double()
+            yield like, stack.reshape(len(copies), like.numel() // width, width)
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        modes = {module: module.training for module in self.modules()}
+        try:
+            self.eval()
+            with torch.no_grad():
+                yield
+        finally:
+            self.train(modes[self])
+            for module, mode in modes.items():
+                module.training = mode
+
+
+def _call(member: nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """On inputs of its own, since a model may change them in place."""
+    args, kwargs = nested.map_tensors(torch.clone, (args, kwargs))
+    return member(*args, **kwargs)
+
+
+def _takes_one(model: nn.Module) -> bool:
+    try:
+        signature(model.forward).bind(None)
+    except TypeError:
+        return False
+    return True
+
+
+def _labels(rows: Calibration) -> Tensor:
+    """Each row's class, ``(m, 1)``."""
+    count, binary = len(rows.fold), rows.scale in BINARY
+    if rows.prediction.shape[1 if binary else 2 :].numel() > 1:
+        raise TypeError(
+            "predict_set needs one label to a row, but the model predicts several: a row's "
+            f"prediction has the shape {tuple(rows.prediction.shape[1:])}. Call the ensemble for "
+            "each label's mean prediction."
+        )
+    target = rows.target.reshape(count, -1)
+    if binary:
+        return (target > 0.5).long()
+    return target.long() if target.shape[1] == 1 else target.double().argmax(1, keepdim=True)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
