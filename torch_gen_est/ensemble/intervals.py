@@ -4,7 +4,7 @@ import math
 from numbers import Real
 from statistics import NormalDist
 
-ONSAGER_WIDENING = math.sqrt(2)
+ONSAGER_WIDENING = 1.5  # On real data, its errors spread over about that many standard errors.
 
 
 def check_coverage(coverage: float) -> None:
