@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from torch_gen_est.base.errors import EstimateWarning, UnsupportedSetupError
+from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError, generalization_error
 from torch_gen_est.tracker import Tracker
 
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
     from torch_gen_est.callback import GeneralizationEstimator
 
 __all__ = [
+    "Ensemble",
     "EstimateWarning",
     "GeneralizationError",
     "GeneralizationEstimator",

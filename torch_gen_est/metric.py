@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -72,6 +73,8 @@ class GeneralizationError(Metric):
 
     test_losses: list[Tensor]
     train_losses: list[Tensor]
+    weights: list[Tensor]
+    groups: list[Tensor]
 
     def __init__(
         self,
@@ -81,17 +84,49 @@ class GeneralizationError(Metric):
     ) -> None:
         super().__init__(sync_on_compute=sync_on_compute)
         self.loss = loss or _squared_error
-        self.add_state("test_losses", default=[], dist_reduce_fx="cat")
-        self.add_state("train_losses", default=[], dist_reduce_fx="cat")
+        self._add_states()
 
-    def update(self, out_of_sample: Tensor, in_sample: Tensor, target: Tensor) -> None:
-        """Add rows: each one's prediction without and with that row in training, and its target."""
+    def update(
+        self,
+        out_of_sample: Tensor,
+        in_sample: Tensor,
+        target: Tensor,
+        weights: Tensor | None = None,
+        groups: Tensor | None = None,
+    ) -> None:
+        """Add rows: each one's prediction without and with that row in training, and its target.
+
+        ``weights`` and ``groups`` are as in :func:`generalization_error`. Give groups in every
+        call or in none.
+        """
         test, train = (row_means(self.loss(p, target), len(p)) for p in (out_of_sample, in_sample))
+        if len(self.test_losses) and bool(len(self.groups)) != (groups is not None):
+            raise ValueError("Give groups in every call of update, or in none.")
         self.test_losses.append(test)
         self.train_losses.append(train)
+        self.weights.append(torch.ones_like(test) if weights is None else weights.to(test))
+        if groups is not None:
+            self.groups.append(groups)
 
     def compute(self) -> dict[str, Tensor]:
-        return generalization_error(dim_zero_cat(self.test_losses), dim_zero_cat(self.train_losses))
+        columns = self.test_losses, self.train_losses, self.weights
+        groups = dim_zero_cat(self.groups) if len(self.groups) else None
+        test, train, weights = map(dim_zero_cat, columns)
+        return generalization_error(
+            test, train, weights, groups if groups is not None and len(groups) else None
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from a release without weights counts each row once."""
+        super().__setstate__(state)
+        if "weights" not in state:
+            self._add_states()
+            self.weights = [torch.ones_like(losses) for losses in self.test_losses]
+
+    def _add_states(self) -> None:
+        for name in ("test_losses", "train_losses", "weights", "groups"):
+            if not hasattr(self, name):
+                self.add_state(name, default=[], dist_reduce_fx="cat")
 
 
 def row_means(losses: Tensor, rows: int) -> Tensor:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_gen_est.engine.history import History
+from torch_gen_est.ensemble.intervals import error_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
-    """Draw the training error, the estimate with two standard errors, and the best step."""
+    """Draw the training error, the estimate with its 95% interval, and the best step."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -25,11 +26,14 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     marker = "o" if len(steps) == 1 else None
     ax.plot(steps, train, color="0.45", marker=marker, label="training error")
     ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
-    band = np.maximum(test - 2 * error, np.minimum(test, 0)), test + 2 * error
-    ax.fill_between(steps, *band, color="C0", alpha=0.18, lw=0, label="± 2 standard errors")
+    last = history.latest
+    folds, positive = (last.folds, last.positive) if last else (None, False)
+    pairs = zip(test.tolist(), error.tolist(), strict=True)
+    low, high = zip(*(error_interval(*pair, folds, 0.95, positive) for pair in pairs), strict=True)
+    ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
     if history.best:
         step = history.best.step
         ax.axvline(step, color="C3", linestyle=":", label=f"best step ({step})")
     ax.set(xlabel="optimizer step", ylabel="error")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     return ax

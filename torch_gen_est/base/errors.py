@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+START_OVER = "train from freshly initialised weights"
 EARLY_EPOCHS = 2  # For so long a refusal costs little training; later we warn instead.
 
 
@@ -33,20 +34,8 @@ class MemoryLimitError(UnsupportedSetupError):
     """Going on would take more than ``max_memory``."""
 
 
-class CopyFailedError(UnsupportedSetupError):
-    """The user's code raised when run on a copy of the model. Other ranks may not know."""
-
-    @classmethod
-    def after(cls, error: Exception) -> "CopyFailedError":
-        problem = (
-            "repeating the training step on a copy of the model, for some of the rows, raised "
-            f"{type(error).__name__}: {error}"
-        )
-        remedy = (
-            "make the step work for a batch of any size, in evaluation mode too, on a deepcopy "
-            "of the model; the traceback above shows where it failed"
-        )
-        return cls([Cause(problem, remedy)])
+class LocalError(UnsupportedSetupError):
+    """Something raised in our work on this rank. Other ranks may not know."""
 
 
 class EstimateWarning(UserWarning):
@@ -65,11 +54,17 @@ def warn(message: str) -> None:
 class Notices:
     """Gives each kind of warning once per run."""
 
-    def __init__(self, silent: bool = False) -> None:
-        self._silent = silent
-        self._given: set[str] = set()
+    def __init__(self, silent: bool = False, deferred: bool = False) -> None:
+        self._silent = silent or deferred
+        self._given: dict[str, str] = {}
 
     def warn(self, kind: str, message: str) -> None:
-        if kind not in self._given and not self._silent:
-            self._given.add(kind)
-            warn(message)
+        if kind not in self._given:
+            self._given[kind] = message
+            if not self._silent:
+                warn(message)
+
+    def hand_to(self, other: "Notices") -> None:
+        """Give the warnings that were deferred."""
+        for kind, message in self._given.items():
+            other.warn(kind, message)

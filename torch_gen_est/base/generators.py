@@ -5,7 +5,7 @@ import random
 import sys
 from argparse import Namespace
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -19,35 +19,34 @@ from torch.utils.data import Dataset
 _GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, random.Random)
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "pandas", "scipy", "sklearn"}
 _LIBRARIES |= {"torch", "torchmetrics", "torch_gen_est"}
+_LIBRARIES |= {"lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities"}
 _DEAD_ENDS = frozenset({bool, int, float, str, bytes, type(None), torch.Tensor, np.ndarray})
 _HOLDERS = (torch.nn.Module, Dataset, SimpleNamespace, Namespace)
 _MOST_OBJECTS = 10_000
 _MOST_ITEMS = 256  # A longer container holds data.
 
 
-def generators_near(roots: Iterable[object], libraries: Collection[str] = ()) -> list[Any]:
+def generators_near(roots: Iterable[object]) -> list[Any]:
+    return [value for value in reachable(roots) if type(value) in _GENERATORS]
+
+
+def reachable(roots: Iterable[object]) -> list[Any]:
     """Search, nearest first, through attributes, containers and the variables that code names.
 
-    Nothing is called or imported. The code of ``libraries``, like torch's, is not followed.
+    Nothing is called or imported. The code of libraries such as torch is not followed.
     """
-    found, queue = [], deque(roots)
-    seen: dict[int, object] = {}
+    queue, seen = deque(roots), dict[int, object]()
     while queue and len(seen) < _MOST_OBJECTS:
         value = queue.popleft()
-        if id(value) in seen or type(value) in _DEAD_ENDS:
-            continue
-        seen[id(value)] = value
-        if type(value) in _GENERATORS:
-            found.append(value)
-        else:
-            queue.extend(_neighbours(value, libraries))
-    return found
+        if id(value) not in seen and type(value) not in _DEAD_ENDS:
+            seen[id(value)] = value
+            queue.extend(() if type(value) in _GENERATORS else _neighbours(value))
+    return list(seen.values())
 
 
-def _neighbours(value: Any, libraries: Collection[str]) -> Iterator[object]:
+def _neighbours(value: Any) -> Iterator[object]:
     def users(module: object) -> bool:
-        package = str(module).partition(".")[0]
-        return package not in _LIBRARIES and package not in libraries
+        return str(module).partition(".")[0] not in _LIBRARIES
 
     kind = type(value)
     if kind is FunctionType:

@@ -1,60 +1,87 @@
 """Keeping our random draws apart from the user's."""
 
 import random
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 
-class RandomState:
-    """The global generators of torch (on the CPU and one device), NumPy and Python, as of now.
+class TorchState:
+    """Torch's global generators, on the CPU and one device, as of now.
 
-    Args:
-        generators: Some of the user's own, to treat likewise.
+    As a context manager, it lets whatever is drawn or seeded inside leave no trace outside.
     """
 
-    def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
-        self._others = [(generator, _get_state(generator)) for generator in generators]
-        self._device = device
-        self._backend = _backend(device)
-        self._torch = torch.get_rng_state()
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._backend = device, _backend(device)
+        self._torch = torch.default_generator.get_state()
         self._accelerator = self._backend and self._backend.get_rng_state(device)
+
+    def restore(self) -> None:
+        torch.default_generator.set_state(self._torch)
+        if self._backend:
+            self._backend.set_rng_state(self._accelerator, self._device)
+
+    def has_moved(self) -> bool:
+        """Whether torch has drawn anything since."""
+        now = TorchState(self._device)
+        moved = self._backend and not self._accelerator.equal(now._accelerator)
+        return bool(moved) or not self._torch.equal(now._torch)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.restore()
+
+
+class RandomState(TorchState):
+    """NumPy's and Python's global generators too, and some ``generators`` of the user's own."""
+
+    def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
+        super().__init__(device)
+        self._others = [(generator, _get_state(generator)) for generator in generators]
         self._numpy: Any = np.random.get_state(legacy=False)  # noqa: NPY002
-        if self._numpy["bit_generator"] == "MT19937":  # NumPy reads a list back three times faster.
-            self._numpy["state"]["key"] = self._numpy["state"]["key"].tolist()
         self._python = random.getstate()
 
     def restore(self) -> None:
-        torch.set_rng_state(self._torch)
-        if self._backend:
-            self._backend.set_rng_state(self._accelerator, self._device)
-        np.random.set_state(self._numpy)  # noqa: NPY002
+        super().restore()
+        now = np.random.get_state(legacy=False)  # noqa: NPY002  Ten times as fast as setting it.
+        if _comparable(now) != _comparable(self._numpy):
+            np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         for generator, state in self._others:
             _set_state(generator, state)
 
 
-@contextmanager
-def isolated(device: torch.device, generators: Sequence[Any] = ()) -> Iterator[None]:
-    """Whatever is drawn or seeded inside leaves no trace outside."""
-    state = RandomState(device, generators)
-    try:
-        yield
-    finally:
-        state.restore()
-
-
-def reseed(seed: int, device: torch.device) -> None:
-    """Seed the global generators. Only for use inside :func:`isolated`."""
-    seed %= 2**32
+def reseed_torch(seed: int, device: torch.device) -> None:
+    """Seed torch's global generators. Only for use inside a :class:`TorchState`."""
     torch.default_generator.manual_seed(seed)
     if backend := _backend(device):
         backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+
+
+def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> None:
+    """Seed all global generators, and these. Only for use inside a :class:`RandomState`."""
+    seed %= 2**32
+    reseed_torch(seed, device)
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
+    for generator in generators:
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(seed).state
+        elif isinstance(generator, random.Random | np.random.RandomState):
+            generator.seed(seed)
+        else:
+            generator.manual_seed(seed)
+
+
+def _comparable(state: Any) -> Any:
+    if isinstance(state, dict):
+        return [_comparable(part) for part in state.values()]
+    return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
 def _get_state(generator: Any) -> Any:

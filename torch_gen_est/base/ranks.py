@@ -24,6 +24,10 @@ class Ranks:
         dist.all_gather_object(values, copy_to(value, "cpu"))
         return copy_to(values, device)
 
+    def agree(self, value: object) -> bool:
+        """Whether every rank has this value. Rounding can make an experiment's verdict differ."""
+        return all(other == value for other in self.gather(value))
+
     def share(self, rows: int) -> range:
         """This rank's part of so many rows. The parts, in rank order, make up the whole."""
         size, extra = divmod(rows, self.size)
@@ -31,14 +35,17 @@ class Ranks:
         return range(start, start + size + (self.rank < extra))
 
 
-def copy_to(value: Any, device: torch.device | str) -> Any:
-    """A copy of nested containers, with a compact copy of each tensor on ``device``."""
+def copy_to(value: Any, device: torch.device | str, share: bool = False) -> Any:
+    """A copy of nested containers, with a compact copy of each tensor on ``device``.
+
+    With ``share``, a tensor that is there already is not copied.
+    """
     if isinstance(value, Tensor):
-        return value.detach().to(device, copy=True)
+        return value.detach().to(device, copy=not share)
     if isinstance(value, dict):
-        return {key: copy_to(item, device) for key, item in value.items()}
+        return {key: copy_to(item, device, share) for key, item in value.items()}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*(copy_to(item, device) for item in value))
+        return type(value)(*(copy_to(item, device, share) for item in value))
     if isinstance(value, list | tuple):
-        return type(value)(copy_to(item, device) for item in value)
+        return type(value)(copy_to(item, device, share) for item in value)
     return value

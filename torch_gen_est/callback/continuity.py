@@ -7,32 +7,36 @@ pick up the state that goes with them.
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from torch_gen_est.base.errors import Notices, refusal
-from torch_gen_est.engine.checkpoint import START_OVER, TRAINED_BEFORE, check_format
-from torch_gen_est.training.recorder import fingerprint
+from torch_gen_est.base.errors import START_OVER, refusal
+from torch_gen_est.engine import checkpoint
+from torch_gen_est.training.weights import fingerprint
+
+_RELATED = 0.5  # The correlation above which two sets of weights are not independent draws.
 
 
 class _Ending(NamedTuple):
-    """Fingerprints of the weights that ``state`` describes, and that the fit left in the model."""
+    """Fingerprints of the weights that a fit began with and left, and the state for the latter."""
 
-    state: dict[str, Any]
-    described: Tensor
+    first: Tensor
     left: Tensor
+    matrices: Tensor
+    state: dict[str, Any] | None
 
 
 _ENDINGS: WeakKeyDictionary[LightningModule, dict[str, _Ending]] = WeakKeyDictionary()
+_BEGINNINGS: WeakKeyDictionary[LightningModule, Tensor] = WeakKeyDictionary()
 
 
-def remember(
-    module: LightningModule, prefix: str, state: dict[str, Any], described: Tensor
-) -> None:
-    """Keep a finished fit's state for as long as its model lives."""
-    _ENDINGS.setdefault(module, {})[prefix] = _Ending(
-        state, described.cpu(), fingerprint(module.parameters()).cpu()
-    )
+def remember(module: LightningModule, prefix: str, state: dict[str, Any] | None) -> None:
+    """Keep the state that describes the model's weights for as long as the model lives."""
+    left = _weights(module)
+    state = state and {**state, "weights": left} if state and "steps" in state else None
+    ending = _Ending(_BEGINNINGS.get(module, left[:0]), left, _matrices(module), state)
+    _ENDINGS.setdefault(module, {})[prefix] = ending
 
 
 def earlier_state(
@@ -40,42 +44,49 @@ def earlier_state(
     module: LightningModule,
     prefix: str,
     loaded: dict[str, Any] | None,
-    notices: Notices,
-    trained_before: bool,
-) -> dict[str, Any] | None:
-    """The state from the checkpoint (``loaded``) or from this model's last fit."""
-    ending = _ENDINGS.get(module, {}).pop(prefix, None)
+    trained: bool,
+) -> tuple[dict[str, Any] | None, bool]:
+    """The state from the checkpoint (``loaded``) or from this model's last fit.
+
+    Without one, also whether the weights were trained before, which ``trained`` may already know.
+    """
+    ending, now = _ENDINGS.get(module, {}).pop(prefix, None), _weights(module)
     if loaded is not None:
-        check_format(loaded)
-        state = loaded
-    elif trainer.ckpt_path is None and ending is not None:
-        if _same(ending.described, module):
-            state = ending.state
-        elif _same(ending.left, module):
-            _ENDINGS[module][prefix] = ending
+        if "stopped" in (state := checkpoint.upgraded(loaded)):
             raise refusal(
-                "this model has been trained, and the weights that the estimate followed were "
-                "then replaced (by restore_best or weight averaging, say)",
-                f"resume from a checkpoint with fit(ckpt_path=...), or {START_OVER}",
+                f"the earlier estimate had stopped, because {state['stopped']}", START_OVER
             )
-        else:
-            notices.warn("trained", TRAINED_BEFORE)
-            return None
+        return state, True
+    if trainer.ckpt_path is None and ending is not None:
+        if _same(ending.left, now) and ending.state:
+            return ending.state, True
+        trained |= not _same(ending.first, now) and _related(ending.matrices, _matrices(module))
     elif trainer.global_step > 0:
         raise refusal(
             f"training resumes at step {trainer.global_step}, but the checkpoint or earlier fit "
             f"holds no state of an estimator with prefix {prefix!r}, and one cannot join late",
             f"resume from a checkpoint written with this callback, or {START_OVER}",
         )
-    else:
-        if trained_before:
-            notices.warn("trained", TRAINED_BEFORE)
-        return None
-    if "stopped" in state:
-        raise refusal(f"the earlier estimate had stopped, because {state['stopped']}", START_OVER)
-    return state
+    if not trained:
+        _BEGINNINGS[module] = now
+    return None, trained
 
 
-def _same(before: Tensor, module: LightningModule) -> bool:
-    now = fingerprint(module.parameters()).cpu()
+def _weights(module: LightningModule, least: int = 0) -> Tensor:
+    ready = [p for p in module.parameters() if not torch.nn.parameter.is_lazy(p)]
+    chosen = [p for p in ready if p.ndim >= least and (p.requires_grad or not least)]
+    return fingerprint(chosen).cpu() if chosen else torch.zeros(0, device="cpu")
+
+
+def _matrices(module: LightningModule) -> Tensor:
+    return _weights(module, least=2)
+
+
+def _same(before: Tensor, now: Tensor) -> bool:
     return before.shape == now.shape and before.equal(now.to(before.dtype))
+
+
+def _related(before: Tensor, now: Tensor) -> bool:
+    if before.shape != now.shape or len(now) < 2:
+        return True
+    return not torch.corrcoef(torch.stack([before.sign(), now.sign()]).float())[0, 1] < _RELATED

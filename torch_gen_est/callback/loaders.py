@@ -2,13 +2,15 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from torch.utils.data import (
+    BatchSampler,
     DataLoader,
     DistributedSampler,
     IterableDataset,
@@ -17,54 +19,69 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
+from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.generators import generators_near
-from torch_gen_est.base.randomness import isolated
-from torch_gen_est.callback.namespaces import PACKAGES, overrides
+from torch_gen_est.base.randomness import RandomState
+from torch_gen_est.rows.batches import clone
+from torch_gen_est.rows.reader import READING, Reader
 from torch_gen_est.rows.source import Source
 
-_SCAN_ROWS = 256
+Deliver = Callable[[Any, bool, bool], Any]
+_SCAN_ROWS = 16  # If a batch sampler does not say how many the user takes at once.
 _ONCE_AN_EPOCH = (SequentialSampler, RandomSampler, SubsetRandomSampler, DistributedSampler)
 
 
-def describe_source(trainer: Trainer, module: LightningModule) -> Source:
+def describe_source(trainer: Trainer, deliver: Deliver) -> Source:
     loader: Any = trainer.train_dataloader
     sized = math.isfinite(trainer.num_training_batches)
-    steps = _planned_steps(trainer) if sized else None
+    source = Source(steps=_planned_steps(trainer) if sized else None, sized=sized)
     if not isinstance(loader, DataLoader):
         batches = isinstance(loader, Sized) and not isinstance(loader, Mapping | Iterator)
-        several = isinstance(loader, list | tuple) and any(
-            isinstance(p, DataLoader) for p in loader
-        )
-        scan = partial(_scan, trainer, module, loader) if batches and not several else None
-        return Source(steps=steps, sized=sized, scan=scan, ordered=isinstance(loader, list | tuple))
+        listed = isinstance(loader, list | tuple)
+        several = listed and any(isinstance(part, DataLoader) for part in loader)
+        scan = partial(_scan, deliver, loader) if batches and not several else None
+        return replace(source, scan=scan, ordered=listed, ready_made=True)
 
     dataset, collate = loader.dataset, loader.collate_fn
     if isinstance(dataset, IterableDataset):
         stream = DataLoader(dataset, loader.batch_size, collate_fn=collate)
-        return Source(steps=steps, sized=sized, scan=partial(_scan, trainer, module, stream))
+        return replace(
+            source, scan=partial(_scan, deliver, stream), ready_made=not loader.batch_size
+        )
     if loader.batch_sampler is None:  # The data set, or the sampler, makes the batches.
         by_item = isinstance(loader.sampler, _ONCE_AN_EPOCH)
         sampler = None if by_item else copy.deepcopy(loader.sampler, {id(dataset): dataset})
+        reader = Reader(
+            dataset, collate, deliver, "list" if isinstance(sampler, BatchSampler) else "item"
+        )
         items = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
-        scan = partial(_scan, trainer, module, items)
-        dealt = isinstance(loader.sampler, DistributedSampler)
-        return Source(steps=steps, sized=sized, scan=scan, ordered=by_item, dealt=dealt)
+        return replace(
+            source,
+            scan=partial(_scan, deliver, items, reader),
+            ordered=by_item,
+            reader=reader
+            if isinstance(dataset, Sized) and (by_item or reader.form == "list")
+            else None,
+            ready_made=True,
+            dealt=isinstance(loader.sampler, DistributedSampler),
+        )
 
     sampler = getattr(loader.batch_sampler, "sampler", None)
     # Under DDP, Lightning wraps a custom sampler in a subclass of DistributedSampler.
     once = type(sampler) in _ONCE_AN_EPOCH and not getattr(sampler, "replacement", False)
     if not isinstance(dataset, Sized):
-        return Source(steps=steps, resampled=not once, sized=sized)
+        return replace(source, resampled=not once)
     # With batch_size=1 an item may be a whole ready-made batch.
-    rows = DataLoader(dataset, 1 if loader.batch_size == 1 else _SCAN_ROWS, collate_fn=collate)
-    return Source(
+    reader, size = Reader(dataset, collate, deliver), loader.batch_size or _SCAN_ROWS
+    return replace(
+        source,
         rows=len(dataset),
         batch_rows=loader.batch_size,
-        steps=steps,
         resampled=not once,
-        sized=sized,
-        scan=partial(_scan, trainer, module, rows),
+        scan=partial(_scan, deliver, DataLoader(dataset, size, collate_fn=collate), reader),
         ordered=True,
+        reader=reader,
+        ready_made=loader.batch_size == 1,
         dealt=isinstance(sampler, DistributedSampler),
     )
 
@@ -75,18 +92,9 @@ def _planned_steps(trainer: Trainer) -> int | None:
     return min((limit for limit in limits if limit > 0), default=None)
 
 
-def _scan(trainer: Trainer, module: LightningModule, batches: Any) -> Iterator[Any]:
-    """Batches as a callback would see them: cast, moved, and through the transfer hooks."""
-
-    def hook(name: str) -> Any:
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        return getattr(data if data is not None and overrides(data, name) else module, name)
-
-    device = torch.device(module.device)
-    with isolated(device, generators_near([getattr(batches, "dataset", batches)], PACKAGES)):
+def _scan(deliver: Deliver, batches: Any, reader: Reader | None = None) -> Iterator[Any]:
+    """Batches as the step would get them: cast, moved, and through the hooks."""
+    generators = generators_near([getattr(batches, "dataset", batches)])
+    with RandomState(CPU, generators), reader.untouched() if reader else nullcontext(), READING:
         for batch in batches:
-            batch = hook("on_before_batch_transfer")(
-                trainer.precision_plugin.convert_input(batch), 0
-            )
-            batch = hook("transfer_batch_to_device")(batch, device, 0)
-            yield hook("on_after_batch_transfer")(batch, 0)
+            yield deliver(clone(batch), False, bool(reader and reader.edited))

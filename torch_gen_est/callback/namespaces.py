@@ -1,7 +1,8 @@
 """``lightning.pytorch`` and ``pytorch_lightning`` are distinct copies of the same classes."""
 
+import inspect
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core import rank_zero
 
@@ -14,8 +15,6 @@ import lightning.pytorch  # noqa: E402
 
 if _in_use:
     rank_zero.log = _logger
-
-PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities")
 
 if TYPE_CHECKING:
     Callback = lightning.pytorch.Callback
@@ -36,4 +35,13 @@ def is_a(value: object, name: str) -> bool:
 def overrides(value: object, method: str) -> bool:
     """Whether the user's class replaces one of Lightning's methods."""
     home = getattr(getattr(value, method, None), "__module__", "lightning.")
-    return not home.startswith(("lightning.", "pytorch_lightning."))
+    package, *parts = (home or "").split(".")
+    return package not in ("lightning", "pytorch_lightning") or "demos" in parts
+
+
+def takes_batch_index(step: Any) -> bool:
+    try:
+        inspect.signature(step).bind(None, 0)
+    except TypeError:
+        return False
+    return True

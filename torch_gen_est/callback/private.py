@@ -1,6 +1,8 @@
-"""The only uses of Lightning's private attributes: monitors do not publish when they check."""
+"""The only uses of Lightning's private attributes: some callbacks do not publish these."""
 
 from typing import Any
+
+from torch.optim.swa_utils import AveragedModel
 
 
 def checks_at_epoch_end(early_stopping: Any) -> bool:
@@ -19,3 +21,9 @@ def step_interval(checkpoint: Any) -> int:
 
 def saves_by_clock(checkpoint: Any) -> bool:
     return checkpoint._train_time_interval is not None
+
+
+def average_model(averaging: Any) -> Any:
+    """The copy of the module in which a weight-averaging callback keeps its average."""
+    model = averaging._average_model
+    return model.module if isinstance(model, AveragedModel) else model

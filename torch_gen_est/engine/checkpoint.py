@@ -2,13 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import nn
 
-from torch_gen_est.base.errors import Cause, UnsupportedSetupError, refusal
+from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError, refusal
 from torch_gen_est.engine.options import Options
 
-FORMAT = 1
-START_OVER = "train from freshly initialised weights"
+FORMAT = 2
 TRAINED_BEFORE = (
     "These weights were trained before, and the estimate starts anew: it is too low if they have "
     "seen any of these rows. If so, go on from a checkpoint with fit(ckpt_path=...), or "
@@ -23,12 +23,19 @@ def identity(model: nn.Module, options: Options) -> dict[str, Any]:
         "folds": options.folds,
         "blocks": options.blocks,
         "tracked_rows": options.tracked_rows,
+        "ensemble": bool(options.ensemble),
         "grouped": options.groups is not None,
         "shapes": {name: list(parameter.shape) for name, parameter in model.named_parameters()},
     }
 
 
-def check_format(state: dict[str, Any]) -> None:
+def stopped(problem: str) -> dict[str, Any]:
+    """The state of an estimate that cannot be continued."""
+    return {"format": FORMAT, "stopped": problem}
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """A state of any released format, in today's."""
     found = state.get("format")
     if not isinstance(found, int) or not 1 <= found <= FORMAT:
         raise refusal(
@@ -36,9 +43,46 @@ def check_format(state: dict[str, Any]) -> None:
             f"or unknown to this release (format {FORMAT})",
             "upgrade torch_gen_est",
         )
+    return _from_format_1(state) if found == 1 and "steps" in state else state
 
 
-def check_identity(saved: dict[str, Any], current: dict[str, Any]) -> None:
+def at_best_step(state: dict[str, Any]) -> dict[str, Any] | None:
+    """The state for a new fit from the best weights. Only folds keep what that takes."""
+    copies, estimators = state["history"]["best_copies"], state["methods"]["estimators"]
+    if copies is None or "folds" not in estimators:
+        return None
+    folds = {**estimators["folds"], "copies": [{"model": weights} for weights in copies]}
+    return {**state, "methods": {**state["methods"], "estimators": {"folds": folds}}}
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew rows by content only, let none wait, and counted epochs in three places."""
+    census, estimators = state["census"], dict(state["methods"]["estimators"])
+    count = state["identity"]["folds"] if "folds" in estimators else None
+    if count:
+        copies = [{**copy, "average": []} for copy in estimators["folds"]["copies"]]
+        dealer = {"waiting": [[]] * count, "dealt": 0, "epoch_rows": 0}
+        estimators["folds"] = {**estimators["folds"], "copies": copies, "dealer": dealer}
+    last = torch.full((len(census["copies"]),), max(census["epochs"], 1), device="cpu")
+    history = {**state["history"], "best_copies": None}
+    history.update(
+        {key: history[key] and {**history[key], "folds": count} for key in ("latest", "best")}
+    )
+    return {
+        **{name: state[name] for name in ("steps", "weights", "keys")},
+        "format": FORMAT,
+        "identity": {**state["identity"], "ensemble": False},
+        "epochs": census["epochs"],
+        "settings": [],
+        "indexed": False,
+        "counts": {**census, "last": last, "earlier": last, "since": 0, "most": 0},
+        "methods": {**state["methods"], "estimators": estimators},
+        "history": history,
+    }
+
+
+def check_identity(state: dict[str, Any], model: nn.Module, options: Options) -> None:
+    saved, current = state["identity"], identity(model, options)
     causes = [
         Cause(
             f"the run began with {name}={saved[name]!r}, and now has {current[name]!r}",
@@ -53,20 +97,11 @@ def check_identity(saved: dict[str, Any], current: dict[str, Any]) -> None:
             Cause(
                 f"the saved state is for another architecture: {name} was "
                 f"{before.get(name, 'absent')} and is now {now.get(name, 'absent')}",
-                f"use the model that wrote the checkpoint, or {START_OVER}",
+                f"keep the model's parameters as they were, or {START_OVER}",
             )
         )
     if causes:
         raise UnsupportedSetupError(causes, "Cannot continue the earlier estimate")
-
-
-def other_loss(name: str, step: int) -> str:
-    return (
-        f"The loss ({name}) is not the one that the earlier run logged, or has other options. So "
-        f"errors up to step {step} cannot be compared with later ones: the best step is chosen "
-        "anew, and the scores that EarlyStopping and ModelCheckpoint remember mislead. To log one "
-        "error throughout, pass it as loss= from the start."
-    )
 
 
 def other_data(found: int, expected: int) -> UnsupportedSetupError:

@@ -1,291 +1,458 @@
-"""The order of events: batches come in, steps go to the estimator, estimates come out."""
+"""The order of events: batches come in, steps go to the method, estimates come out."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import set_detect_anomaly
+from torch.optim import Optimizer
 
-from torch_gen_est.base.errors import CopyFailedError, Notices, UnsupportedSetupError, refusal
+from torch_gen_est.base.blame import explained
+from torch_gen_est.base.clock import Clock
+from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.errors import (
+    START_OVER,
+    LocalError,
+    Notices,
+    UnsupportedSetupError,
+    refusal,
+)
+from torch_gen_est.base.interrupts import Uninterrupted
 from torch_gen_est.base.memory import MemoryBudget
-from torch_gen_est.base.randomness import isolated, reseed
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.engine import checkpoint
+from torch_gen_est.engine import checkpoint, ensembles
 from torch_gen_est.engine.choice import Methods
-from torch_gen_est.engine.health import Health
+from torch_gen_est.engine.estimates import Estimates
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.review import Review, check_layers
-from torch_gen_est.engine.scoring import Estimate, Scorer, scored_by
-from torch_gen_est.engine.study import study
+from torch_gen_est.engine.results import Results
+from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.engine.screening import screen
+from torch_gen_est.engine.study import first_experiment, needs_predictions, study
 from torch_gen_est.methods.protocol import Run
-from torch_gen_est.rows.batches import Layout
-from torch_gen_est.rows.by_content import RowTable
-from torch_gen_est.rows.counts import RowCounts
-from torch_gen_est.rows.groups import Groups
+from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.source import Source
-from torch_gen_est.scoring.experiment import Experiment
-from torch_gen_est.scoring.losses import RowLoss
-from torch_gen_est.training.checks import cannot_copy, cannot_step
+from torch_gen_est.training.checks import cannot_copy, warn_of_recurrent_dropout
+from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.record import BatchRecord, Step
-from torch_gen_est.training.recorder import UpdateWatch
-from torch_gen_est.training.step import StepContext, TrainingStep
+from torch_gen_est.training.optimizers import averages
+from torch_gen_est.training.record import BatchRecord, StepRecord
+from torch_gen_est.training.recorder import Recorder
+from torch_gen_est.training.step import TrainingStep
+
+_TORN = "the copies were interrupted in the middle of a step"
+
+
+@dataclass(frozen=True)
+class _Following:
+    """What is built, whole, at the first batch for which the step gives a loss."""
+
+    run: Run
+    methods: Methods
+    estimates: Estimates
 
 
 class Engine:
-    """Call ``begin_batch`` and ``end_batch`` around each batch, and ``end_epoch`` after the last.
+    """For each batch call :meth:`arm`, :meth:`begin_batch` and :meth:`end_batch`.
 
-    Hooks are on the user's model and optimizer only between ``begin_batch`` and ``end_batch``.
+    Hooks are on the user's model and optimizer only between the first and the last of these.
     After an ``UnsupportedSetupError`` an engine is of no further use.
+
+    Args:
+        describe: Gives the training step as it now is.
+
+    Attributes:
+        trained_before: Whether the first weights are known to have been trained.
     """
 
     def __init__(
         self,
-        training: TrainingStep,
+        describe: Callable[[], TrainingStep],
         source: Source,
         options: Options,
         ranks: Ranks,
         history: History,
+        metric: GeneralizationError,
     ) -> None:
-        if causes := cannot_copy(training.model, [training.optimizer]):
-            raise UnsupportedSetupError(causes + cannot_step([training.optimizer]))
-        self.training, self.source, self.options, self.ranks = training, source, options, ranks
-        self.history = history
-        self.steps = 0
-        self.counts = RowCounts(source)
-        self.store: RowTable | None = None
-        self.methods: Methods | None = None
-        self.notices = Notices(silent=ranks.rank > 0)
-        self._budget = MemoryBudget(options.max_memory)
-        self._scorer = Scorer(options.metrics, self.notices)
-        self._health = Health(self.notices)
-        self.updates = UpdateWatch(training, self.notices)
-        self._run: Run | None = None
-        self._groups: Groups | None = None
-        self._visit: BatchRecord | None = None
-        self._window: list[BatchRecord] = []
-        self._context: StepContext | None = (
-            None  # Of the last batch for which the step gave a loss.
-        )
-        self._saved: dict[str, Any] | None = None
-        self._same_optimizer, self._resumed = True, False
-        self._failure: CopyFailedError | None = None
-        self._review = Review(options)
-        self._rows_since_estimate = 0
-        self._fresh = False
-        self._apart = False
+        self.source, self.options, self.ranks, self.history = source, options, ranks, history
+        self.clock, self.notices = Clock(), Notices(silent=ranks.rank > 0)
+        self.recorder = Recorder(describe)
+        self.intake: Intake | None = None
+        self.trained_before = False
+        self._metric, self._budget = metric, MemoryBudget(options.max_memory)
+        self._following: _Following | None = None
+        self._hooks = ExitStack()
+        self._saved: dict[str, Any] | None = None  # To go on from, when there are rows.
+        self._same_optimizer = True
+        self._failure: LocalError | None = None
+        self._unscored = 0  # Rows trained on since the last estimate, or -1 if that is current.
+        self._torn = False
 
-    def begin_batch(self, batch: Any) -> None:
-        context = self.training.context()
+    @property
+    def method(self) -> str | None:
+        return self._following.methods.name if self._following else None
+
+    @property
+    def description(self) -> str | None:
+        """The method, the meaning of the estimate and the copies' path, once all are known."""
+        if not (self._following and self._following.methods.reason and self.clock.steps):
+            return None
+        run, methods = self._following.run, self._following.methods
+        parts = [
+            f'method="{methods.name}": {methods.reason}.',
+            f"The estimate is {run.scorer.meaning}.",
+        ]
+        if run.scorer.grows:
+            parts.append("That depends on the batch size, which a small fold may not reach.")
+        if run.rows.fixed:
+            parts.append(
+                f"The step takes {run.rows.fixed} rows only, so smaller batches repeat some."
+            )
+        if not run.rows.stored:
+            parts.append(
+                "Rows are read again by index, with any augmentation that the data set adds."
+            )
+        if methods.folds:
+            parts.append(f"The copies run {methods.folds.copies.path}.")
+        return " ".join(parts)
+
+    def arm(self, optimizer: Optimizer) -> None:
+        """Comes before the optimizer's ``step`` is called, which may be before the batch begins."""
+        self.release()
+        self.recorder.arm(optimizer)
+
+    def begin_batch(
+        self,
+        batch: Any,
+        indices: Sequence[Any] | None = None,
+        first: bool = False,
+        late: bool = False,
+    ) -> None:
+        """The step is entered. ``first`` says that gradients accumulated so far are thrown away."""
+        recorder = self.recorder
+        if self._torn:
+            raise refusal(_TORN, START_OVER)
+        if first and recorder.window and self._following:
+            self._step(StepRecord(self.clock.steps, [], None))
+        if recorder.is_outdated():
+            self._describe_anew()
         try:
-            with self.apart() if self._run is None else nullcontext():
-                ids_by_rank = self._admit(batch)
-                if self._run is None:
-                    self._prepare(context)
-        except CopyFailedError as error:
+            with self._ours():
+                context = recorder.enter()
+                self._follow_weights(entering=True)
+                ids_by_rank = self._admit(batch, indices, context, late)
+                record = recorder.record = BatchRecord(ids_by_rank, context, late)
+                if self._following:
+                    self._following.methods.each(
+                        lambda method: self._hooks.enter_context(method.watch(record, batch)), False
+                    )
+        except LocalError as error:
             self._failure = error  # If the step itself is broken, let the user see its own error.
-            return
-        if self._groups and self.counts.epochs == 0:
-            with self.apart():
-                self._groups.check(batch, ids_by_rank[self.ranks.rank])
-        visit = self._visit = BatchRecord(ids_by_rank, context)
-        self.updates.begin_batch(scaled=context.loss_scale is not None)
-        if self.methods:
-            self.methods.each(lambda estimator: estimator.begin_batch(visit))
 
     def end_batch(self, gave_loss: bool = True, ends_window: bool = False) -> None:
         """``ends_window`` says that the loop counts a step, even if the optimizer skipped it."""
         self.release()
         if self._failure:
             raise self._failure
-        visit, self._visit = self._visit, None
-        if visit is None:
+        record, update = self.recorder.leave()
+        if record is None:
             return
-        update = self.updates.take()
-        with self.apart():
-            if gave_loss and self.methods:
-                self._context = visit.context
-                self._window.append(visit)
-                self.methods.each(lambda estimator: estimator.end_batch(visit))
-            elif gave_loss:
+        if self._following is None:
+            if gave_loss and not self.recorder.training.manual:
                 raise refusal(
-                    "the training step returns no loss for a sample of its own rows",
-                    "return a loss for batches of any size",
+                    "the training step returns no loss when it is repeated on a copy of the model",
+                    "make whether it returns one depend on the batch and the module alone",
                 )
-            if update or ends_window:
-                followed = update and self._window and any(update.moved)
-                step = Step(self.steps, self._window, update) if update and followed else None
-                self._window, self._fresh = [], False
-                self.steps += 1
-                if self.methods:
-                    self.methods.each(lambda estimator: estimator.step(step))
-        if self.counts.cycled():
+            self.clock.steps += bool(update or ends_window)
+            return
+        manual, frozen = self.recorder.training.manual, not record.context.loss_weight
+        with Uninterrupted(), self._ours():
+            if gave_loss or manual:
+                self.recorder.keep(record)
+                self._following.methods.each(lambda method: method.end_batch(record))
+            if update or ends_window or manual or frozen:
+                followed = manual or frozen or (update is not None and any(update.moved))
+                batches = self.recorder.window if followed else []
+                self.clock.steps += bool(update or ends_window) and not frozen
+                self._step(StepRecord(self.clock.steps - 1, batches, None if frozen else update))
+        if self._following.run.intake.counts.cycled():
             self.end_epoch(cycled=True)
 
     def end_epoch(self, cycled: bool = False) -> None:
         """Does nothing if no batch came since the last call."""
-        if not (self.counts.batches and self._run and self.methods and self._context):
+        following, context = self._following, self.recorder.context
+        if not (following and context and following.run.intake.counts.batches):
             return
-        with self.apart():
-            self.counts.end_epoch(cycled)
-            check_layers(self.training)
-            if self.counts.epochs == 1:
-                self.counts.recount(self._run.store, self.ranks)
-                self._health.check_repeats(self.counts.repeated_share())
-                self._fresh = False
-            self._review.after_epoch(self.counts.epochs, self._run, self.methods, self._context)
-            self.methods.end_epoch(self._context)
+        with Uninterrupted(), self._ours(), following.run.training.isolated():
+            following.run.intake.end_epoch(cycled)
+            following.estimates.review.after_epoch(context)
+            following.methods.end_epoch(context)
+            self.clock.epochs += 1
+        if self.clock.epochs == 1:
+            self._unscored = max(self._unscored, 0)
 
     def estimate(self) -> Estimate | None:
         """For the weights as they now stand. None before the first step."""
-        run, context = self._run, self._context
-        if not (run and self.methods and context) or self._fresh:
-            return self.history.latest
-        with self.apart():
-            if self.steps == 0:
-                self.updates.check()
-            if run.objective.noisy:  # The same noise at every step keeps the curve smooth.
-                reseed(0, self.training.device)
-            predictions = self.methods.active.predict(context)
-            self._review.check_stand_ins(run, context)
-            if self._resumed:
-                self._check_same_loss(run.objective.loss, predictions.target)
-            groups = torch.tensor(self._groups.keys()) if self._groups else None
-            values, losses = self._scorer.score(
-                run.objective.loss, predictions, self.counts.weights(), groups
-            )
-        if not math.isfinite(values["test_error"]):
-            values.update(test_error=math.nan, gap=math.nan)
-        self._health.check_values(values, self.steps, self.methods.name)
-        complete = self.counts.epochs > 0
-        estimate = Estimate(self.steps, values, predictions.out_of_sample.cpu(), losses, complete)
-        self.history.add(estimate, self.training.model)
-        self._fresh, self._rows_since_estimate = True, 0
-        return estimate
+        following, context = self._following, self.recorder.context
+        if following and context:
+            with self._ours():
+                self._follow_weights()
+                if self._unscored >= 0:
+                    with following.run.training.isolated():
+                        following.estimates.add(context)
+                    self._unscored = -1
+        return self.history.latest
 
     def worth_scoring(self) -> bool:
         """Whether training has used enough rows since the last estimate to dwarf another."""
-        return 2 * self._rows_since_estimate >= max(len(self.store or ()), self.source.rows or 0)
+        return bool(self._following and 2 * self._unscored >= self._following.run.expected_rows())
+
+    def finish(self) -> bool:
+        """Training is over. Returns whether the weights were then replaced by an average."""
+        if self._following is None:
+            return False
+        with self._ours():
+            unscored, replaced = self._unscored, self._follow_weights()
+        if replaced and self._following.estimates.averaging:
+            self._unscored, replaced = unscored, False  # That average is what was being scored.
+        return replaced
+
+    def results(self) -> Results | None:
+        """What can be read, apart from the training that goes on. Every rank must call it."""
+        following, context = self._following, self.recorder.context
+        if following is None or context is None:
+            return None
+        run, folds = following.run, following.methods.folds
+        with self._ours():
+            copies = folds.weights() if folds and run.scorer.objective is None else None
+            assignment = folds.assignment(context) if folds else None
+        return Results(run, context, assignment, copies, following.estimates.target)
+
+    def read_from(self, source: Source) -> None:
+        """The loader was built anew."""
+        self.source = source
+        if self.intake:
+            with self._ours(), self.recorder.training.isolated():
+                self.intake.read_from(source)
 
     def release(self) -> None:
         """Remove every hook."""
-        self.updates.release()
-        if self.methods:
-            self.methods.each(lambda estimator: estimator.release())
+        self._hooks.close()
+        self.recorder.release()
+
+    def settle(self) -> None:
+        """An exception has cut a batch short. Follow its update, if the model took one."""
+        if self.recorder.has_stepped() and not self._torn:
+            self.end_batch()
+        self.release()
+
+    def close(self) -> None:
+        """Let go of the copies, and of whatever else is on the device."""
+        self._following = None
+        self.recorder.close()
 
     def state_dict(self) -> dict[str, Any]:
         """Empty until there is something to save. Every rank must call it."""
-        if self.methods is None or self.store is None:
+        following = self._following
+        if self._torn:
+            return checkpoint.stopped(_TORN)
+        if following is None:
             return self._saved or {}
-        return {
-            "format": checkpoint.FORMAT,
-            "identity": checkpoint.identity(self.training.model, self.options),
-            "steps": self.steps,
-            "weights": self.updates.last_weights,
-            "keys": torch.tensor(self.store.keys),
-            "census": self.counts.state_dict(),
-            "methods": self.methods.state_dict(),
-            "history": self.history.state_dict(),
-        }
+        run, folds, context = following.run, following.methods.folds, self.recorder.context
+        with self._ours():
+            self._follow_weights(quietly=True)
+            state = {
+                "format": checkpoint.FORMAT,
+                "identity": checkpoint.identity(run.scratch.module, self.options),
+                "steps": self.clock.steps,
+                "epochs": self.clock.epochs,
+                "weights": self.recorder.weights.parameters,
+                "settings": self.recorder.optimizer.left,
+                "indexed": not run.rows.stored,
+                "keys": torch.tensor(run.rows.keys),
+                "counts": run.intake.counts.state_dict(),
+                "methods": following.methods.state_dict(),
+                "history": self.history.state_dict(),
+            }
+            if self.options.ensemble and folds and context:
+                with run.training.isolated():
+                    state["ensemble"] = ensembles.parts(run, folds, following.estimates, context)
+        return state
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool = True) -> None:
         """Go on from ``state``. Most of it is put to use at the next batch, which brings rows."""
-        checkpoint.check_identity(
-            state["identity"], checkpoint.identity(self.training.model, self.options)
-        )
         self._saved, self._same_optimizer = state, same_optimizer
-        self.steps, self._resumed = state["steps"], True
-        self.updates.expect(state["weights"])
-        self.counts.load_state_dict(state["census"])
+        self.clock.steps, self.clock.epochs = state["steps"], state["epochs"]
+        self.recorder.optimizer.left = state["settings"] if same_optimizer else []
         self.history.load_state_dict(state["history"], self.notices)
 
     @contextmanager
-    def apart(self) -> Iterator[None]:
-        """Our work: with its own random numbers, and leaving no hook behind if it fails.
-
-        Every method enters this as needed. Entering it once around several calls is cheaper.
-        """
-        if self._apart:
-            yield
-            return
-        self._apart = True
+    def _ours(self) -> Iterator[None]:
+        """Our work: under plain settings, and saying truly whose fault an exception is."""
         try:
-            with (
-                isolated(self.training.device, self.training.generators),
-                torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext(),
-                torch.enable_grad(),
-                # Anomaly detection fails on batched gradients, and on the NaNs of wrong guesses.
-                set_detect_anomaly(False) if torch.is_anomaly_enabled() else nullcontext(),
-            ):
+            with _plain_settings():
                 yield
-        except BaseException as error:
-            self.release()
-            if isinstance(error, UnsupportedSetupError | Warning) or not isinstance(
-                error, Exception
-            ):
-                raise
-            raise CopyFailedError.after(error) from error
-        finally:
-            self._apart = False
+        except (UnsupportedSetupError, Warning):
+            self._hooks.close()
+            raise
+        except Exception as error:
+            self._hooks.close()
+            raise explained(error) from error
 
-    def _check_same_loss(self, loss: RowLoss, target: Tensor) -> None:
-        """Each fit recognises its loss anew, and a schedule or the user may have changed it."""
-        self._resumed, earlier = False, self.history.latest
-        if earlier and not scored_by(earlier, loss, target):
-            self.history.forget_best()
-            self.notices.warn("other loss", checkpoint.other_loss(loss.name, earlier.step))
-
-    def _admit(self, batch: Any) -> list[Tensor]:
-        if self.store is None:
-            layout = Layout(batch)
-            if len(layout.split(batch)[0]) > (self.source.batch_rows or math.inf):
-                # An item of the data set is several rows, so its length does not count them.
-                self.source = replace(self.source, rows=None)
-            self.source = self.counts.source = self.source.pooled(self.ranks)
-            self.store = RowTable(layout, self.source, self.ranks, self._budget)
+    def _describe_anew(self) -> None:
+        """At first, and after a layer or the optimizer was replaced: then as if on a resume."""
+        recorder = self.recorder
+        if self._following:
+            self._saved, self._same_optimizer = self.state_dict(), recorder.has_same_optimizer()
+            self._following = None
+        training = recorder.describe_anew()
+        if causes := cannot_copy(training.model, [training.optimizer]):
+            raise UnsupportedSetupError(causes)
+        warn_of_recurrent_dropout(training.model, self.notices)
+        with self._ours(), training.isolated():
+            recorder.start(ModelCopy(training))
             if self._saved:
-                self._refill(self.store, self._saved["keys"].tolist())
-        ids_by_rank = self.store.admit(self.store.layout.split(batch))
-        self.counts.count(ids_by_rank, len(self.store))
-        self._rows_since_estimate += sum(map(len, ids_by_rank))
+                checkpoint.check_identity(self._saved, training.model, self.options)
+                recorder.weights.expect(self._saved["weights"])
+
+    def _admit(
+        self, batch: Any, indices: Sequence[Any] | None, context: StepContext, late: bool
+    ) -> list[Tensor]:
+        training = self.recorder.training
+        if self.intake is None:
+            with training.isolated():
+                self.intake = self._first_intake(batch, indices)
+        intake, known, stored = self.intake, len(self.intake.rows), self.intake.rows.stored
+        ids_by_rank = intake.admit(batch, indices)
+        own = ids_by_rank[self.ranks.rank]
+        if len(intake.rows) > known or not (self._following and self.clock.epochs):
+            with training.isolated():
+                screen(batch, indices, self.recorder.scratch, context, self.ranks)
+                intake.label(batch, own)
+                if self._following is None:
+                    self._following = self._prepare(intake, own, context, late)
+        if stored and not intake.rows.stored and self._following:
+            problem = "the rows turned out not to be fixed tensors (augmentation or padding)"
+            if not self._following.methods.prefer_folds(problem):
+                raise refusal(problem, 'use method="folds", which covers this')
         return ids_by_rank
 
-    def _refill(self, store: RowTable, keys: list[int]) -> None:
-        found = store.refill(keys)
-        if found == 0 and not self._same_optimizer:  # A new fit on new rows leaks nothing.
-            self._saved, self.steps, self.counts = None, 0, RowCounts(self.source)
-            self.history.clear()
-            self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
-        elif found < len(keys):
-            raise checkpoint.other_data(found, len(keys))
+    def _first_intake(self, batch: Any, indices: Sequence[Any] | None) -> Intake:
+        saved, device = self._saved, self.recorder.training.device
+        shared = device, self.clock, self.ranks, self._budget, self.notices
+        indexed = saved["indexed"] if saved else None
+        intake = Intake(batch, indices, self.source, self.options.groups, *shared, indexed)
+        if saved:
+            keys = saved["keys"].tolist()
+            found = intake.rows.refill(keys)
+            if found == 0 and not self._same_optimizer:  # A new fit on new rows leaks nothing.
+                self._saved, self.clock.steps, self.clock.epochs = None, 0, 0
+                self.history.clear()
+                self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
+                self.trained_before = True
+                return self._first_intake(batch, indices)
+            if found < len(keys):
+                raise checkpoint.other_data(found, len(keys))
+            intake.counts.load_state_dict(saved["counts"])
+            intake.rows.most = saved["counts"]["most"] or intake.rows.most
+        return intake
 
-    def _prepare(self, context: StepContext) -> None:
-        assert self.store is not None
-        scratch = ModelCopy(self.training)
-        experiment = Experiment(scratch, self.store, context)
-        objective = study(experiment, self.options, self.notices)
-        if objective is None:
-            return
-        self._review.rows = len(self.store)
-        run = Run(
-            self.training,
-            self.source,
-            self.store,
-            scratch,
-            objective,
-            self.ranks,
-            self._budget,
-            self.notices,
-        )
-        if self.options.groups is not None:
-            self._groups = Groups(self.options.groups, self.store, self.source, self.ranks)
+    def _prepare(
+        self, intake: Intake, ids: Tensor, context: StepContext, late: bool
+    ) -> _Following | None:
+        recorder, options, scratch = self.recorder, self.options, self.recorder.scratch
+        scratch.load_weights()
+        experiment = first_experiment(scratch, intake.rows, context, ids)
+        if experiment is None or not all(self.ranks.gather(True)):
+            return None
+        scorer = study(experiment, options, self.ranks, self.notices)
+        if scorer.objective is None and (causes := needs_predictions(experiment, options)):
+            raise UnsupportedSetupError(causes)
+        shared = self.clock, self.ranks, self._budget, self.notices
+        run = Run(recorder.training, intake, scratch, scorer, *shared)
         state = self._saved and self._saved["methods"]
-        methods = Methods(run, experiment, self.options, self._groups, state)
+        methods = Methods(run, experiment, options, recorder.optimizer, late, state)
         if state:
             methods.load_state_dict(state, context, self._same_optimizer)
-        self._run, self.methods, self._saved = run, methods, None
+        elif options.ensemble and methods.folds:
+            ensembles.start_apart(run, methods.folds, options.ensemble, self.trained_before)
+        if recorder.training.averaged is not None and not methods.folds:
+            self.notices.warn(
+                "averaging",
+                "The Onsager methods describe the weights that the optimizer holds, not their "
+                'average, and restore_best puts those back. For the average, use method="folds".',
+            )
+        estimates = Estimates(run, methods, options, self.history, self._metric)
+        estimates.averaging = bool(methods.folds and methods.folds.copies.averaging)
+        self._saved = None
+        return _Following(run, methods, estimates)
+
+    def _step(self, step: StepRecord) -> None:
+        assert self._following is not None
+        methods, counts = self._following.methods, self._following.run.intake.counts
+        self.recorder.window, self._torn, rows = [], True, 0
+        for ids in (ids for record in step.batches for ids in record.ids_by_rank):
+            counts.trained(ids)
+            rows += len(ids)
+        self._unscored = max(self._unscored, 0) + rows
+        try:
+            methods.each(lambda method: method.step(step))
+        except KeyboardInterrupt as interrupt:
+            self._torn = not (hasattr(interrupt, "whole") and methods.prefer_folds("interrupted"))
+            raise
+        self._torn = False
+
+    def _follow_weights(self, entering: bool = False, quietly: bool = False) -> bool:
+        """Repeat on the copies what was done to the weights between steps, or warn.
+
+        Returns whether the model's own weights were blended.
+        """
+        recorder, following = self.recorder, self._following
+        training = recorder.training
+        # Such an optimizer swaps its average in and out whenever the user likes.
+        unsettled = recorder.record or averages(training.optimizer)
+        if not entering and (unsettled or (quietly and recorder.is_outdated())):
+            return False
+        blends, unexplained = recorder.weights.changes()
+        own = [blend for blend in blends if blend.target < recorder.weights.own]
+        if blends and following:
+            self._unscored = max(self._unscored, 0)
+            if (
+                following.methods.prefer_folds("the weights are averaged")
+                and following.methods.folds
+            ):
+                following.methods.folds.copies.blend(blends)
+                following.estimates.averaging = following.methods.folds.copies.averaging
+            else:
+                unexplained |= bool(own) and training.averaged is None
+        if unexplained and not self.clock.steps and following:
+            raise refusal(
+                "the weights changed before any optimizer step was seen",
+                "initialise them before training, and in a plain loop call optimizer.step() "
+                "inside `with tracker.batch(batch)`",
+            )
+        if unexplained and self.clock.steps:
+            self.notices.warn(
+                "outside change",
+                "The model's weights or buffers were changed between optimizer steps (by clamping, "
+                "pruning or loading, say). The estimate does not describe them: if the change "
+                "affects the model's predictions, it can be far off. Make it part of the model's "
+                "forward pass, or use a validation set.",
+            )
+        return bool(own)
+
+
+def _plain_settings() -> Any:
+    """Gradients on, and new tensors on the CPU. Anomaly detection would fail on wrong guesses."""
+    unusual = torch.is_anomaly_enabled() or not torch.is_grad_enabled()
+    if not unusual and torch.get_default_device() == CPU:
+        return nullcontext()
+    stack = ExitStack()
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.enable_grad())
+    stack.enter_context(torch.autograd.set_detect_anomaly(False))
+    stack.enter_context(default_device(CPU))
+    return stack

@@ -1,23 +1,29 @@
 """All estimates so far, and the best of them."""
 
-import copy
 import math
 from typing import Any
 
 import torch
-from torch import nn
 
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.ensemble.intervals import error_interval
 
 
 class History:
     """Keeps every estimate's values, but the rows of the latest and the best only."""
 
+    best_copies: list[dict[str, Any]] | None = None
+
     def __init__(self, keep_weights: bool = False) -> None:
         self._keep_weights = keep_weights
         self.clear()
+
+    @property
+    def keep_weights(self) -> bool:
+        """Whether ``best_weights``, and under folds ``best_copies``, are wanted."""
+        return self._keep_weights
 
     def clear(self) -> None:
         self.steps: list[int] = []
@@ -25,8 +31,10 @@ class History:
         self.latest: Estimate | None = None
         self.best: Estimate | None = None
         self.best_weights: dict[str, Any] | None = None
+        self.best_copies = None
 
-    def add(self, estimate: Estimate, model: nn.Module) -> None:
+    def add(self, estimate: Estimate) -> bool:
+        """Returns whether it is the best so far."""
         if self.steps and self.steps[-1] == estimate.step:
             self.steps.pop()
             for column in self.columns.values():
@@ -40,11 +48,21 @@ class History:
         self.latest = estimate
         if self._beats_best(estimate):
             self.best = estimate
-            if self._keep_weights:
-                self.best_weights = copy.deepcopy(dict(model.state_dict()))
+        return self.best is estimate
 
     def forget_best(self) -> None:
-        self.best = self.best_weights = None
+        self.best = self.best_weights = self.best_copies = None
+
+    def park(self) -> None:
+        """Leave the device."""
+        kept = self.best_weights, self.best_copies
+        self.best_weights, self.best_copies = copy_to(kept, "cpu", share=True)
+
+    def error_interval(self, best: bool, coverage: float) -> tuple[float, float]:
+        estimate = self.best if best else self.latest
+        assert estimate is not None
+        error, spread = estimate.values["test_error"], estimate.values["test_error_se"]
+        return error_interval(error, spread, estimate.folds, coverage, estimate.positive)
 
     def _beats_best(self, estimate: Estimate) -> bool:
         error = estimate.values["test_error"]
@@ -60,6 +78,7 @@ class History:
             "latest": self.latest and dict(vars(self.latest)),
             "best": self.best and dict(vars(self.best)),
             "best_weights": self.best_weights,
+            "best_copies": self.best_copies,
         }
 
     def load_state_dict(self, state: dict[str, Any], notices: Notices) -> None:
@@ -67,7 +86,9 @@ class History:
         self.columns = {name: column.tolist() for name, column in state["columns"].items()}
         self.latest = state["latest"] and Estimate(**copy_to(state["latest"], "cpu"))
         self.best = state["best"] and Estimate(**copy_to(state["best"], "cpu"))
-        self.best_weights = state["best_weights"]
+        if self.best and self.latest and self.best.step == self.latest.step:
+            self.best = self.latest if self.best.values == self.latest.values else self.best
+        self.best_weights, self.best_copies = state["best_weights"], state["best_copies"]
         if self._keep_weights and self.best and self.best_weights is None:
             notices.warn(
                 "no best weights",

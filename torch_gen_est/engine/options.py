@@ -1,7 +1,7 @@
 """The user's choices, checked once."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Literal, get_args
@@ -31,6 +31,8 @@ class Options:
     max_memory: int
     blocks: int | None
     tracked_rows: int | None
+    ensemble: bool | Callable[[Any], object] = False
+    validate: bool = False
 
 
 def make_options(
@@ -43,6 +45,8 @@ def make_options(
     max_memory: int | float | str,
     blocks: int | None,
     tracked_rows: int | None,
+    ensemble: bool | Callable[[Any], object],
+    validate: bool = False,
 ) -> Options:
     check_choice("method", method, get_args(Method))
     if loss is not None and not callable(loss):
@@ -53,6 +57,14 @@ def make_options(
         raise TypeError(f"target must be a position or a name in the batch, not {target!r}.")
     if groups is not None and method in ("onsager", "paper"):
         raise ValueError(f'method="{method}" holds out single rows. For groups=, use "folds".')
+    check_choice("validate", validate, (False, True))
+    if not (callable(ensemble) or isinstance(ensemble, bool)):
+        raise TypeError(
+            f"ensemble must be True, False or a function of a module, not {ensemble!r}."
+        )
+    if (ensemble or validate) and method in ("onsager", "paper"):
+        name = "ensemble" if ensemble else "validate"
+        raise ValueError(f'method="{method}" trains no copies. For {name}=, use "folds".')
     if method == "folds" and (blocks or tracked_rows):
         raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
     return Options(
@@ -65,6 +77,8 @@ def make_options(
         max_memory=memory.parse(max_memory),
         blocks=None if blocks is None else whole_number("blocks", blocks, least=2),
         tracked_rows=None if tracked_rows is None else whole_number("tracked_rows", tracked_rows),
+        ensemble=ensemble,
+        validate=validate,
     )
 
 

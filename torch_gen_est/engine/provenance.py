@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torch_gen_est.training.recorder import fingerprint
+from torch_gen_est.base.devices import to_host
+from torch_gen_est.training.weights import fingerprint
 
 _TRAINED: set[int] = set()
 _SLOTS = 4096
@@ -51,5 +52,5 @@ def _marks(model: nn.Module) -> set[int]:
     A constant one identifies no run: a new bias of zeros has the fingerprint of a diverged one.
     """
     weights = (p for p in model.parameters() if not is_lazy(p))
-    samples = (tuple(fingerprint([weight]).tolist()) for weight in weights)
+    samples = (tuple(part.tolist()) for part in to_host([fingerprint([p]) for p in weights]))
     return {hash(sample) for sample in samples if len(set(sample)) > 1}

@@ -1,64 +1,149 @@
-"""Getting to know a run from its first rows."""
+"""Getting to know a step by experiment: how it can be scored, and whether its loss has a name."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torch_gen_est.base.errors import Notices, UnsupportedSetupError
+from torch_gen_est.base.blame import is_out_of_memory, is_users
+from torch_gen_est.base.devices import rehearsed
+from torch_gen_est.base.errors import Cause, Notices
+from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.options import Options
 from torch_gen_est.methods.onsager.assumptions import objections
+from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.detect.match import recognise
-from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.scoring.experiment import Experiment, close
+from torch_gen_est.scoring.modes import converting_modules, unmixed
 from torch_gen_est.scoring.objective import Objective
-from torch_gen_est.training.checks import cannot_step
-from torch_gen_est.training.model_copy import guarding
+from torch_gen_est.scoring.scorer import Scorer, black_box
+from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.evaluation import Evaluation
+from torch_gen_est.training.model_copy import ModelCopy, guarding
+
+_FEWEST_TRIAL_ROWS = 5
+BLACK_BOX = "the step's loss was not recognised as a mean over rows of one prediction's error"
+GIVE_LOSS = (
+    "pass the error as loss=, a function of (prediction, target) with one value per row, such as "
+    "lambda p, y: (p - y) ** 2"
+)
 
 
-def study(experiment: Experiment, options: Options, notices: Notices) -> Objective | None:
-    """The step's objective, or None if it returns no loss. A refusal lists all that is wrong."""
-    training = experiment.scratch.training
-    with guarding(training.model):
-        survey = experiment.survey()
-    if survey is None:
-        return None
-    causes, objective = cannot_step([training.optimizer]), None
+def first_experiment(
+    scratch: ModelCopy, rows: Rows, context: StepContext, ids: Tensor
+) -> Experiment | None:
+    """One that the step can bear, given the ids of a real batch. None if it returns no loss."""
+    with guarding(scratch.training.model):
+        real = Experiment(scratch, rows, context, ids)
+        if scratch.loss(real.batch(), context) is None:
+            return None
     try:
-        with warnings.catch_warnings():  # About the wrong guesses that we try.
-            warnings.simplefilter("ignore")
-            objective = recognise(experiment, survey, options.loss, options.target)
-    except UnsupportedSetupError as error:
-        causes += error.causes
-    if causes or objective is None:
-        if options.method in ("onsager", "paper"):
-            causes += objections(experiment, objective)
-        raise UnsupportedSetupError(causes)
+        other = Experiment(scratch, rows, context)
+        if other.rows == len(ids):
+            other = other.on(other.ids[:-1]) if other.rows > 2 else other
+        scratch.loss(other.batch(), context)
+    except Exception as error:
+        if is_out_of_memory(error):
+            rows.trial_rows = _FEWEST_TRIAL_ROWS
+        elif is_users(error):
+            rows.fixed = len(ids)
+        else:
+            raise
+    scratch.load_weights()
+    return Experiment(scratch, rows, context)
 
-    experiment.store.lend = experiment.keeps_batch()
+
+def study(
+    experiment: Experiment, options: Options, ranks: Ranks, notices: Notices, named: bool = True
+) -> Scorer:
+    """Also settles how the step is evaluated. Unless ``named``, it is taken as a black box."""
+    training, rows = experiment.scratch.training, experiment.known
+    named = named and not (rows.fixed or rows.single)
+    with rehearsed(training.device), warnings.catch_warnings():
+        warnings.filterwarnings("ignore")  # About the wrong guesses that we try.
+        said = Notices(deferred=True)
+        objective = _settle(experiment, options, said, named)
+    said.hand_to(notices)
+    found = objective and (objective.loss.name, objective.exact, objective.averaged)
+    if not ranks.agree(found) and named:
+        return study(experiment, options, ranks, notices, named=False)
+    training.evaluation = ranks.gather(training.evaluation)[0]
+    scorer = black_box(experiment) if objective is None else Scorer(objective, objective.averaged)
+    scorer = replace(scorer, averaged=ranks.gather(scorer.averaged)[0])
+    if isinstance(rows, RowTable):
+        rows.lend = experiment.keeps_batch()
     try:
-        with torch.no_grad():
-            experiment.read(objective.tap)
-    except RuntimeError:
-        objective = replace(objective, differentiates=True)
-    if not objective.exact:
+        scorer.read(experiment.scratch, experiment.batch(), experiment.rows, experiment.context)
+    except Exception as error:
+        if not is_users(error):
+            raise
+        scorer = replace(scorer, differentiates=True)
+    if objective and not objective.exact:
         notices.warn(
             "inexact",
             "loss= is not the loss that the training step minimises. The logged errors are those "
-            f"of loss= on {objective.tap.describe(experiment.scratch)}; check that this is what you "
-            "meant.",
+            f"of loss= on {objective.tap.describe(experiment.scratch)}; check that this is what "
+            "you meant.",
         )
-    return check_noise(experiment, objective, notices)
+    check_noise(experiment, scorer, notices)
+    return scorer
 
 
-def check_noise(experiment: Experiment, objective: Objective, notices: Notices) -> Objective:
-    """The objective, marked as noisy if the step's prediction is random in evaluation mode."""
-    first, second = (experiment.read(objective.tap, seed=seed)[0] for seed in (0, 1))
-    if first.allclose(second, equal_nan=True):
-        return objective
-    notices.warn(
-        "noise",
-        "The training step is random even in evaluation mode, so the estimate is the error "
-        "with that noise added. If you predict without it, put the noise or dropout under "
-        "`if self.training`.",
+def needs_predictions(experiment: Experiment, options: Options) -> list[Cause]:
+    """What was asked for that a black box cannot give."""
+    way = GIVE_LOSS if options.loss is None else "leave out loss="
+    if experiment.known.fixed or experiment.known.single:
+        way = "make the step work for a batch of any number of rows"
+    causes = []
+    if options.loss is not None:
+        problem = "loss= needs the step's prediction, which could not be read"
+        causes.append(Cause(problem, "leave out loss=, to estimate what the step returns"))
+    if options.metrics:
+        remedy = f"{way}; or log the metric in validation_step, and pass validate=True instead"
+        causes.append(Cause(f"metrics= needs each row's prediction, but {BLACK_BOX}", remedy))
+    if options.method in ("onsager", "paper"):
+        remedy = f'use method="folds"; or, if it is such a mean, {way}'
+        causes += [Cause(f"{BLACK_BOX} (RMSE is not)", remedy), *objections(experiment, None)]
+    return causes
+
+
+def check_noise(experiment: Experiment, scorer: Scorer, notices: Notices) -> None:
+    first, second = (
+        scorer.read(
+            experiment.scratch, experiment.batch(seed=seed), experiment.rows, experiment.context
+        )[0]
+        for seed in (0, 1)
     )
-    return replace(objective, noisy=True)
+    if not close(first, second):
+        notices.warn(
+            "noise",
+            "The training step is random even in evaluation mode, so the estimate is the error "
+            "with that noise added. If you predict without it, put the noise, dropout or mixup "
+            "under `if self.training`.",
+        )
+
+
+def _settle(
+    experiment: Experiment, options: Options, notices: Notices, named: bool
+) -> Objective | None:
+    def recognised() -> Objective | None:
+        survey = experiment.survey() if named else None
+        return survey and recognise(experiment, survey, options.loss, options.target)
+
+    training = experiment.scratch.training
+    if kept := converting_modules(experiment, notices):
+        # Whatever else differs, a prediction that is the same in both modes was not converted.
+        training.evaluation = Evaluation()
+        with suppress(Exception):
+            if objective := recognised():
+                plain = experiment.read(objective.tap)
+                training.evaluation = Evaluation(kept)
+                if close(plain[0], experiment.read(objective.tap)[0]):
+                    training.evaluation = Evaluation()
+                    return objective
+    training.evaluation = unmixed(experiment, Evaluation(kept))
+    with torch.enable_grad():
+        return recognised()

@@ -1,21 +1,26 @@
 """What every method is given, and what it must provide."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.clock import Clock
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.rows.intake import Intake
+from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 from torch_gen_est.scoring.experiment import Experiment
 from torch_gen_est.scoring.objective import Objective
+from torch_gen_est.scoring.scorer import Scorer
+from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.record import BatchRecord, Step
-from torch_gen_est.training.step import StepContext, TrainingStep
+from torch_gen_est.training.record import BatchRecord, StepRecord
+from torch_gen_est.training.step import TrainingStep
 
 
 @dataclass
@@ -27,42 +32,54 @@ class Run:
     """
 
     training: TrainingStep
-    source: Source
-    store: RowTable
+    intake: Intake
     scratch: ModelCopy
-    objective: Objective
+    scorer: Scorer
+    clock: Clock
     ranks: Ranks
     budget: MemoryBudget
     notices: Notices
 
+    @property
+    def rows(self) -> Rows:
+        return self.intake.rows
+
+    @property
+    def source(self) -> Source:
+        return self.intake.source
+
+    @property
+    def objective(self) -> Objective:
+        """For methods that run only if the loss is recognised."""
+        assert self.scorer.objective is not None
+        return self.scorer.objective
+
     def expected_rows(self) -> int:
-        return max(len(self.store), self.source.rows or 0)
+        return max(len(self.rows), self.source.rows or 0)
 
 
 class Predictions(NamedTuple):
-    """One entry for each stored row."""
+    """One entry for each row."""
 
     out_of_sample: Tensor
     in_sample: Tensor
     target: Tensor
 
 
-class Estimator(Protocol):
+class Method(Protocol):
     """Any call may raise ``UnsupportedSetupError``; it then does so on every rank."""
 
-    def begin_batch(self, visit: BatchRecord) -> None:
-        """The user's forward pass is about to run. Random numbers are the user's: draw none."""
+    def watch(self, record: BatchRecord, batch: Any) -> AbstractContextManager[None]:
+        """Open while the user's step runs. Random numbers are the user's: draw none."""
 
-    def end_batch(self, visit: BatchRecord) -> None:
+    def end_batch(self, record: BatchRecord) -> None:
         """The user's backward pass has run, and perhaps the optimizer."""
 
-    def release(self) -> None:
-        """Remove all hooks from the user's model."""
+    def step(self, step: StepRecord) -> None:
+        """Follow an update, or forget the batches of one that did not come."""
 
-    def step(self, step: Step | None) -> None:
-        """Follow an update, or with None forget the batches of one that was skipped."""
-
-    def end_epoch(self, context: StepContext) -> None: ...
+    def end_epoch(self, context: StepContext) -> None:
+        """Comes before the clock counts the epoch."""
 
     def review(self, experiment: Experiment) -> None:
         """Check again, now and then, what no single step would show to have changed."""

@@ -9,18 +9,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.errors import refusal
-from torch_gen_est.rows.hashing import object_key
+from torch_gen_est.base.errors import Cause, UnsupportedSetupError, refusal
+from torch_gen_est.rows.hashing import item_key, object_key
 
 Path = tuple[int | str, ...]
 _SCALARS = (str, bytes, int, float)
+
+
+class MisfitError(UnsupportedSetupError):
+    """A batch is not a stack of rows like the others, so its rows cannot be known by content."""
+
+    @classmethod
+    def of(cls, problem: str) -> "MisfitError":
+        remedy = (
+            "give GeneralizationEstimator one DataLoader over a data set with indices. Without "
+            "that, make each batch dense tensors with one entry of a fixed shape per row, and "
+            "build anything else (augmentation too, under `if model.training`) in the step"
+        )
+        return cls([Cause(problem, remedy)])
 
 
 class Layout:
     """The structure that all batches of a run share, learned from the first.
 
     A *field* is a part of the batch with one entry per row. Fields that are not tensors (names,
-    say) are held as integer codes. Every other part is taken to be constant.
+    say) are held as integer codes. Every other part is taken to be constant. Given
+    ``rows``, any batch has a layout, perhaps with no fields.
 
     >>> layout = Layout({"x": torch.eye(3), "name": ["a", "b", "c"]})
     >>> fields = layout.split({"x": torch.eye(3), "name": ["a", "b", "c"]})
@@ -28,24 +42,27 @@ class Layout:
     ['b', 'c']
     """
 
-    def __init__(self, batch: Any) -> None:
-        leaves = dict(_leaves(batch))
-        tensors = [leaf for leaf in leaves.values() if isinstance(leaf, Tensor) and leaf.ndim]
-        if not tensors:
-            raise refusal(
-                f"the batch (a {type(batch).__name__}) holds no tensor of rows",
-                "have the loader yield tensors, alone or in a tuple, list, dict or dataclass",
+    def __init__(self, batch: Any, rows: int | None = None) -> None:
+        leaves, self._wrapped = dict(_leaves(batch)), False
+        if rows is None:
+            tensors = [leaf for leaf in leaves.values() if isinstance(leaf, Tensor) and leaf.ndim]
+            if not tensors:
+                raise MisfitError.of(
+                    f"the batch (a {type(batch).__name__}) holds no tensor of rows"
+                )
+            largest = max(tensors, key=Tensor.numel)
+            # A loader with batch_size=1 over ready-made batches adds a dimension in front.
+            self._wrapped = largest.ndim > 2 and all(
+                t.shape[:2] == (1, largest.shape[1]) and largest.shape[1] > 1 for t in tensors
             )
-        largest = max(tensors, key=Tensor.numel)
-        # A loader with batch_size=1 over ready-made batches adds a dimension in front.
-        self._wrapped = largest.ndim > 2 and all(
-            tensor.shape[:2] == (1, largest.shape[1]) and largest.shape[1] > 1 for tensor in tensors
-        )
-        rows = largest.shape[self._wrapped]
+            rows = largest.shape[self._wrapped]
+            if largest.layout != torch.strided:
+                raise MisfitError.of("the batch's largest tensor is sparse")
         self.paths = [path for path, leaf in leaves.items() if self._length(leaf) == rows]
         self._kinds = {p: type(leaves[p]) for p in self.paths if not isinstance(leaves[p], Tensor)}
         self._mixed = {p for p in self._kinds if getattr(leaves[p], "dtype", None) == np.object_}
         self._template = _rebuild(batch, dict.fromkeys(self.paths))
+        self._constants = {path: leaf for path, leaf in leaves.items() if path not in self.paths}
         self.objects: dict[int, Any] = {}
         self._shapes: list[tuple[int, ...]] | None = None
 
@@ -56,17 +73,34 @@ class Layout:
         self._shapes = self._shapes or [tuple(field.shape[1:]) for field in fields]
         for index, (field, shape) in enumerate(zip(fields, self._shapes, strict=True)):
             if field.shape != (len(fields[0]), *shape):
-                raise refusal(
+                raise MisfitError.of(
                     f"{self.name(index)} has shape {tuple(field.shape)}, where earlier batches "
-                    f"imply {(len(fields[0]), *shape)}",
-                    "give every row the same shape, with rows along the first dimension",
+                    f"imply {(len(fields[0]), *shape)}"
                 )
+        for path, constant in self._constants.items():
+            # A number that differs is most often a batch's own, which no step reads.
+            single = isinstance(constant, _SCALARS) or getattr(constant, "ndim", None) == 0
+            if not single and not _equal(constant, leaves.get(path)):
+                raise MisfitError.of(f"{_name(path)} changes, but has no entry for each row")
         return fields
 
-    def join(self, fields: Sequence[Tensor]) -> Any:
-        """A batch as the loader would have delivered these rows."""
-        pairs = zip(self.paths, fields, strict=True)
-        return _rebuild(self._template, {path: self._decode(path, field) for path, field in pairs})
+    def has_same_constants(self, batch: Any) -> bool:
+        leaves = dict(_leaves(batch))
+        return all(_equal(value, leaves.get(path)) for path, value in self._constants.items())
+
+    def join(self, fields: Sequence[Tensor], objects: object | None = None) -> Any:
+        """A batch as the loader would have delivered these rows.
+
+        Args:
+            objects: Stands for every entry of the fields that are not tensors.
+        """
+        parts = {
+            path: [objects] * len(field)
+            if objects is not None and path in self._kinds
+            else self._decode(path, field)
+            for path, field in zip(self.paths, fields, strict=True)
+        }
+        return _rebuild(self._template, parts)
 
     def field(self, batch: Any, index: int) -> Tensor:
         """One field of a batch."""
@@ -99,11 +133,11 @@ class Layout:
         return path[0] if len(path) == 1 else ".".join(map(str, path))
 
     def name(self, index: int) -> str:
-        return "batch" + "".join(f"[{part!r}]" for part in self.paths[index])
+        return _name(self.paths[index])
 
     def _length(self, leaf: Any) -> int | None:
         if isinstance(leaf, Tensor):
-            return leaf.shape[self._wrapped] if leaf.ndim else None
+            return leaf.shape[self._wrapped] if leaf.ndim and leaf.layout == torch.strided else None
         if isinstance(leaf, list | tuple) or (isinstance(leaf, np.ndarray) and leaf.ndim):
             return len(leaf)
         return None
@@ -113,12 +147,9 @@ class Layout:
             values = leaf.tolist() if isinstance(leaf, np.ndarray) else leaf
             codes = [object_key(value) for value in values]
             self.objects.update(zip(codes, leaf, strict=True))
-            return torch.tensor(codes, dtype=torch.int64)
+            return torch.tensor(codes, dtype=torch.int64, device="cpu")
         if not isinstance(leaf, Tensor) or not leaf.ndim or leaf.layout != torch.strided:
-            raise refusal(
-                f"{self.name(self.paths.index(path))} is missing, sparse, or has no rows",
-                "give every batch the same structure, with dense tensors",
-            )
+            raise MisfitError.of(f"{_name(path)} is missing, sparse, or has no rows")
         return leaf[0] if self._wrapped else leaf
 
     def _decode(self, path: Path, field: Tensor) -> Any:
@@ -141,6 +172,30 @@ def clone(batch: Any) -> Any:
         for path, leaf in _leaves(batch)
     }
     return _rebuild(batch, leaves)
+
+
+def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
+    """The name and value of each tensor in a batch that holds NaN or infinity."""
+    floats = [
+        (_name(path), leaf.detach())
+        for path, leaf in _leaves(batch)
+        if isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.layout == torch.strided
+    ]
+    if sum(leaf.sum() for _, leaf in floats) * 0 == 0:  # One wait, in the usual case.
+        return []
+    return [(name, leaf) for name, leaf in floats if not leaf.isfinite().all()]
+
+
+def _name(path: Path) -> str:
+    return "batch" + "".join(f"[{part!r}]" for part in path)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first.to_dense().equal(second.to(first).to_dense())
+    return item_key(first) == item_key(second) is not None
 
 
 def _children(node: Any) -> list[tuple[Any, Any]] | None:

@@ -1,77 +1,80 @@
-"""The distinct rows that training has used, recognised by content."""
+"""Rows known by their content, and stored: for batches that are plain tensors of rows."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import select
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.rows.batches import Layout
+from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys, same_rows
+from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.rows.source import Source
 
-_CHUNK_ROWS = 4096
+MEMORY = "a copy of the training rows"
 _INDEX_BYTES = 200  # Per row, for its key and the tables that hold it.
 
-Ids = TypeVar("Ids", Tensor, range)
 
-
-def chunks(ids: Ids) -> list[Ids]:
-    """Row ids in pieces of bounded and even size."""
-    total = len(ids)
-    count = -(-total // _CHUNK_ROWS)
-    return [ids[index * total // count : (index + 1) * total // count] for index in range(count)]
-
-
-class RowTable:
-    """One copy of each distinct row, numbered in order of arrival and the same on every rank.
+class RowTable(Rows):
+    """One copy of each distinct row.
 
     Attributes:
-        keys: Each row's content hash.
         lend: Whether the user's code is known to leave its batch unchanged, so that it can be
             handed the stored tensors rather than copies.
     """
 
+    layout: Layout
+    stored = True
+
     def __init__(self, layout: Layout, source: Source, ranks: Ranks, budget: MemoryBudget) -> None:
-        self.layout = layout
-        self.keys: list[int] = []
-        self.lend = False
-        self._source = source
-        self._ranks = ranks
-        self._budget = budget
+        super().__init__(layout)
+        self.source, self.lend = source, False
+        self._ranks, self._budget = ranks, budget
         self._ids: dict[int, int] = {}
         self._fields: list[Tensor] = []
-        self._in_order = ranks.size == 1  # Until a batch shows that the loader shuffles.
+        self._in_order = True  # Until a batch shows that the loader shuffles.
         self._next = 0
 
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    def admit(self, fields: Sequence[Tensor]) -> list[Tensor]:
-        """Store the rows not seen before. Returns the row ids of each rank's batch."""
-        if (ids := self._next_in_order(fields)) is not None:
-            return [ids]
-        keys = row_keys(fields)
-        all_keys = self._ranks.gather(keys)
-        if not all(all_keys):
+    def admit(self, batch: Any, indices: Sequence[Any] | None) -> list[Tensor]:
+        """Raises ``MisfitError``, on every rank, if the batch is not like the earlier ones."""
+        own: Any
+        try:
+            fields = self.layout.split(batch)
+            indices = indices if indices and len(indices) == len(fields[0]) else None
+            if (ids := self._guessed(fields, indices)) is not None:
+                return [ids]
+            own = row_keys(fields), indices
+        except MisfitError as error:
+            own = error
+        arrivals = self._ranks.gather(own)
+        for arrival in arrivals:
+            if isinstance(arrival, MisfitError):
+                raise arrival
+        if not all(keys for keys, _ in arrivals):
             raise refusal("a batch has no rows", "give the loader a data set with rows in it")
-        if not all(all(map(self._ids.__contains__, rank_keys)) for rank_keys in all_keys):
-            places = {key: place for place, key in enumerate(keys) if key not in self._ids}
-            whole = len(places) == len(keys)
-            new = fields if whole else [field[list(places.values())] for field in fields]
-            for arrival in self._ranks.gather((places, new, self.layout.objects)):
-                self._append(*arrival, like=fields)
-        else:
+        self.most = max(self.most, *(len(keys) for keys, _ in arrivals))
+        placed = arrivals if self.source.loaders == 1 else [own]
+        places = [pair for keys, at in placed for pair in zip(at or (), keys, strict=False)]
+        if all(all(map(self._ids.__contains__, keys)) for keys, _ in arrivals):
             self._in_order = False
-        return [self.find(rank_keys) for rank_keys in all_keys]
+        else:
+            changed = any(index in self.at_index and key not in self._ids for index, key in places)
+            if any(self._ranks.gather(changed)):
+                raise MisfitError.of("rows do not come back as they were, as under augmentation")
+            new = {key: place for place, key in enumerate(own[0]) if key not in self._ids}
+            whole = len(new) == len(own[0])
+            picked = fields if whole else [select(f, as_ids(list(new.values()))) for f in fields]
+            for arrival in self._ranks.gather((list(new), picked, self.layout.objects)):
+                self._append(*arrival, like=fields)
+        self.at_index.update((index, self._ids[key]) for index, key in places)
+        return [self.find(keys) for keys, _ in arrivals]
 
     def refill(self, keys: list[int]) -> int:
-        """Restore the rows with these keys from the data set. Returns how many were found."""
-        if self._source.scan is None:
+        if self.source.scan is None:
             raise refusal(
                 "the training rows cannot be read again to pick up the earlier run",
                 "train from a DataLoader or a list of batches",
@@ -79,10 +82,12 @@ class RowTable:
         wanted = {key: index for index, key in enumerate(keys)}
         found: dict[int, list[Tensor]] = {}
         like: list[Tensor] = []
-        for batch in self._source.scan():
+        listed: list[int] = []
+        for batch in self.source.scan():
             like = self.layout.split(batch)
             self._claim(len(keys), like)
             for place, key in enumerate(row_keys(like)):
+                listed.append(key)
                 if key in wanted:
                     found[key] = [field[place].clone() for field in like]
         if any(self._ranks.gather(len(found) < len(keys))):  # A stream may be split among ranks.
@@ -95,59 +100,73 @@ class RowTable:
                 torch.stack([found[key][index].to(field.device) for key in keys])
                 for index, field in enumerate(like)
             ]
+            if self.source.reader and len(listed) == self.source.rows:
+                self.at_index = {i: wanted[key] for i, key in enumerate(listed) if key in wanted}
         return len(found)
 
     def find(self, keys: Sequence[int]) -> Tensor:
-        """The ids of the rows with these keys; -1 for a row that training never used."""
-        return torch.from_numpy(np.array([self._ids.get(key, -1) for key in keys], dtype=np.int64))
+        return as_ids([self._ids.get(key, -1) for key in keys])
 
     def lookup(self, batch: Any) -> Tensor:
-        """The ids of a batch's rows, whatever precision or device it comes in."""
+        """Whatever precision or device the batch comes in."""
         pairs = zip(self.layout.split(batch), self._fields, strict=True)
-        return self.find(row_keys([field.to(stored.dtype) for field, stored in pairs]))
+        return self.find(row_keys([field.cpu().to(stored.dtype) for field, stored in pairs]))
+
+    def listed(self) -> list[int] | None:
+        source, known = self.source, {i: self.keys[row] for i, row in self.at_index.items()}
+        if source.rows and known.keys() == set(range(source.rows)):
+            return [known[index] for index in range(source.rows)]
+        if source.scan is None or not source.ordered:
+            return None
+        keys = [key for batch in source.scan() for key in row_keys(self.layout.split(batch))]
+        return [known.get(index, key) for index, key in enumerate(keys)]
 
     def fields(self, ids: Tensor | range) -> list[Tensor]:
         """Some rows. They are copies, unless they are a range and can be lent."""
         if isinstance(ids, Tensor):
-            return [field.index_select(0, ids.to(field.device)) for field in self._fields]
+            return [select(field, ids) for field in self._fields]
         views = [field[ids.start : ids.stop] for field in self._fields]
         return views if self.lend else [view.clone() for view in views]
 
-    def batch(self, ids: Tensor | range) -> Any:
-        """Some rows, as the loader would have delivered them."""
+    def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
         return self.layout.join(self.fields(ids))
 
-    def sample(self, count: int) -> Tensor:
-        """Ids of up to ``count`` rows, chosen by key: at random, but whatever the row order."""
-        return torch.tensor(self.keys).argsort()[:count]
+    def stacked(self, ids: Tensor, evaluate: bool = False) -> list[Tensor]:
+        return self.fields(ids)
 
-    def _next_in_order(self, fields: Sequence[Tensor]) -> Tensor | None:
-        """The ids of a batch that repeats the first epoch's order, which need no hashing."""
+    def move(self, device: torch.device) -> None:
+        for index in self.layout.tensor_fields():
+            self._fields[index] = self._fields[index].to(device)
+
+    def _guessed(self, fields: Sequence[Tensor], indices: Sequence[Any] | None) -> Tensor | None:
+        """The ids of a batch that is what it was last time. Comparing is cheaper than hashing."""
         start, end = self._next, self._next + len(fields[0])
-        if self._in_order and start < end <= len(self):
-            pairs = zip(fields, self._fields, strict=True)
-            if all(same_rows(field, stored[start:end]) for field, stored in pairs):
+        if self._ranks.size > 1 or not 0 < end - start <= self.most or not fields[0].is_cpu:
+            return None
+        if self._in_order and end <= len(self):
+            stored = (field[start:end] for field in self._fields)
+            if all(map(same_rows, fields, stored)):
                 self._next = end % len(self)
-                return torch.arange(start, end)
+                self.at_index.update(zip(indices or (), range(start, end), strict=False))
+                return as_ids(range(start, end))
+        if indices and all(map(self.at_index.__contains__, indices)):
+            ids, self._in_order = as_ids([self.at_index[index] for index in indices]), False
+            if all(map(same_rows, fields, self.fields(ids))):
+                return ids
         return None
 
     def _append(
-        self,
-        places: dict[int, int],
-        fields: Sequence[Tensor],
-        objects: dict[int, Any],
-        like: Sequence[Tensor],
+        self, keys: list[int], fields: Sequence[Tensor], objects: Any, like: Sequence[Tensor]
     ) -> None:
         self.layout.objects.update(objects)
-        self._check_finite(places, fields)
-        fresh = {key: index for index, key in enumerate(places) if key not in self._ids}
-        if len(fresh) < len(places):
-            fields = [field[list(fresh.values())] for field in fields]
-        start, end = len(self), len(self) + len(fresh)
+        fresh = {key: index for index, key in enumerate(keys) if key not in self._ids}
+        if len(fresh) < len(keys):
+            fields = [select(field, as_ids(list(fresh.values()))) for field in fields]
+        start, end, source = len(self), len(self) + len(fresh), self.source
         if not self._fields or end > len(self._fields[0]):
-            size = self._source.rows if end <= (self._source.rows or 0) else self._source.most_rows
+            size = source.rows if end <= (source.rows or 0) else source.most_rows
             capacity = max(end, min(2 * start, size or 2 * start))
-            self._claim(max(capacity, self._source.rows or 0), like)
+            self._claim(max(capacity, source.rows or 0), like)
             grown = [field.new_empty(capacity, *field.shape[1:]) for field in like]
             for new, old in zip(grown, self._fields, strict=False):
                 new[:start] = old[:start]
@@ -159,33 +178,5 @@ class RowTable:
 
     def _claim(self, rows: int, like: Sequence[Tensor]) -> None:
         size = sum(field.element_size() * field.shape[1:].numel() for field in like)
-        self._budget.claim(
-            "a copy of the training rows",
-            rows * (size + _INDEX_BYTES),
-            "use a validation split, which costs little with this much data",
-        )
-
-    def _check_finite(self, places: dict[int, int], fields: Sequence[Tensor]) -> None:
-        for index, field in enumerate(fields):
-            if not field.is_floating_point() or field.sum().isfinite() or field.isfinite().all():
-                continue
-            row, *column = (~field.isfinite()).nonzero()[0].tolist()
-            key, place = list(places.items())[row]
-            where = self._locate(key) or f"row {place} of the current batch"
-            if column:
-                where += f", column {column[0] if len(column) == 1 else tuple(column)}"
-            raise refusal(
-                f"{self.layout.name(index)} holds {field[(row, *column)].item()} at {where}",
-                "drop or impute such values before training",
-            )
-
-    def _locate(self, key: int) -> str | None:
-        if self._source.scan is None or not self._source.ordered:
-            return None
-        start = 0
-        for batch in self._source.scan():
-            keys = row_keys(self.layout.split(batch))
-            if key in keys:
-                return f"row {start + keys.index(key)} of the data set"
-            start += len(keys)
-        return None
+        remedy = "use a validation split, which costs little with this much data"
+        self._budget.claim(MEMORY, rows * (size + _INDEX_BYTES), remedy)

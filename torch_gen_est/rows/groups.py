@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.rows.batches import clone
+from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
-from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.labels import label_keys
+from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 
 GroupSpec = int | str | Callable[[Any], Any] | Sequence[Any]
@@ -22,32 +22,29 @@ class Groups:
     """A group key for each stored row, from the user's ``groups=``.
 
     Attributes:
+        keys: By row id.
         merges: How often two groups became one, because they share an identical row.
     """
 
-    def __init__(self, spec: GroupSpec, store: RowTable, source: Source, ranks: Ranks) -> None:
+    def __init__(self, spec: GroupSpec, source: Source, ranks: Ranks) -> None:
         self.merges = 0
-        self._spec = spec
-        self._store = store
-        self._ranks = ranks
-        self._keys: list[int] = []
+        self._spec, self._source, self._ranks = spec, source, ranks
+        self.keys: list[int] = []
         self._by_row: dict[int, int] = {}
-        if isinstance(spec, int | str):
-            self._field = store.layout.find(spec, "groups")
-        elif not callable(spec):
-            self._by_row = self._align(spec, source)
+        self._aligned: Rows | None = None
 
-    def keys(self) -> list[int]:
-        new = torch.arange(len(self._keys), len(self._store))
-        if len(new):
-            self._keys.extend(self._read(new))
-        return self._keys
+    def extend(self, rows: Rows) -> None:
+        """Label the rows that are new."""
+        if not (isinstance(self._spec, int | str) or callable(self._spec) or self._aligned is rows):
+            self._by_row, self._aligned = self._align(self._spec, rows), rows
+        for part in rows.chunks(torch.arange(len(self.keys), len(rows))):
+            self.keys.extend(self._read(rows, part))
 
     def check(self, batch: Any, ids: Tensor) -> None:
         """A function is called on rebuilt batches. It must say the same of the loader's own."""
         if not callable(self._spec):
             return
-        keys = self.keys()
+        keys = self.keys
         failure = None
         try:
             if _call(self._spec, clone(batch)) != [keys[index] for index in ids.tolist()]:
@@ -57,14 +54,16 @@ class Groups:
         for error_on_a_rank in filter(None, self._ranks.gather(failure)):
             raise error_on_a_rank
 
-    def _read(self, ids: Tensor) -> list[int]:
+    def _read(self, rows: Rows, ids: Tensor) -> list[int]:
         if isinstance(self._spec, int | str):
-            return label_keys(self._store.layout.values(self._store.fields(ids), self._field))
+            batch = rows.batch(ids, evaluate=True)
+            layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, len(ids))
+            return label_keys(layout.values(layout.split(batch), layout.find(self._spec, "groups")))
         if callable(self._spec):
-            keys = _call(self._spec, self._store.batch(ids))
+            keys = _call(self._spec, rows.batch(ids, evaluate=True))
         else:
-            rows = (self._store.keys[index] for index in ids.tolist())
-            keys = [self._by_row[row] for row in rows if row in self._by_row]
+            own = (rows.keys[index] for index in ids.tolist())
+            keys = [self._by_row[row] for row in own if row in self._by_row]
         if len(keys) != len(ids):
             raise refusal(
                 f"groups= gives {len(keys)} labels for a batch of {len(ids)} rows",
@@ -73,17 +72,17 @@ class Groups:
         half = len(ids) // 2
         if callable(self._spec) and half > 1:
             for part in (slice(half), slice(half, None)):
-                if _call(self._spec, self._store.batch(ids[part])) != keys[part]:
+                if _call(self._spec, rows.batch(ids[part], evaluate=True)) != keys[part]:
                     raise _depends_on_batch()
         return keys
 
-    def _align(self, labels: Sequence[Any], source: Source) -> dict[int, int]:
-        if source.scan is None or not source.ordered:
+    def _align(self, labels: Sequence[Any], known: Rows) -> dict[int, int]:
+        source, rows = self._source, known.listed()
+        if rows is None:
             raise refusal(
                 "groups= is a list of labels, but the rows have no known order to match it to",
                 "put the label in the batch and pass its position or name as groups=",
             )
-        rows = [key for b in source.scan() for key in row_keys(self._store.layout.split(b))]
         shards = self._ranks.gather((rows, labels)) if source.loaders > 1 else [(rows, labels)]
         for rows, labels in shards:
             if len(rows) != len(labels):

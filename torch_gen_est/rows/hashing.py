@@ -4,14 +4,19 @@ Checkpoints store these keys, so their values are part of the checkpoint format.
 """
 
 import hashlib
+import pickle
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import to_host
+
 _CHUNK = 1 << 16  # Elements hashed at a time, so that temporaries stay in cache.
+_LARGEST_ITEM = 1 << 24  # Bytes. A larger item probably refers to the whole data set.
 
 
 def row_keys(fields: Sequence[Tensor]) -> list[int]:
@@ -22,7 +27,7 @@ def row_keys(fields: Sequence[Tensor]) -> list[int]:
     True
     """
     keys = np.zeros(len(fields[0]), dtype=np.uint64)
-    for field in fields:
+    for field in to_host(fields):
         if field.numel():
             keys = _scramble(keys + _digest(field))
     return keys.view(np.int64).tolist()
@@ -42,6 +47,42 @@ def object_key(value: object) -> int:
     plain = value.item() if isinstance(value, np.generic) else value
     digest = hashlib.blake2b(repr(plain).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
+
+
+def item_key(item: object) -> int | None:
+    """A key for any object's content, or None if that cannot be read."""
+    writer = _Digest()
+    try:
+        _ByValue(writer).dump(item)
+    except (pickle.PicklingError, TypeError, AttributeError, RuntimeError, ValueError):
+        return None
+    return int.from_bytes(writer.hash.digest(), "little", signed=True)
+
+
+class _Digest:
+    def __init__(self) -> None:
+        self.hash, self._size = hashlib.blake2b(digest_size=8), 0
+
+    def write(self, data: Any) -> None:
+        self._size += memoryview(data).nbytes
+        if self._size > _LARGEST_ITEM:
+            raise ValueError
+        self.hash.update(data)
+
+
+class _ByValue(pickle.Pickler):
+    """Writes a tensor's entries, not the storage that it is a view of, and never an identity."""
+
+    def __init__(self, file: _Digest) -> None:
+        super().__init__(file, protocol=4)
+        self.fast = True
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return NotImplemented
+        dense = value.detach().cpu().to_dense()
+        entries = (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy(force=True)
+        return tuple, ((str(value.dtype), entries.shape, entries.tobytes()),)
 
 
 def _digest(field: Tensor) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.rows.reader import Reader
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Source:
         sized: Whether an epoch is known to end.
         scan: Yields all rows in batches, without touching the loader or any random state.
         ordered: Whether ``scan`` follows the data set's own order.
+        reader: Builds the batch of any items, if the data set can be indexed.
+        ready_made: Whether the data come as whole batches, each of which may mean something.
         dealt: Whether a distributed sampler deals the data set out to the ranks.
         loaders: How many ranks load rows on their own: from one data set or from one each, which
             cannot be told without reading them. ``rows`` is then the size of the largest.
@@ -31,6 +34,8 @@ class Source:
     sized: bool = True
     scan: Callable[[], Iterable[Any]] | None = None
     ordered: bool = False
+    reader: Reader | None = None
+    ready_made: bool = False
     dealt: bool = False
     loaders: int = 1
 

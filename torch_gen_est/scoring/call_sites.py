@@ -54,13 +54,13 @@ class Place:
     Attributes:
         shape: Of one row of the prediction there.
         surveyed: The sites of all calls to that function or layer in the survey.
-        stand_ins: Each group of equal calls that has been read in its place.
+        substitutes: Each group of equal calls that has been read in its place.
     """
 
     site: Site
     shape: tuple[int, ...]
     surveyed: Collection[Site]
-    stand_ins: set[frozenset[Site]] = field(default_factory=set, compare=False)
+    substitutes: set[frozenset[Site]] = field(default_factory=set, compare=False)
 
 
 class Search:
@@ -95,7 +95,7 @@ class Search:
         lines, ordinal = self._place.site  # A helper that holds the call may have a new caller.
         sites = [s for s in calls if (s.lines[:1], s.ordinal) == (lines[:1], ordinal)] or [*calls]
         if sites and all(same_values(calls[sites[0]][0], calls[site][0]) for site in sites[1:]):
-            self._place.stand_ins.add(frozenset(sites))
+            self._place.substitutes.add(frozenset(sites))
             self._visit(*calls[sites[0]])
 
 

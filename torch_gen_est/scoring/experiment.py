@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.randomness import reseed
+from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.objective import read
 from torch_gen_est.scoring.taps import Survey, Tap
+from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.step import StepContext
 
 Edits = dict[int, Callable[[Tensor], Tensor]]
 
@@ -29,18 +31,39 @@ class Trial:
 
 
 class Experiment:
-    """Every run starts from the same seed, so two runs differ only in what we changed."""
+    """Every run starts from the same seed, so two runs differ only in what we changed.
 
-    def __init__(self, scratch: ModelCopy, store: RowTable, context: StepContext) -> None:
-        self.scratch, self.store, self.context = scratch, store, context
-        # A count that no other dimension has, so that a first dimension of this size means rows.
-        ids = store.sample(64)
-        tensors = [*store.fields(ids[:1]), *scratch.parameters]
-        self.rows = min(set(range(37, 1000)) - {n for tensor in tensors for n in tensor.shape})
-        self.ids = ids[torch.arange(self.rows) % len(ids)]
+    Args:
+        ids: The rows to use. By default a sample, of a size that no other dimension has, so that a
+            first dimension of that size means rows.
+    """
+
+    def __init__(
+        self, scratch: ModelCopy, known: Rows, context: StepContext, ids: Tensor | None = None
+    ) -> None:
+        self.scratch, self.known, self.context = scratch, known, context
+        if ids is None:
+            sample = known.sample(64)
+            fields = known.fields(sample[:1]) if isinstance(known, RowTable) else []
+            taken = {size for tensor in (*fields, *scratch.parameters) for size in tensor.shape}
+            count = min(set(range(known.trial_rows, 1000)) - taken)
+            count = 1 if known.single else known.fixed or count
+            ids = sample[torch.arange(count) % len(sample)]
+        self.ids, self.rows = ids, len(ids)
+        if isinstance(known, RowTable):
+            self.layout, self._fields = known.layout, known.fields(ids)
+        else:
+            reseed(0, scratch.training.device)
+            batch = known.batch(ids, evaluate=True)
+            self.layout = Layout(batch, self.rows)
+            self._fields = self.layout.split(batch)
         self.dtype = next(p.dtype for p in scratch.parameters if p.is_floating_point())
         self.tolerance = max(1e-3, 8 * torch.finfo(self.dtype).eps)
         self.gentle = False
+
+    def on(self, ids: Tensor) -> "Experiment":
+        """The like on other rows."""
+        return Experiment(self.scratch, self.known, self.context, ids)
 
     def gently(self) -> "Experiment":
         """With made-up errors that stay small, for a step that skips or caps large losses."""
@@ -48,27 +71,31 @@ class Experiment:
         experiment.gentle = True
         return experiment
 
-    def batch(self, edits: Edits | None = None, copies: int = 1, seed: int = 0) -> Any:
+    def batch(self, edits: Edits | None = None, seed: int = 0) -> Any:
         """The rows, with ``edits`` applied to some fields, for a run that is about to start."""
-        fields = self.store.fields(self.ids.repeat(copies))
+        fields = list(self._fields)
         for index, edit in (edits or {}).items():
             fields[index] = edit(fields[index])
-        reseed(seed, self.scratch.training.device)
-        return self.store.layout.join(fields)
+        reseed(seed, self.scratch.training.device, self.scratch.training.generators)
+        return clone(self.layout.join(fields))
+
+    def loss(self, seed: int = 0) -> Tensor | None:
+        """What the step returns, as on held-out rows."""
+        return self.scratch.loss(self.batch(seed=seed), self.context, evaluate=True)
 
     def survey(self) -> Survey | None:
         """What the step calls, or None if it returns no loss."""
         batch = self.batch()
-        survey = Survey(self.store.layout, batch, self.rows)
+        survey = Survey(self.layout, batch, self.rows)
         with survey.watching(self.scratch):
             loss = self.scratch.loss(batch, self.context, evaluate=True)
         return None if loss is None else survey
 
     def keeps_batch(self) -> bool:
         """Whether the step leaves its batch as it was."""
-        fields = self.store.fields(self.ids)
-        self.scratch.loss(self.store.layout.join(fields), self.context, evaluate=True)
-        return all(map(torch.equal, fields, self.store.fields(self.ids)))
+        fields = [field.clone() for field in self._fields]
+        self.scratch.loss(self.layout.join(fields), self.context, evaluate=True)
+        return all(map(torch.equal, fields, self._fields))
 
     def read(
         self, tap: Tap, edits: Edits | None = None, seed: int = 0, evaluate: bool = True
@@ -83,7 +110,6 @@ class Experiment:
         tap: Tap,
         draw: Callable[[Tensor, Tensor], Tensor],
         edits: Edits | None = None,
-        copies: int = 1,
     ) -> Trial | None:
         """Run the step on ``draw(prediction, target)``. None if the loss does not depend on it."""
         seen: list[Tensor] = []
@@ -93,7 +119,7 @@ class Experiment:
             seen[:] = leaf, target.detach().clone()
             return leaf.clone()
 
-        batch = self.batch(edits, copies)
+        batch = self.batch(edits)
         with tap.open(self.scratch, batch, visit):
             total = self.scratch.loss(batch, self.context, evaluate=True)
         if total is None or not seen or not total.requires_grad:
@@ -102,3 +128,15 @@ class Experiment:
         if slope is None:
             return None
         return Trial(seen[0].detach(), seen[1], total.detach().sum().item(), slope)
+
+
+def close(first: Tensor, second: Tensor, same_shapes: bool = False) -> bool:
+    """Equal but for rounding, which on a GPU depends on the shapes and may differ between runs."""
+    if first.shape != second.shape or not first.is_floating_point() or not first.numel():
+        return first.shape == second.shape and first.equal(second)
+    coarse = not first.is_cpu or torch.get_float32_matmul_precision() != "highest"
+    share = 5e-3 if coarse else 1e-4
+    share = max(share / 50 if same_shapes else share, 2 * torch.finfo(first.dtype).eps)
+    first, second = first.detach(), second.detach().to(first.dtype)
+    scale = float(first.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    return torch.allclose(first, second, rtol=share, atol=share * scale, equal_nan=True)

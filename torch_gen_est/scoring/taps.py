@@ -158,7 +158,8 @@ class Survey:
         if not (args[0].requires_grad or args[1].requires_grad):
             self.constant.add((function, site))
             return
-        self.broadcast |= {args[0].shape, args[1].shape} == {(self.rows,), (self.rows, 1)}
+        if args[0].requires_grad != args[1].requires_grad:  # A ranking loss pairs predictions.
+            self.broadcast |= {args[0].shape, args[1].shape} == {(self.rows,), (self.rows, 1)}
         position = int(not args[0].requires_grad)
         place = Place(site, args[position].shape[1:], sites.seen)
         tap = CallTap(function, place, position, self._field_like(args[1 - position]))

@@ -1,13 +1,12 @@
 """Reasons why no method can follow a model and its optimizer."""
 
-import inspect
 from collections.abc import Sequence
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from torch_gen_est.base.errors import Cause
+from torch_gen_est.base.errors import Cause, Notices
 
 
 def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause]:
@@ -15,13 +14,6 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
     causes = []
     for name, module in model.named_modules():
         label = f"{name or 'the model'} ({type(module).__name__})"
-        if _is_compiled(module):
-            causes.append(
-                Cause(
-                    f"{label} is compiled, which hides its layers from hooks and copies",
-                    "leave out torch.compile while estimating",
-                )
-            )
         if isinstance(module, torch.jit.ScriptModule):
             causes.append(
                 Cause(f"{label} is scripted, so takes no hooks", "script it after training")
@@ -40,6 +32,15 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
                     "call the model once on a batch before training",
                 )
             )
+    kinds = {parameter.device.type for parameter in model.parameters()}
+    if kinds & {"xla", "hpu", "lazy"}:
+        causes.append(
+            Cause(
+                f"the model is on {'/'.join(sorted(kinds)).upper()}, which compiles whole steps "
+                "and has a random state that we cannot put back",
+                'train on "cpu", "cuda" or "mps"',
+            )
+        )
     known = set(map(id, model.parameters()))
     groups = [group for optimizer in optimizers for group in optimizer.param_groups]
     if any(id(p) not in known for group in groups for p in group["params"]):
@@ -52,20 +53,21 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
     return causes
 
 
-def cannot_step(optimizers: Sequence[Optimizer]) -> list[Cause]:
-    """Reasons why a copy could not repeat the optimizer's step."""
-    return [
-        Cause(
-            f"the optimizer ({type(optimizer).__name__}) evaluates the loss several times a step",
-            "use a first-order optimizer, such as SGD or Adam",
-        )
-        for optimizer in optimizers
-        if (closure := inspect.signature(type(optimizer).step).parameters.get("closure"))
-        and closure.default is inspect.Parameter.empty
-    ]
+def is_lazy(model: nn.Module) -> bool:
+    return any(map(nn.parameter.is_lazy, model.parameters()))
 
 
-def _is_compiled(module: nn.Module) -> bool:
-    """torch.compile stores its wrapper on the instance, and marks it with this attribute."""
-    functions = filter(inspect.isfunction, vars(module).values())
-    return any(hasattr(function, "get_compiler_config") for function in functions)
+def warn_of_recurrent_dropout(model: nn.Module, notices: Notices) -> None:
+    """cuDNN keeps a random state of its own for this, and resets it with the device's generator."""
+    for name, module in model.named_modules():
+        recurrent = isinstance(module, nn.RNNBase) and module.dropout and module.num_layers > 1
+        on_gpu = recurrent and next(module.parameters()).device.type not in ("cpu", "mps")
+        if on_gpu and torch.backends.cudnn.enabled:
+            notices.warn(
+                "cuDNN",
+                f"{name} ({type(module).__name__}) has dropout between its recurrent layers. "
+                "Under cuDNN the estimate resets that dropout's random state, so your masks "
+                "differ from those of a run without it. For identical training, stack "
+                "single layers with nn.Dropout between them, or set "
+                "torch.backends.cudnn.enabled = False.",
+            )

@@ -1,6 +1,7 @@
 """What copies of the model get in place of the user's optimizers, writers and other objects."""
 
-from collections.abc import Callable
+import inspect
+from contextlib import nullcontext
 from typing import Any
 
 from torch.optim import Optimizer
@@ -31,17 +32,28 @@ class Shield:
         return getattr(vars(self).get("_real"), name)
 
 
+class _Idle(Shield):
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        reads = name.startswith(("get_", "__")) or name == "state_dict"
+        return _only_closure if inspect.ismethod(value) and not reads else value
+
+
+def _only_closure(*args: Any, **kwargs: Any) -> Any:
+    closure = kwargs.get("closure", args[0] if args else None)
+    return closure() if inspect.isfunction(closure) else Sink()
+
+
 def idle(stepper: Any) -> Shield:
-    """An optimizer or a scheduler that can be read, but not stepped or set."""
+    """An optimizer or a scheduler that can be read, but none of whose methods acts."""
     optimizer = stepper if isinstance(stepper, Optimizer) else stepper.optimizer
     groups = [dict(group) for group in optimizer.param_groups]
-    inert: dict[str, Callable[..., Any]] = dict.fromkeys(("step", "zero_grad"), Sink())
-    return Shield(
-        stepper,
-        param_groups=groups,
-        optimizer=Shield(optimizer, param_groups=groups, **inert),
-        **inert,
-    )
+    shared = {"param_groups": groups, "step": _only_closure, "toggle_model": _nothing}
+    return _Idle(stepper, optimizer=_Idle(optimizer, **shared), **shared)
+
+
+def _nothing(*args: Any, **kwargs: Any) -> nullcontext[None]:
+    return nullcontext()
 
 
 def is_writer(value: object) -> bool:

@@ -2,8 +2,8 @@
 
 import copy
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,9 +12,20 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric
 
+from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.errors import refusal
+from torch_gen_est.base.private import is_compiled, uncompiled
+from torch_gen_est.training.context import Handed, StepContext
 from torch_gen_est.training.inert import Sink, is_writer
-from torch_gen_est.training.step import StepContext, TrainingStep
+from torch_gen_est.training.step import TrainingStep
+
+STEP = UsersCode(
+    "repeating the training step on a copy of the model, for some of the rows,",
+    "make the step work for a batch of any size, on a deepcopy of the model; the traceback above "
+    "shows where it failed",
+)
+_COPYING = UsersCode("copying the model", "make copy.deepcopy(model) work")
+_UNCOPYABLE = (TypeError, RuntimeError, pickle.PicklingError)
 
 
 class ModelCopy:
@@ -22,19 +33,23 @@ class ModelCopy:
 
     def __init__(self, training: TrainingStep) -> None:
         self.training = training
-        self.module = _copy(training)
+        self.module = duplicate(training, training.stand_in)
         self.modules = list(self.module.modules())
         self.parameters = list(self.module.parameters())
         for module in self.modules:
             if isinstance(module, Metric):
                 keep_local(module)
         training.disarm(self.module)
+        self._handed: set[Handed] = set()
         self._lists = [
-            (vars(module), name, len(value))
-            for module in self.modules
-            for name, value in vars(module).items()
+            (own, name, len(value))
+            for own in map(vars, self.modules)
+            for name, value in own.items()
             if type(value) is list
         ]
+
+    def tensors(self) -> list[Tensor]:
+        return tensors_of(self.parameters, self.modules)
 
     @torch.no_grad()
     def load_weights(self) -> None:
@@ -43,57 +58,105 @@ class ModelCopy:
             mine.copy_(theirs)
         for module, original in zip(self.modules, self.training.modules, strict=True):
             for name, buffer in original.named_buffers(recurse=False):
-                setattr(module, name, buffer.clone())
+                setattr(module, name, buffer.detach().clone())
 
     def loss(self, batch: Any, context: StepContext, evaluate: bool = False) -> Tensor | None:
-        """Run the user's step as at ``moment``; in evaluation mode if ``evaluate``."""
+        """Run the user's step as in ``context``; as on held-out rows if ``evaluate``."""
+        training = self.training
+        self.enter(context)
+        try:
+            if not evaluate:
+                with training.as_user(), STEP:
+                    return training.loss(self.module, batch, context)
+            evaluation = training.evaluation
+            with (
+                self.evaluating(evaluation.training),
+                training.as_user(),
+                evaluation.applied(),
+                STEP,
+            ):
+                return training.loss(self.module, batch, context)
+        finally:
+            for own, name, length in self._lists:  # Steps append outputs that no one would clear.
+                if type(own.get(name)) is list:
+                    del own[name][length:]
+
+    def deliver(self, batch: Any, context: StepContext, evaluate: bool, edited: bool) -> Any:
+        """A batch from the loader, through this copy's hooks."""
+        training, hooked = self.training, self.training.delivers or edited
+        if hooked:
+            self.enter(context)
+        with self.evaluating() if hooked and evaluate else nullcontext(), training.as_user():
+            return training.deliver(self.module, batch, context, evaluate, edited)
+
+    def enter(self, context: StepContext) -> None:
+        """Take on the user's attributes."""
         for module, attributes in zip(self.modules, context.attributes, strict=True):
             own = vars(module)
             for name, value in attributes.items():
-                if type(value) is dict:
-                    mine = own.get(name)
-                    own[name] = copy.copy(mine) if isinstance(mine, dict) else {}
-                    own[name].update(value)
-                elif type(value) is list:
-                    own[name] = list(value)
-                elif type(value) is SimpleNamespace:
-                    mine = own.get(name)
-                    own[name] = copy.copy(mine if hasattr(mine, "__dict__") else value)
-                    vars(own[name]).update(vars(value))
-                # A None may be a placeholder that the copy has since filled with its own state.
-                elif value is not None:
-                    own[name] = value.clone() if isinstance(value, Tensor) else value
-            if evaluate:
-                own["training"] = False
+                if type(value) in _SETTERS:
+                    _SETTERS[type(value)](own, name, value)
+                elif type(value) is not Handed:
+                    own[name] = value
+                elif value not in self._handed:
+                    self._handed.add(value)
+                    own[name] = self._own(value.value)
+        if len(self._handed) > 256:
+            self._handed &= {v for a in context.attributes for v in a.values() if type(v) is Handed}
         for parameter, trainable in zip(self.parameters, context.trainable, strict=True):
             if parameter.requires_grad != trainable:
                 parameter.requires_grad_(trainable)
-        try:
-            with self._evaluating() if evaluate else nullcontext():
-                return self.training.loss(self.module, batch, context)
-        finally:
-            for own, name, length in self._lists:  # Steps append outputs that no one would clear.
-                if type(own[name]) is list:
-                    del own[name][length:]
 
     @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        """The step works on scratch buffers, so that held-out rows leave no trace in the copy."""
+    def evaluating(self, but: Collection[int] = ()) -> Iterator[None]:
+        """Evaluation mode, on scratch buffers and attributes: held-out rows leave no trace."""
+        attributes = [(own, dict(own)) for own in map(vars, self.modules)]
         kept = [(m, *named) for m in self.modules for named in m.named_buffers(recurse=False)]
         for module, name, buffer in kept:
             setattr(module, name, buffer.clone())
+        for index, (own, _) in enumerate(attributes):
+            own["training"] = own["training"] and index in but
         vars(self.module)["train"] = lambda mode=True: self.module  # Some steps begin with it.
         try:
             yield
         finally:
-            del vars(self.module)["train"]
+            for own, before in attributes:
+                own.clear()
+                own.update(before)
             for module, name, buffer in kept:
                 setattr(module, name, buffer)
+
+    def snapshot(self) -> dict[str, Any]:
+        return snapshot(self.module)
 
     def name(self, module: nn.Module) -> str:
         """How the user knows one of this copy's layers."""
         name = next(name for name, candidate in self.module.named_modules() if candidate is module)
         return f"{name or 'the model'} ({type(module).__name__})"
+
+    def memo(self) -> dict[int, Any]:
+        """For ``deepcopy``: what this copy has in place of the user's layers and parameters."""
+        theirs = *self.training.modules, *self.training.parameters
+        return dict(zip(map(id, theirs), (*self.modules, *self.parameters), strict=True))
+
+    def _own(self, value: Any) -> Any:
+        if (found := self.training.stand_in(value)) is not None:
+            return found
+        with suppress(*_UNCOPYABLE), _DetachOnCopy():
+            return copy.deepcopy(value, self.memo())
+        return Sink() if is_writer(value) else value
+
+
+def tensors_of(parameters: Sequence[Tensor], modules: Sequence[nn.Module]) -> list[Tensor]:
+    """The parameters and the dense buffers, in an order that all copies share."""
+    buffers = modules[0].buffers() if modules else ()
+    return [*parameters, *(buffer for buffer in buffers if buffer.layout == torch.strided)]
+
+
+def snapshot(module: nn.Module) -> dict[str, Any]:
+    """A ``state_dict`` that later training leaves alone."""
+    state = module.state_dict().items()
+    return {name: v.clone() if isinstance(v, Tensor) else copy.deepcopy(v) for name, v in state}
 
 
 def keep_local(metric: Metric) -> None:
@@ -103,6 +166,39 @@ def keep_local(metric: Metric) -> None:
 
 def _never() -> bool:
     return False
+
+
+def _set_items(own: dict[str, Any], name: str, items: dict[Any, Any]) -> None:
+    own[name] = copy.copy(own[name]) if isinstance(own.get(name), dict) else {}
+    own[name].update(items)
+
+
+def _set_list(own: dict[str, Any], name: str, items: list[Any]) -> None:
+    own[name] = list(items)
+
+
+def _set_fields(own: dict[str, Any], name: str, record: SimpleNamespace) -> None:
+    own[name] = copy.copy(own[name] if hasattr(own.get(name), "__dict__") else record)
+    vars(own[name]).update(vars(record))
+
+
+def _set_number(own: dict[str, Any], name: str, number: Tensor) -> None:
+    """In place where it can be, as a trace of the step may refer to the tensor."""
+    mine = own.get(name)
+    alike = getattr(mine, "is_setting", False) and own[name].shape == number.shape
+    if alike and own[name].dtype == number.dtype and not own[name].requires_grad:
+        own[name].copy_(number)
+    else:
+        own[name] = number.clone()
+        own[name].is_setting = True
+
+
+_SETTERS: dict[type, Callable[[dict[str, Any], str, Any], None]] = {
+    dict: _set_items,
+    list: _set_list,
+    SimpleNamespace: _set_fields,
+    Tensor: _set_number,
+}
 
 
 @contextmanager
@@ -126,6 +222,31 @@ def guarding(model: nn.Module) -> Iterator[None]:
         yield
 
 
+def duplicate(training: TrainingStep, stand_in: Callable[[object], object | None]) -> nn.Module:
+    """A deep copy of the model that runs its own weights, uncompiled."""
+    values = [value for module in training.modules for value in vars(module).values()]
+    shared = {id(value): found for value in values if (found := stand_in(value)) is not None}
+    shared.update((id(generator), generator) for generator in training.generators)  # Are rewound.
+    with _DetachOnCopy(), _COPYING:
+        try:
+            model = copy.deepcopy(training.model, memo := dict(shared))
+        except _UNCOPYABLE:
+            # Some attribute cannot be copied: an open file, a lock. Copies share it, unless
+            # they could write to it.
+            layers = {id(module): module for module in training.modules}
+            for value in values:
+                try:
+                    copy.deepcopy(value, {**shared, **layers})
+                except _UNCOPYABLE:
+                    shared[id(value)] = Sink() if is_writer(value) else value
+            model = copy.deepcopy(training.model, memo := shared)
+        for own in map(vars, model.modules()) if training.compiled else ():
+            for name, value in own.items():
+                if is_compiled(value) and not isinstance(value, nn.Module):
+                    own[name] = copy.deepcopy(uncompiled(value), memo)
+    return model
+
+
 class _DetachOnCopy(TorchFunctionMode):
     """``deepcopy`` refuses tensors that are part of a graph, such as a stored loss."""
 
@@ -133,23 +254,3 @@ class _DetachOnCopy(TorchFunctionMode):
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **(kwargs or {}))
-
-
-def _copy(training: TrainingStep) -> nn.Module:
-    values = [value for module in training.modules for value in vars(module).values()]
-    shared = {id(v): found for v in values if (found := training.stand_in(v)) is not None}
-    shared.update((id(generator), generator) for generator in training.generators)  # Are rewound.
-    with _DetachOnCopy():
-        try:
-            return copy.deepcopy(training.model, dict(shared))
-        except (TypeError, RuntimeError, pickle.PicklingError):
-            pass
-        # Some attribute cannot be copied: an open file, a lock. Copies share it, unless
-        # they could write to it.
-        layers = {id(module): module for module in training.modules}
-        for value in values:
-            try:
-                copy.deepcopy(value, {**shared, **layers})
-            except (TypeError, RuntimeError, pickle.PicklingError):
-                shared[id(value)] = Sink() if is_writer(value) else value
-        return copy.deepcopy(training.model, shared)

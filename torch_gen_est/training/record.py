@@ -1,70 +1,47 @@
-"""The record of one optimizer step, which is all that an estimator learns about training."""
+"""The record of one optimizer step, which is all that a method learns about training."""
 
-import copy
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch import Tensor
 
-from torch_gen_est.training.step import StepContext, TrainingStep
-
-_IMPLEMENTATION = ("fused", "foreach", "capturable")
+from torch_gen_est.training.context import StepContext
 
 
 @dataclass(frozen=True)
 class BatchRecord:
-    """One batch: the row ids on each rank, and the state of the loop."""
+    """One batch, as the step was entered: the row ids on each rank, and what else it could see.
+
+    Attributes:
+        late: Whether it was taken only as the step returned, since lazy layers had no weights.
+    """
 
     ids_by_rank: list[Tensor]
     context: StepContext
+    late: bool = False
 
 
 @dataclass(frozen=True)
 class Update:
-    """What the optimizer did.
+    """What the optimizer was asked to do.
 
     Attributes:
-        settings: The hyperparameters that each parameter group used.
+        settings: The entries of each parameter group, before the optimizer changed any.
+        changed: Those that were set since its last step. The rest may be its own state.
         moved: Whether each parameter had a gradient.
+        closures: How often it evaluated the loss itself.
     """
 
     settings: list[dict[str, Any]]
+    changed: list[dict[str, Any]]
     moved: list[bool]
-
-    @classmethod
-    def read(cls, training: TrainingStep) -> "Update":
-        """Call right after the step, before a scheduler moves on."""
-        optimizer = training.optimizer
-        names = [name for name in optimizer.defaults if name not in _IMPLEMENTATION]
-        settings = [
-            {name: _frozen(group[name]) for name in names if name in group}
-            for group in optimizer.param_groups
-        ]
-        return cls(settings, [parameter.grad is not None for parameter in training.parameters])
+    closures: int = 0
 
 
 @dataclass(frozen=True)
-class Step:
-    """The batches whose gradients were accumulated, and the update that followed."""
+class StepRecord:
+    """The batches whose gradients were accumulated, and the update that followed, if one did."""
 
     number: int
-    visits: list[BatchRecord]
-    update: Update
-
-
-def copy_optimizer(training: TrainingStep, parameters: Sequence[nn.Parameter]) -> Optimizer:
-    """The user's optimizer with a copy of its state, acting on a copy's parameters."""
-    memo: dict[int, Any] = dict(zip(map(id, training.parameters), parameters, strict=True))
-    clone = copy.deepcopy(training.optimizer, memo)
-    # An optimizer copies only its standard state. Hooks, and a scheduler's wrapper, stay behind.
-    for name, value in vars(training.optimizer).items():
-        hooks = isinstance(value, dict) and any(map(callable, value.values()))
-        if name not in vars(clone) and name != "step" and not hooks:
-            setattr(clone, name, copy.deepcopy(value, memo))
-    return clone
-
-
-def _frozen(value: Any) -> Any:
-    return value.clone() if isinstance(value, Tensor) else value
+    batches: list[BatchRecord]
+    update: Update | None

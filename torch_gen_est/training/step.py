@@ -1,48 +1,23 @@
 """The user's training step, in a form that can be run on a copy of the model."""
 
-from argparse import Namespace
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, is_dataclass
-from functools import cached_property
-from types import SimpleNamespace
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, Dataset
-from torchmetrics import Metric
 
+from torch_gen_est.base.devices import CPU, default_device
 from torch_gen_est.base.errors import refusal
-from torch_gen_est.base.generators import generators_near
+from torch_gen_est.base.generators import generators_near, reachable
+from torch_gen_est.base.private import is_compiled
+from torch_gen_est.base.randomness import RandomState
+from torch_gen_est.training.context import Attributes, StepContext
+from torch_gen_est.training.evaluation import Evaluation
 from torch_gen_est.training.inert import idle
-
-_NUMPY_SCALARS = (np.dtype(code).type for code in "?" + np.typecodes["AllInteger"] + "efd")
-_PLAIN = frozenset({bool, int, float, str, type(None), *_NUMPY_SCALARS})
-_LARGEST_SETTINGS = 256  # A larger container is a table or a log.
-_BUILT_IN = frozenset(vars(nn.Module()))
-
-
-@dataclass(frozen=True)
-class StepContext:
-    """What the training step can see at one batch, other than weights.
-
-    Attributes:
-        attributes: Each submodule's numbers, strings and flags, also inside containers, and as a
-            ``SimpleNamespace`` those inside a namespace or a dataclass.
-        trainable: Each parameter's ``requires_grad``.
-        loss_weight: What the loss is multiplied by for gradient accumulation.
-        loss_scale: What a gradient scaler multiplies it by; None without a scaler.
-        counters: The training loop's own counters.
-    """
-
-    attributes: list[dict[str, Any]]
-    trainable: list[bool]
-    loss_weight: float = 1.0
-    loss_scale: float | None = None
-    counters: dict[str, Any] = field(default_factory=dict)
 
 
 class TrainingStep:
@@ -51,7 +26,23 @@ class TrainingStep:
     Args:
         step: ``step(model, batch)`` returns the loss that is backpropagated.
         clip: ``clip(model)`` edits the gradients before the optimizer's step.
+        nearby: Other objects that the step can reach.
+        ignored: The names of the attributes that the framework keeps on the model.
+
+    Attributes:
+        clips: Whether gradients are clipped.
+        edits_gradients: Whether :meth:`edit_gradients` does anything.
+        manual: Whether the step takes its own optimizer step, in :meth:`optimize`.
+        delivers: Whether :meth:`deliver` runs code of the user's.
+        hooked: The user's code that runs between the loss and the gradients, if any.
+        averaged: Another copy of the model, in which a running average of the weights is kept.
+        ends_averaged: Whether that average is what the user gets, whenever training ends.
+        evaluation: How the step is run on held-out rows.
     """
+
+    manual = ends_averaged = delivers = False
+    hooked: str | None = None
+    averaged: nn.Module | None = None
 
     def __init__(
         self,
@@ -59,24 +50,46 @@ class TrainingStep:
         optimizer: Optimizer,
         step: Callable[[Any, Any], Any],
         clip: Callable[[Any], object] | None = None,
+        nearby: Iterable[object] = (),
+        ignored: Collection[str] = (),
     ) -> None:
-        self.model = model
-        self.optimizer = optimizer
-        self.modules = list(model.modules())
-        self.parameters = list(model.parameters())
-        self.device = self.parameters[0].device if self.parameters else torch.device("cpu")
-        self.clips = clip is not None
-        self._step = step
-        self._clip = clip
-
-    @cached_property
-    def generators(self) -> list[Any]:
-        """The user's own random generators, from which a copy's step might draw."""
-        return generators_near([self._step, self._clip, *self.modules])
+        self.model, self.optimizer = model, optimizer
+        self.modules, self.parameters = list(model.modules()), list(model.parameters())
+        self.device = self.parameters[0].device if self.parameters else CPU
+        self.clips = self.edits_gradients = clip is not None
+        self.evaluation = Evaluation()
+        self.attributes = Attributes(self.modules, ignored)
+        near = reachable([step, clip, *self.modules, *nearby])
+        self.generators, self.compiled = generators_near(near), any(map(is_compiled, near))
+        self._step, self._clip = step, clip
+        self._default = torch.get_default_device()
+        self._isolated = False
 
     def context(self) -> StepContext:
-        attributes = [_settings(module) for module in self.modules]
-        return StepContext(attributes, [parameter.requires_grad for parameter in self.parameters])
+        return StepContext(self.attributes.read(), [p.requires_grad for p in self.parameters])
+
+    @contextmanager
+    def isolated(self) -> Iterator[None]:
+        """Whatever is drawn or seeded inside, from any generator, leaves no trace outside."""
+        if self._isolated:
+            yield
+            return
+        with RandomState(self.device, self.generators):
+            self._isolated = True
+            try:
+                yield
+            finally:
+                self._isolated = False
+
+    def as_user(self) -> AbstractContextManager[Any]:
+        """For running the user's code: with their default device, and nothing compiled."""
+        stance = self.compiled and getattr(torch.compiler, "set_stance", None)
+        if self._default == CPU and not stance:
+            return nullcontext()
+        stack = ExitStack()
+        stack.enter_context(default_device(self._default))
+        stack.enter_context(stance("force_eager") if stance else nullcontext())
+        return stack
 
     def stand_in(self, value: object) -> object | None:
         """What copies of the model get for this attribute; None if they should copy it."""
@@ -86,6 +99,12 @@ class TrainingStep:
 
     def disarm(self, copy: nn.Module) -> None:
         """Cut a new copy of the model off from the user's logs."""
+
+    def deliver(
+        self, copy: nn.Module, batch: Any, context: StepContext, evaluate: bool, edited: bool
+    ) -> Any:
+        """What the loop makes of a batch from the loader. See :class:`Reader`."""
+        return batch
 
     def loss(self, copy: nn.Module, batch: Any, context: StepContext) -> Tensor | None:
         loss = self._step(copy, batch)
@@ -103,33 +122,12 @@ class TrainingStep:
         if self._clip is not None:
             self._clip(copy)
 
+    def optimize(self, copy: nn.Module, optimizer: Any) -> AbstractContextManager[Any]:
+        """Inside, a manual step really trains ``copy``, with ``optimizer``."""
+        return nullcontext()
 
-def _settings(module: nn.Module) -> dict[str, Any]:
-    """What a schedule might set. Larger tensors are left out, as they may hold rows."""
-    settings: dict[str, Any] = {"training": module.training}
-    own = vars(module)
-    for name in own.keys() - _BUILT_IN:
-        value = own[name]
-        if type(value) in _PLAIN:
-            settings[name] = value
-        elif isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
-            settings[name] = _plain_items(value)
-        elif type(value) in (list, tuple) and _is_plain(value):
-            settings[name] = value[:]
-        elif type(value) is Tensor and value.numel() == 1 and not isinstance(module, Metric):
-            settings[name] = value.detach().clone()
-        elif _is_record(type(value)) and hasattr(value, "__dict__"):
-            settings[name] = SimpleNamespace(**_plain_items(vars(value)))
-    return settings
-
-
-def _is_plain(items: Sequence[Any]) -> bool:
-    return 0 < len(items) <= _LARGEST_SETTINGS and all(type(item) in _PLAIN for item in items)
-
-
-def _plain_items(mapping: dict[Any, Any]) -> dict[Any, Any]:
-    return {key: item for key, item in mapping.items() if type(item) in _PLAIN}
-
-
-def _is_record(kind: type) -> bool:
-    return issubclass(kind, SimpleNamespace | Namespace) or is_dataclass(kind)
+    def validate(
+        self, copy: nn.Module, batches: Iterable[tuple[Any, int]], context: StepContext
+    ) -> dict[str, float]:
+        """What the user's own validation logs on these batches, each with its row count."""
+        return {}

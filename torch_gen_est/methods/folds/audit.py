@@ -1,6 +1,7 @@
 """Checking that a copy which holds out nothing takes the very step that the user's model took."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,52 +9,68 @@ from torch import Tensor
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.methods.folds.fold_copy import FoldCopy
 from torch_gen_est.methods.protocol import Run
-from torch_gen_est.training.record import Step
+from torch_gen_est.rows.batches import clone
+from torch_gen_est.training.optimizers import Settings
+from torch_gen_est.training.record import StepRecord
 
-_EVERY = 32
 _TOLERANCE = 0.05
+_FAINT = 1e-2  # Of a typical gradient. Adam makes a full step of what is only rounding.
 
 
 def is_due(step: int) -> bool:
     """Often at first, when most surprises show, and then seldom enough to cost little."""
-    return step & (step - 1) == 0 or step % _EVERY == 0
+    return step & (step - 1) == 0 or step % (32 if step < 256 else 128) == 0
 
 
 class Audit:
     """Starts before a step's first batch, from the user's weights and optimizer state."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, opening: Settings | None) -> None:
         self._run = run
         run.scratch.load_weights()
-        self._control = FoldCopy(run.scratch, fuse=False)
+        self._control = FoldCopy(run.scratch, opening, fuse=False)
         self._before = [parameter.detach().clone() for parameter in run.scratch.parameters]
-        self._random_states: list[RandomState] = []
+        self._batches: list[tuple[Any, RandomState]] = []
+        self._random = False
+        manual = run.training.manual  # Such a step may add to the gradients of earlier ones.
+        self._gradients = [
+            p.grad.clone() if manual and p.grad is not None else None
+            for p in run.training.parameters
+        ]
 
-    def expect_batch(self, random_state: RandomState) -> None:
-        """The user's next batch will draw its dropout masks from ``random_state``."""
-        self._random_states.append(random_state)
+    def expect(self, batch: Any) -> None:
+        """The user's step is about to run on this batch, and to draw its dropout masks."""
+        training = self._run.training
+        self._batches.append((clone(batch), RandomState(training.device, training.generators)))
 
-    def finish(self, step: Step) -> None:
-        run, scratch = self._run, self._run.scratch
-        with torch.no_grad():  # Others may have used the scratch copy since.
-            for parameter, before in zip(scratch.parameters, self._before, strict=True):
-                parameter.copy_(before)
-        if len(self._random_states) != len(step.visits):
+    def finish(self, step: StepRecord) -> None:
+        run, control, update = self._run, self._control, step.update
+        parameters, several = run.scratch.parameters, run.ranks.size > 1
+        repeatable = not several or not (run.training.manual or (update and update.closures > 1))
+        if update is None or len(self._batches) != len(step.batches) or not repeatable:
             return
-        for visit, random_state in zip(step.visits, self._random_states, strict=True):
-            batch = run.store.batch(visit.ids_by_rank[run.ranks.rank])
-            random_state.restore()
-            self._control.accumulate(batch, visit.context, 1 / run.ranks.size)
-        if run.ranks.size > 1:
-            gathered = run.ranks.gather([p.grad for p in scratch.parameters], run.training.device)
-            for parameter, *parts in zip(scratch.parameters, *gathered, strict=True):
-                present = [part for part in parts if part is not None]
-                parameter.grad = sum(present[1:], present[0]) if present else None
-        self._control.update(step.update)
-        before, real = _flat(self._before), _flat(run.training.parameters)
-        ours = _flat(scratch.parameters)
-        rounding = torch.finfo(before.dtype).eps * before.norm()
-        if (ours - real).norm() > _TOLERANCE * (real - before).norm() + rounding:
+        with torch.no_grad():  # Others may have used the scratch copy since.
+            for parameter, before, old in zip(
+                parameters, self._before, self._gradients, strict=True
+            ):
+                parameter.copy_(before)
+                parameter.grad = old
+        if run.training.manual:
+            self._batches[0][1].restore()
+            control.train_manually(self._batches[0][0], step.batches[0].context, update)
+            gradients = [parameter.grad for parameter in parameters]
+        else:
+            loss = self._accumulate(step, rewind=True)
+            if several:
+                self._sum_over_ranks()
+            if loss is None:
+                return
+            control.health(loss, step.batches[-1].context.loss_scale)
+            gradients = [parameter.grad for parameter in parameters]
+            control.update(update, loss, lambda: self._accumulate(step, rewind=False))
+        control.clear()
+        # A compiled step draws other random numbers than the same step does uncompiled.
+        if not (run.training.compiled and self._random) and self._strays(gradients, update.moved):
             run.notices.warn(
                 "audit",
                 f"At step {step.number + 1} a copy of the model, given the same rows, did not take "
@@ -63,6 +80,40 @@ class Audit:
                 "weights (another callback, a custom optimizer_step) into one of those. Keep "
                 "scheduled numbers in the module's attributes, and running statistics in buffers.",
             )
+
+    def _accumulate(self, step: StepRecord, rewind: bool) -> Tensor | None:
+        self._control.clear()
+        losses, share = [], 1 / self._run.ranks.size
+        for record, (batch, state) in zip(step.batches, self._batches, strict=True):
+            if rewind:
+                state.restore()
+            losses.append(self._control.accumulate(clone(batch), record.context, share))
+            self._random |= state.has_moved()
+        return next((loss for loss in reversed(losses) if loss is not None), None)
+
+    def _sum_over_ranks(self) -> None:
+        run, parameters = self._run, self._run.scratch.parameters
+        gathered = run.ranks.gather([p.grad for p in parameters], run.training.device)
+        for parameter, *parts in zip(parameters, *gathered, strict=True):
+            present = [part for part in parts if part is not None]
+            parameter.grad = sum(present[1:], present[0]) if present else None
+
+    def _strays(self, gradients: Sequence[Tensor | None], moved: Sequence[bool]) -> bool:
+        run = self._run
+        kept = [i for i, gradient in enumerate(gradients) if moved[i] or gradient is not None]
+        if not kept:
+            return False
+        slopes = [
+            self._before[i] * 0 if (g := gradients[i]) is None else g.to_dense() for i in kept
+        ]
+        before, real, ours = (
+            _flat([tensors[i] for i in kept])
+            for tensors in (self._before, run.training.parameters, run.scratch.parameters)
+        )
+        size = _flat(slopes).abs()
+        clear = (size >= _FAINT * size.mean()) | (size == 0)
+        rounding = torch.finfo(before.dtype).eps * before.norm()
+        return bool(((ours - real) * clear).norm() > _TOLERANCE * (real - before).norm() + rounding)
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:

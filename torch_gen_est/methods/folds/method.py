@@ -1,22 +1,24 @@
 """K copies of the model, each trained on the user's batches less one fold of the rows."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_gen_est.base.errors import EARLY_EPOCHS, refusal
-from torch_gen_est.base.randomness import RandomState, reseed
+from torch_gen_est.methods.folds import held_out
 from torch_gen_est.methods.folds.assignment import Assignment
 from torch_gen_est.methods.folds.audit import Audit, is_due
-from torch_gen_est.methods.folds.balance import check_balance
-from torch_gen_est.methods.folds.fold_copy import FoldCopy
-from torch_gen_est.methods.protocol import Predictions, Run, concatenate
-from torch_gen_est.rows.groups import Groups
+from torch_gen_est.methods.folds.copies import Copies
+from torch_gen_est.methods.folds.dealer import Dealer
+from torch_gen_est.methods.protocol import Predictions, Run
+from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.experiment import Experiment
-from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.record import BatchRecord, Step
-from torch_gen_est.training.step import StepContext
+from torch_gen_est.scoring.objective import LossLostError
+from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.optimizers import OptimizerWatch
+from torch_gen_est.training.record import BatchRecord, StepRecord
 
 MEMORY = "the fold copies"
 _TENSORS_PER_WEIGHT = 4  # The weight, its gradient, and two optimizer moments.
@@ -26,142 +28,154 @@ class Folds:
     """A row's out-of-sample prediction comes from the copy that never saw it.
 
     Copies run the user's own training step on the rows they keep, so a held-out row cannot reach
-    them by any route, normalisation statistics included. Rank ``r`` owns folds ``r, r + ranks``...
+    them by any route, normalisation statistics included.
+
+    Args:
+        target: Where in the batch the target is, if the user said so.
     """
 
-    def __init__(self, run: Run, folds: int, groups: Groups | None) -> None:
-        self._run = run
-        self._groups = groups
-        self._assignment = Assignment(folds)
-        self._folds = folds
-        self._epochs = 0
-        self._steps = 0
-        self._in_window = False
+    def __init__(
+        self, run: Run, folds: int, target: int | str | None, watch: OptimizerWatch
+    ) -> None:
+        self._run, self._folds, self._target, self._watch = run, folds, target, watch
+        self._assignment, self._dealer = Assignment(folds), Dealer(run, folds)
         self._audit: Audit | None = None
-        ranks, model = run.ranks, run.training.model
-        size = sum(tensor.nbytes for tensor in (*model.parameters(), *model.buffers()))
-        copies = -(-folds // ranks.size) + 1  # One more for the audit.
+        self._in_window = False
+        self._by_group = run.intake.groups is not None  # Whether each batch so far was one group.
+        size = sum(tensor.nbytes for tensor in run.scratch.tensors())
+        copies = -(-folds // run.ranks.size) + 1  # One more for the audit.
         run.budget.claim(MEMORY, copies * _TENSORS_PER_WEIGHT * size, "use fewer folds")
-        self._learners = {
-            fold: FoldCopy(ModelCopy(run.training), fuse=True)
-            for fold in range(ranks.rank, folds, ranks.size)
-        }
-        self._batch_statistics = any(hasattr(m, "running_mean") for m in run.training.modules)
+        self.copies = Copies(run, folds, watch.opening)
 
-    def assignment(self) -> Tensor:
-        """Each stored row's fold."""
-        if len(self._assignment.rows) < len(self._run.store):
-            self._assignment.extend(self._group_keys()[len(self._assignment.rows) :])
+    def assignment(self, context: StepContext) -> list[int]:
+        """Each row's fold."""
+        known = len(self._assignment.rows)
+        if known < len(self._run.rows):
+            self._extend(range(known, len(self._run.rows)), context)
         return self._assignment.rows
 
-    def begin_batch(self, visit: BatchRecord) -> None:
-        if not self._in_window and is_due(self._steps):
-            self._audit = Audit(self._run)
-        self._in_window = True
+    def watch(self, record: BatchRecord, batch: Any) -> AbstractContextManager[None]:
+        if not self._in_window and is_due(self._run.clock.steps) and not record.late:
+            with self._run.training.isolated():
+                self._audit = Audit(self._run, self._watch.opening)
+        self._in_window, self._context = True, record.context
         if self._audit:
-            training = self._run.training
-            self._audit.expect_batch(RandomState(training.device, training.generators))
+            self._audit.expect(batch)
+        return nullcontext()
 
-    def end_batch(self, visit: BatchRecord) -> None:
-        """The copies wait for the step, which tells them the hyperparameters."""
+    def end_batch(self, record: BatchRecord) -> None:
+        """The copies wait for the step, which tells them the optimizer's settings."""
+        if self._by_group and (groups := self._run.intake.groups):
+            labels = ({groups.keys[row] for row in ids.tolist()} for ids in record.ids_by_rank)
+            self._by_group = all(len(own) == 1 for own in labels)
 
-    def release(self) -> None:
-        """The copies need no hooks."""
-
-    def step(self, step: Step | None) -> None:
+    def step(self, step: StepRecord) -> None:
         audit, self._audit, self._in_window = self._audit, None, False
-        if step is None:
+        if not step.batches:
+            if step.update:
+                self.copies.skip(step.update)
             return
-        self._steps += 1
         if audit:
-            audit.finish(step)
-        assignment = self.assignment()
-        batches = [
-            (ids, assignment[ids], visit.context)
-            for visit in step.visits
-            for ids in visit.ids_by_rank
-        ]
-        for fold, learner in self._learners.items():
-            reseed(step.number * self._folds + fold, self._run.training.device)
-            kept = [(ids[folds != fold], len(ids), context) for ids, folds, context in batches]
-            self._accumulate(learner, kept)
-            learner.update(step.update)
+            with self._run.training.isolated():
+                audit.finish(step)
+        self.copies.step(step, self._dealer.deal(step, self.assignment(step.batches[-1].context)))
 
     def end_epoch(self, context: StepContext) -> None:
-        self._epochs += 1
-        self.assignment()
-        run = self._run
-        if self._epochs <= EARLY_EPOCHS:
-            all_seen = self._epochs == EARLY_EPOCHS or len(run.store) == run.source.rows
-            check_balance(self._assignment, self._folds, self._groups, run, all_seen)
+        run, epochs = self._run, self._run.clock.epochs + 1
+        self.assignment(context)
+        self._dealer.end_epoch()
+        if epochs <= EARLY_EPOCHS:
+            self._assignment.check(run, epochs == EARLY_EPOCHS or len(run.rows) == run.source.rows)
 
     def review(self, experiment: Experiment) -> None:
         """The copies assume nothing that their audits do not check."""
 
     def predict(self, context: StepContext) -> Predictions:
-        run, assignment = self._run, self.assignment()
-        held_out = {}
-        for fold, learner in self._learners.items():
-            ids = (assignment == fold).nonzero()[:, 0]
-            pieces = run.objective.predict_rows(learner.model_copy, run.store, ids, context)
-            held_out[fold] = [prediction for prediction, _ in pieces]
-        run.scratch.load_weights()
-        own = run.objective.predict_rows(
-            run.scratch, run.store, run.ranks.share(len(assignment)), context
-        )
-        gathered = run.ranks.gather((held_out, own), run.training.device)
-        in_sample, target = concatenate([piece for _, pieces in gathered for piece in pieces])
-        out_of_sample = torch.empty_like(in_sample)
-        for by_fold, _ in gathered:
-            for fold, predictions in by_fold.items():
-                if predictions:
-                    out_of_sample[assignment == fold] = torch.cat(predictions)
-        return Predictions(out_of_sample, in_sample, target)
+        """The scratch copy must hold the user's weights."""
+        with self.copies.deployed():
+            return held_out.predictions(self._run, self.copies, self._members(context), context)
+
+    def step_losses(self, context: StepContext) -> held_out.StepLosses:
+        """What a black box gives in place of predictions."""
+        with self.copies.deployed():
+            batches = self._batches(context)
+            return held_out.step_losses(self._run, self.copies, batches, self._by_group, context)
+
+    def validate(self, context: StepContext) -> list[dict[str, float]]:
+        """What the user's validation logs on each fold that has rows."""
+        run, batches, found = self._run, self._batches(context), []
+        with self.copies.deployed():
+            for fold, member in self.copies.members.items():
+                if batches[fold]:
+                    member.model.enter(context)
+                    given = (
+                        (run.rows.batch(held_out.filled(run, ids), True), len(ids))
+                        for ids in batches[fold]
+                    )
+                    with member.model.evaluating():
+                        found.append(run.training.validate(member.model.module, given, context))
+        return [values for own in run.ranks.gather(found) for values in own]
+
+    def weights(self) -> list[dict[str, Tensor]]:
+        """Each copy's ``state_dict``, as it would be deployed. Every rank must call it."""
+        with self.copies.deployed():
+            own = {fold: member.model.snapshot() for fold, member in self.copies.members.items()}
+        return self._by_fold(own)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {fold: learner.state_dict() for fold, learner in self._learners.items()}
-        copies = {
-            fold: state for part in self._run.ranks.gather(own) for fold, state in part.items()
-        }
         return {
-            "assignment": self.assignment(),
-            "copies": [copies[fold] for fold in range(self._folds)],
-            "epochs": self._epochs,
-            "steps": self._steps,
+            "assignment": as_ids(self.assignment(self._context)),
+            "copies": self._by_fold(self.copies.state_dict()),
+            "dealer": self._dealer.state_dict(),
         }
 
     def load_state_dict(
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
-        folds = state["assignment"].tolist()
-        self._assignment.extend(self._group_keys()[: len(folds)], folds)
-        if self._assignment.rows.tolist() != folds:
+        folds, self._context = state["assignment"].tolist(), context
+        self._extend(range(len(folds)), context, folds)
+        if self._assignment.rows != folds:
             raise refusal(
                 "groups= joins rows that the earlier run put in different folds",
                 "use the groups that the run began with",
             )
-        self._epochs, self._steps = state["epochs"], state["steps"]
-        for fold, learner in self._learners.items():
-            learner.load_state_dict(state["copies"][fold], same_optimizer)
+        self._dealer.load_state_dict(state["dealer"])
+        self.copies.load_state_dict(state["copies"], same_optimizer)
 
-    def _group_keys(self) -> list[int]:
-        return self._run.store.keys if self._groups is None else self._groups.keys()
+    def _extend(self, new: range, context: StepContext, folds: list[int] | None = None) -> None:
+        run, groups = self._run, self._run.intake.groups
+        classes = None
+        with run.training.isolated(), suppress(LossLostError):
+            classes = None if groups else held_out.classes(run, new, self._target, context)
+        keys = run.rows.keys if groups is None else groups.keys
+        self._assignment.extend(keys[new.start : new.stop], classes, folds)
 
-    def _accumulate(
-        self, learner: FoldCopy, batches: list[tuple[Tensor, int, StepContext]]
-    ) -> None:
-        """Each entry holds the rows that this copy keeps, and the size of the whole batch."""
-        run = self._run
-        # Batch statistics need two rows, unless the user's own batch has just one.
-        usable = [
-            (ids, size, context)
-            for ids, size, context in batches
-            if len(ids) >= (min(2, size) if self._batch_statistics else 1)
+    def _by_fold(self, own: dict[int, Any]) -> list[Any]:
+        found = {
+            fold: value for part in self._run.ranks.gather(own) for fold, value in part.items()
+        }
+        return [found[fold] for fold in range(self._folds)]
+
+    def _members(self, context: StepContext) -> list[Tensor]:
+        """The rows of each fold."""
+        folds = as_ids(self.assignment(context))
+        return list(
+            folds.argsort(stable=True).split(folds.bincount(minlength=self._folds).tolist())
+        )
+
+    def _batches(self, context: StepContext) -> list[list[Tensor]]:
+        """Each fold's rows as a validation loader would give them, each as often as it counts."""
+        run, weights = self._run, self._run.intake.counts.weights()
+        return [
+            list(self._cut(ids.repeat_interleave(weights[ids]), run.rows.most))
+            for ids in self._members(context)
         ]
-        kept = sum(len(ids) / size for ids, size, _ in usable) / max(len(batches), 1)
-        for ids, size, context in usable:
-            # A mean is over the rows kept in the whole step, however the step was cut up.
-            share = (len(ids) / size / kept if run.objective.averaged else 1.0) / run.ranks.size
-            if len(ids) == 1 < size:  # The user's squeeze() may never have met a single row.
-                ids, share = ids.repeat(2), share if run.objective.averaged else share / 2
-            learner.accumulate(run.store.batch(ids), context, share)
+
+    def _cut(self, ids: Tensor, size: int) -> Iterator[Tensor]:
+        groups = self._run.intake.groups
+        if self._by_group and groups:
+            labels = as_ids(groups.keys)[ids]
+            for label in labels.unique():
+                yield from held_out.cut(ids[labels == label], size)
+        else:
+            yield from held_out.cut(ids, size)

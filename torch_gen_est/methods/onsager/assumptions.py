@@ -10,7 +10,8 @@ from torch_gen_est.base.errors import Cause
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.methods.onsager.first_layer import FirstLayer, Head, linear_calls
 from torch_gen_est.methods.onsager.sgd import acts_like_sgd, group_of
-from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.scoring.experiment import Experiment, close
 from torch_gen_est.scoring.objective import Objective
 
 _DORMANT = 1e-3
@@ -22,6 +23,10 @@ def cause(problem: str) -> Cause:
 
 def objections(experiment: Experiment, objective: Objective | None) -> list[Cause]:
     """Every assumption that fails. Without an objective, those that can be checked without."""
+    if not isinstance(experiment.known, RowTable):
+        return [cause("the rows are not fixed tensors (augmentation, padding or a custom batch)")]
+    if experiment.scratch.training.compiled:
+        return [cause("torch.compile hides the first layer from hooks")]
     calls = linear_calls(experiment)
     if not calls:
         return [cause("the training step calls no nn.Linear")]
@@ -39,11 +44,12 @@ def objections(experiment: Experiment, objective: Objective | None) -> list[Caus
 
 def skip_problem(experiment: Experiment, head: Head) -> str | None:
     """With the first layer's output held fixed, the rows should no longer matter."""
-    rolled: Any = dict.fromkeys(experiment.store.layout.tensor_fields(), lambda f: f.roll(1, 0))
+    rolled: Any = dict.fromkeys(experiment.layout.tensor_fields(), lambda f: f.roll(1, 0))
     with head.overridden(_made_up_output(experiment, head)):
         pair = [experiment.read(head.objective.tap, e, evaluate=False)[0] for e in (None, rolled)]
     if _differ(*pair):
-        return f"the input reaches the output by a path that skips {experiment.scratch.name(head.layer)}"
+        name = experiment.scratch.name(head.layer)
+        return f"the input reaches the output by a path that skips {name}"
     return None
 
 
@@ -132,7 +138,7 @@ def _random_or_mixing_layers(experiment: Experiment) -> list[str]:
 def _path_problems(experiment: Experiment, head: Head) -> list[str]:
     """The same questions for the step as a whole, which may use functions instead of layers."""
     name, tap = experiment.scratch.name(head.layer), head.objective.tap
-    base, fields = _made_up_output(experiment, head), experiment.store.layout.tensor_fields()
+    base, fields = _made_up_output(experiment, head), experiment.layout.tensor_fields()
     others: Any = dict.fromkeys(fields, lambda f: torch.cat([f[:1], f[-1:].expand_as(f[1:])]))
 
     def predict(pre_activation: Tensor, seed: int = 0) -> Tensor:
@@ -165,6 +171,4 @@ def _keep_first_row(value: Tensor) -> Tensor:
 
 
 def _differ(first: Tensor, second: Tensor) -> bool:
-    """Beyond rounding: the same row can round differently in another place in the batch."""
-    scale = float(first.detach().nan_to_num(0.0, 0.0, 0.0).abs().max())
-    return not torch.allclose(first, second, rtol=1e-4, atol=1e-4 * scale, equal_nan=True)
+    return not close(first, second)

@@ -10,8 +10,8 @@ from torch_gen_est.methods.onsager.first_layer import Head
 from torch_gen_est.methods.onsager.sgd import relative_rate
 from torch_gen_est.methods.onsager.spectrum import Spectrum
 from torch_gen_est.methods.protocol import Run, concatenate
-from torch_gen_est.rows.by_content import chunks
-from torch_gen_est.training.step import StepContext
+from torch_gen_est.rows.protocol import at_least_two
+from torch_gen_est.training.context import StepContext
 
 _RELATIVE_COSINE, _TWIN_COSINE = 0.7, 0.9
 _MOST_DRIFT = 0.05  # Of a row's length. Half precision rounds by less.
@@ -51,8 +51,8 @@ class Features:
 
     def extend(self, context: StepContext) -> None:
         """Take in the rows that are new since the last call."""
-        if new := range(len(self.lengths), len(self._run.store)):
-            parts = (self._read(self._run.store.batch(part), context) for part in chunks(new))
+        if new := range(len(self.lengths), len(self._run.rows)):
+            parts = (self._read(part, context) for part in self._run.rows.chunks(new))
             pairs = [(part.norm(dim=1).square() + self.bias, part @ self._axis) for part in parts]
             self.lengths, self._sketches = concatenate([(self.lengths, self._sketches), *pairs])
 
@@ -65,9 +65,9 @@ class Features:
     def fit(self, context: StepContext) -> Profile:
         self.extend(context)
         mean = float(self.lengths.mean()) or 1.0
-        ids = self._run.store.sample(spectrum.SAMPLE_ROWS)
-        rows = self._read(self._run.store.batch(ids.repeat(2) if len(ids) == 1 else ids), context)
-        rows = torch.nn.functional.pad(rows[: len(ids)], (0, 1), value=self.bias**0.5)
+        ids = self._run.rows.sample(spectrum.SAMPLE_ROWS)
+        rows = torch.cat([self._read(part, context) for part in self._run.rows.chunks(ids)])
+        rows = torch.nn.functional.pad(rows, (0, 1), value=self.bias**0.5)
         lengths = self.lengths[ids]
         rows = (rows * (mean / lengths).sqrt()[:, None])[lengths > 0]
         gram = rows @ rows.T
@@ -83,7 +83,9 @@ class Features:
 
     def of_all_rows(self, context: StepContext) -> Tensor:
         """(m, n), without the constant feature."""
-        return self._read(self._run.store.batch(range(len(self._run.store))), context)
+        rows = self._run.rows
+        parts = [self._read(part, context) for part in rows.chunks(range(len(rows)))]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def gram(self, context: StepContext) -> Tensor:
         """(m, m): all rows' inner products."""
@@ -95,8 +97,9 @@ class Features:
         return Spectrum([1.0], [self._head.layer.in_features + self.bias])
 
     @torch.no_grad()
-    def _read(self, batch: Any, context: StepContext) -> Tensor:
-        return self._head.features(batch, context).to(self.lengths.dtype)
+    def _read(self, ids: Tensor | range, context: StepContext) -> Tensor:
+        batch = self._run.rows.batch(at_least_two(ids))
+        return self._head.features(batch, context)[: len(ids)].to(self.lengths.dtype)
 
 
 def _bias_weight(run: Run, head: Head) -> float:

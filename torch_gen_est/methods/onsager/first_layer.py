@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from torch_gen_est.scoring.experiment import Experiment
 from torch_gen_est.scoring.objective import Objective, Reached
+from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.step import StepContext
 
 
 def linear_calls(experiment: Experiment) -> list[int]:

@@ -1,6 +1,8 @@
 """The Onsager estimator: undo each row's pull on the first layer, and run the rest."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -23,10 +25,11 @@ from torch_gen_est.methods.onsager.spectrum import Spectrum
 from torch_gen_est.methods.onsager.stiffness import Stiffness
 from torch_gen_est.methods.onsager.tracking import TrackedRows
 from torch_gen_est.methods.protocol import Predictions, Run, concatenate
-from torch_gen_est.rows.by_content import chunks
+from torch_gen_est.rows.protocol import at_least_two
 from torch_gen_est.scoring.experiment import Experiment
-from torch_gen_est.training.record import BatchRecord, Step
-from torch_gen_est.training.step import StepContext
+from torch_gen_est.scoring.objective import LossLostError
+from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.record import BatchRecord, StepRecord
 
 
 class Onsager:
@@ -64,7 +67,6 @@ class Onsager:
         self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
         self._features = Features(run, self._head)
         self._observer = Observer(run, self._head, self._features)
-        self._epochs = 0
         self._backlog: list[Observation] = []
         self._recursion: Recursion | None = None
         self._recursion_only = paper or blocks is not None or tracked_rows is not None
@@ -77,32 +79,35 @@ class Onsager:
         self._mean_length = 1.0
         self._fitted_rows = 0
 
-    def begin_batch(self, visit: BatchRecord) -> None:
-        self._observer.begin_batch(curved=not self._held.serves())
+    @contextmanager
+    def watch(self, record: BatchRecord, batch: Any) -> Iterator[None]:
+        with self._observer.watch(curved=not self._held.serves()):
+            yield
 
-    def release(self) -> None:
-        self._observer.release()
-
-    def end_batch(self, visit: BatchRecord) -> None:
-        keys = self._run.store.keys
-        if self._epochs == 0 and self._recursion is None and len(keys) >= 2 * self._fitted_rows:
+    def end_batch(self, record: BatchRecord) -> None:
+        keys = self._run.rows.keys
+        if (
+            self._run.clock.epochs == 0
+            and self._recursion is None
+            and len(keys) >= 2 * self._fitted_rows
+        ):
             self._tracked.choose(keys, len(keys))  # A superset of the final choice.
             self._fitted_rows = len(keys)
         self._tracked.extend(keys)
-        undecided = self._epochs == 0 and not self._paper
+        undecided = self._run.clock.epochs == 0 and not self._paper
         kinds: list[Curvature] = ["hessian", "gauss-newton"] if undecided else [self._curvature]
         wanted = None if self._held.serves() else self._tracked.mask()
-        self._observer.end_batch(visit, wanted, [] if self._rowwise else kinds)
+        self._observer.end_batch(record, wanted, [] if self._rowwise else kinds)
 
-    def step(self, step: Step | None) -> None:
-        observation = self._observer.step(step, self._epochs)
-        if observation is None or step is None:
+    def step(self, step: StepRecord) -> None:
+        observation = self._observer.step(step, self._run.clock.epochs)
+        if observation is None:
             return
-        if self._epochs == 0:
+        if self._run.clock.epochs == 0:
             self._backlog.append(observation)
         elif not self._recursion_only:
-            observation = self._held.complete(observation, len(self._run.store))
-        context = step.visits[-1].context
+            observation = self._held.complete(observation, len(self._run.rows))
+        context = step.batches[-1].context
         if self._rowwise is not None:
             self._rowwise.add(observation, context)
             self._rowwise.settle_if_due(context)
@@ -111,13 +116,13 @@ class Onsager:
             self._stiffness.add(observation)
 
     def end_epoch(self, context: StepContext) -> None:
-        if self._epochs == 0:
+        if self._run.clock.epochs == 0:
             self._run.scratch.load_weights()
-            if len(self._run.store) > self._probed_rows:  # The first batch may have been tiny.
-                self._check_structure(Experiment(self._run.scratch, self._run.store, context))
+            if len(self._run.rows) > self._probed_rows:  # The first batch may have been tiny.
+                self._check_structure(Experiment(self._run.scratch, self._run.rows, context))
             profile = self._profile(context)
             if self._choose(profile, context):
-                self._tracked.choose(self._run.store.keys, self._rows_to_come())
+                self._tracked.choose(self._run.rows.keys, self._rows_to_come())
                 self._recursion = None
                 self._rowwise = self._new_rowwise(self._features.gram(context))
                 for observation in self._backlog:
@@ -127,12 +132,11 @@ class Onsager:
                 self._replay(profile, context, final=True)
             self._backlog, self._stiffness = [], Stiffness(self._curvature)
         elif problem := self._stiffness.shortfall(self._mean_length):
-            verdicts.warn_of_steps(self._run.notices, problem, self._epochs + 1)
-        self._epochs += 1
+            verdicts.warn_of_steps(self._run.notices, problem, self._run.clock.epochs + 1)
         self._stiffness.clear()
 
     def review(self, experiment: Experiment) -> None:
-        if problem := skip_problem(experiment, self._head):
+        for problem in filter(None, self._run.ranks.gather(skip_problem(experiment, self._head))):
             raise UnsupportedSetupError([cause(problem)])
 
     def predict(self, context: StepContext) -> Predictions:
@@ -142,12 +146,8 @@ class Onsager:
         )
         run.scratch.load_weights()
         own = [
-            self._head.predict_shifted(
-                (run.store.batch(part), run.store.batch(part)),
-                shift[part.start : part.stop],
-                context,
-            )
-            for part in chunks(run.ranks.share(len(run.store)))
+            self._predict(part, shift[part.start : part.stop], context)
+            for part in run.rows.chunks(run.ranks.share(len(run.rows)))
         ]
         pieces = [piece for part in run.ranks.gather(own, run.training.device) for piece in part]
         held_out, plain, target = concatenate(pieces)
@@ -160,7 +160,6 @@ class Onsager:
     def state_dict(self) -> dict[str, Any]:
         recursion = self._recursion
         return {
-            "epochs": self._epochs,
             "bias": self._features.bias,
             "observer": self._observer.state_dict(),
             "tracked": self._tracked.state_dict(),
@@ -177,7 +176,7 @@ class Onsager:
     def load_state_dict(
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
-        self._epochs, self._curvature = state["epochs"], state["curvature"]
+        self._curvature = state["curvature"]
         self._mean_length, self._fitted_rows = state["mean_length"], state["fitted_rows"]
         self._features.bias, self._stiffness = state["bias"], Stiffness(self._curvature)
         self._tracked.load_state_dict(state["tracked"])
@@ -204,10 +203,18 @@ class Onsager:
             self._recursion = self._new_recursion(Spectrum(*state["spectrum"]))
             self._recursion.load_state_dict(state["recursion"], same_optimizer)
 
+    def _predict(self, part: range, shift: Tensor, context: StepContext) -> tuple[Tensor, ...]:
+        ids, rows = at_least_two(part), self._run.rows
+        found = self._head.predict_shifted((rows.batch(ids), rows.batch(ids)), shift, context)
+        if len(found[0]) != len(ids):
+            raise LossLostError.here()
+        return tuple(tensor[: len(part)] for tensor in found)
+
     def _check_structure(self, experiment: Experiment) -> None:
-        if causes := objections(experiment, self._run.objective):
+        found = self._run.ranks.gather(objections(experiment, self._run.objective))
+        if causes := [each for own in found for each in own]:
             raise UnsupportedSetupError(causes)
-        self._probed_rows = len(self._run.store)
+        self._probed_rows = len(self._run.rows)
 
     def _new_recursion(self, spectrum: Spectrum) -> Recursion:
         return Recursion(spectrum, self._width, like=self._head.layer.weight.detach())
@@ -220,8 +227,8 @@ class Onsager:
             spectrum = self._features.isotropic()
         else:
             self._curvature = regime.curvature_for(profile, self._width)
-        self._fitted_rows = len(run.store)
-        self._tracked.choose(run.store.keys, self._rows_to_come() if final else len(run.store))
+        self._fitted_rows = len(run.rows)
+        self._tracked.choose(run.rows.keys, self._rows_to_come() if final else len(run.rows))
         usual = not (self._recursion_only or regime.recursion_shortfall(profile, self._width))
         if final and usual and len(self._backlog) == 1 and not self._tracked.mask().all():
             batch = self._backlog[0]
@@ -234,7 +241,7 @@ class Onsager:
 
     def _rows_to_come(self) -> int:
         """How many rows to plan for. A sampler over a small subset must not thin the sample out."""
-        return min(self._run.expected_rows(), 2 * len(self._run.store))
+        return min(self._run.expected_rows(), 2 * len(self._run.rows))
 
     def _choose(self, profile: Profile, context: StepContext) -> bool:
         """Whether to follow tangents. Says so if the run suits neither form."""
@@ -265,7 +272,7 @@ class Onsager:
 
     def _recursion_shift(self, context: StepContext) -> Tensor:
         recursion = self._recursion
-        stale = self._epochs == 0 and len(self._run.store) >= 2 * self._fitted_rows
+        stale = self._run.clock.epochs == 0 and len(self._run.rows) >= 2 * self._fitted_rows
         if recursion is None or stale:
             recursion = self._replay(self._profile(context), context, final=False)
         self._resize(recursion, recursion.slots, context)
@@ -276,8 +283,8 @@ class Onsager:
 
     def _profile(self, context: StepContext) -> Profile:
         """Fitted again only if rows have come since."""
-        if self._known is None or self._known[0] < len(self._run.store):
-            self._known = len(self._run.store), self._features.fit(context)
+        if self._known is None or self._known[0] < len(self._run.rows):
+            self._known = len(self._run.rows), self._features.fit(context)
         return self._known[1]
 
     def _advance(
@@ -299,9 +306,9 @@ class Onsager:
         return torch.ones_like(lengths) if self._paper else lengths / self._mean_length
 
     def _resize(self, recursion: Recursion, slots: int, context: StepContext) -> None:
-        rows = len(self._run.store)
+        rows = len(self._run.rows)
         self._features.extend(context)
-        self._tracked.extend(self._run.store.keys)
+        self._tracked.extend(self._run.rows.keys)
         if slots > recursion.slots or rows > len(recursion.pull):
             self._sizes.claim_recursion(rows, slots)
             recursion.resize(rows, len(self._tracked.ids), slots)

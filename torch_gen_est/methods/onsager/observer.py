@@ -1,6 +1,7 @@
 """Turning the user's batches into what the recursion needs: pre-gradients and curvature."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch_gen_est.methods.onsager.features import Features
 from torch_gen_est.methods.onsager.first_layer import Head, Watch
 from torch_gen_est.methods.onsager.sgd import Rule, UpdateCheck, group_of
 from torch_gen_est.methods.protocol import Run, concatenate
-from torch_gen_est.training.record import BatchRecord, Step
+from torch_gen_est.training.record import BatchRecord, StepRecord
 
 _TOLERANCE = 0.05
 _STRIKES = 3  # A kink (ReLU, Huber) or rounding can spoil the comparison of a single batch.
@@ -80,20 +81,21 @@ class Observer:
         self._factor: float | None = None  # The step's loss over the mean or sum of ours.
         self._peak = 0.0  # The largest typical size of a row's gradient so far.
 
-    def begin_batch(self, curved: bool) -> None:
+    @contextmanager
+    def watch(self, curved: bool) -> Iterator[None]:
         """``curved`` says that ``end_batch`` will want some rows' curvature."""
         if not self._batches:
             self._check.begin_step()
         if curved:
             self._run.scratch.load_weights()
-        self._watch = Watch(self._layer)
-
-    def release(self) -> None:
-        if self._watch:
-            self._watch.remove()
+        watch = self._watch = Watch(self._layer)
+        try:
+            yield
+        finally:
+            watch.remove()
 
     def end_batch(
-        self, visit: BatchRecord, wanted: Tensor | None, kinds: Collection[Curvature]
+        self, record: BatchRecord, wanted: Tensor | None, kinds: Collection[Curvature]
     ) -> None:
         """``wanted`` marks the stored rows whose curvature is needed, if any is."""
         watch, self._watch = self._watch, None
@@ -101,34 +103,34 @@ class Observer:
             return
         assert watch.features is not None
         assert watch.pre_activation is not None
-        ids, ranks = visit.ids_by_rank[self._run.ranks.rank], self._run.ranks.size
+        ids, ranks = record.ids_by_rank[self._run.ranks.rank], self._run.ranks.size
         if watch.calls > 1 or watch.pre_gradient.shape[:-1] != ids.shape:
             self._problems.append(f"{self._name} did not run exactly once on the batch's rows")
             return
-        dtype, scale = self._layer.weight.dtype, 1 / (ranks * (visit.context.loss_scale or 1.0))
+        dtype, scale = self._layer.weight.dtype, 1 / (ranks * (record.context.loss_scale or 1.0))
         pre_gradient = _times(scale, watch.pre_gradient.to(dtype))
         tracked, curvatures = _NO_ROWS, {}
         if wanted is not None:
             places = wanted[ids].nonzero()[:, 0]
             tracked, outputs = ids[places], watch.pre_activation
-            curvatures = self._curvatures(visit, ids, places, outputs, pre_gradient, kinds)
-            if self._features.drifted(tracked, watch.features[places], visit.context):
+            curvatures = self._curvatures(record, ids, places, outputs, pre_gradient, kinds)
+            if self._features.drifted(tracked, watch.features[places], record.context):
                 self._problems.append(
                     f"the rows no longer reach {self._name} as they first did (noise, dropout or "
                     "a transformation that changes)"
                 )
         gradient, size = self._check.gradient(watch.features, pre_gradient)
         noise = 4 * torch.finfo(watch.pre_gradient.dtype).eps * size
-        weight = self._nominal_weight(visit, len(ids)) * (self._factor or 1.0)
+        weight = self._nominal_weight(record, len(ids)) * (self._factor or 1.0)
         weights = pre_gradient.new_full(ids.shape, weight)
         self._batches.append(
             _Batch(ids, pre_gradient, weights, tracked, curvatures, gradient, noise)
         )
 
-    def step(self, step: Step | None, epochs: int) -> Observation | None:
+    def step(self, step: StepRecord, epochs: int) -> Observation | None:
         """The finished step, or None if it left the first layer alone."""
         own, self._batches = (self._batches, self._problems), []
-        if step is None or not any(step.update.moved):
+        if step.update is None or not any(step.update.moved):
             return None
         gathered = self._run.ranks.gather(own, self._run.training.device)
         batches = [batch for rank_batches, _ in gathered for batch in rank_batches]
@@ -188,30 +190,30 @@ class Observer:
 
     def _curvatures(
         self,
-        visit: BatchRecord,
+        record: BatchRecord,
         ids: Tensor,
         places: Tensor,
         pre_activation: Tensor,
         pre_gradient: Tensor,
         kinds: Collection[Curvature],
     ) -> dict[Curvature, Tensor]:
-        """The scratch copy, which still has the weights from before the update, repeats some rows."""
+        """The scratch copy, still at the weights from before the update, repeats some rows."""
         run, width, count = self._run, pre_gradient.shape[1], len(places)
         if not count:
             return dict.fromkeys(kinds, pre_gradient.new_zeros(0, width, width))
         if count == 1:  # The user's squeeze() would take a single row's dimension away.
             places = places.repeat(2)
         leaf = pre_activation[places].to(pre_gradient.dtype).requires_grad_()
-        batch = run.store.batch(ids[places])
-        prediction, target = self._head.predict(batch, leaf, visit.context, evaluate=False)
+        batch = run.rows.batch(ids[places])
+        prediction, target = self._head.predict(batch, leaf, record.context, evaluate=False)
         ours, curvatures = derivatives(run.objective.loss, prediction, target, leaf, kinds)
-        nominal = self._nominal_weight(visit, len(ids))
+        nominal = self._nominal_weight(record, len(ids))
         weight = nominal * self._fit_factor(pre_gradient[places] / nominal, ours)
         return {kind: weight * value[:count] for kind, value in curvatures.items()}
 
-    def _nominal_weight(self, visit: BatchRecord, rows: int) -> float:
+    def _nominal_weight(self, record: BatchRecord, rows: int) -> float:
         """A row's weight in the step's loss, but for a constant factor."""
-        weight = visit.context.loss_weight / self._run.ranks.size
+        weight = record.context.loss_weight / self._run.ranks.size
         return weight / rows if self._run.objective.averaged else weight
 
     def _fit_factor(self, real: Tensor, ours: Tensor) -> float:

@@ -16,7 +16,7 @@ from torch_gen_est.methods.onsager.observer import Observation
 from torch_gen_est.methods.onsager.sgd import relative_rate
 from torch_gen_est.methods.onsager.tangents import Expansion, Tangents
 from torch_gen_est.methods.protocol import Run
-from torch_gen_est.training.step import StepContext
+from torch_gen_est.training.context import StepContext
 
 MOST_UPPER_PARAMETERS = 2048
 
@@ -54,7 +54,7 @@ class TangentCorrection:
         self.tangents.load_state_dict(state, same_optimizer)
 
     def _extend(self, context: StepContext) -> None:
-        if len(self._run.store) > len(self.tangents):
+        if len(self._run.rows) > len(self.tangents):
             self.tangents.extend(self._features.gram(context))
 
     def _expand(self, context: StepContext) -> Expansion:
@@ -62,7 +62,7 @@ class TangentCorrection:
         run.scratch.load_weights()
         with torch.no_grad():
             leaf = self._head.layer.forward(self._features.of_all_rows(context))
-        batch = run.store.batch(range(len(run.store)))
+        batch = run.rows.batch(range(len(run.rows)))
         prediction, target = self._head.predict(
             batch, leaf.requires_grad_(), context, evaluate=False
         )
@@ -91,5 +91,5 @@ def _upper_rates(run: Run, head: Head) -> dict[int, float]:
 
 def _square_root(matrices: Tensor) -> Tensor:
     """Of the non-negative part. The symmetric root, as it can be averaged over time."""
-    values, vectors = torch.linalg.eigh(matrices.double().nan_to_num(0.0, 0.0, 0.0))
-    return ((vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT).to(matrices.dtype)
+    values, vectors = torch.linalg.eigh(matrices.cpu().double().nan_to_num(0.0, 0.0, 0.0))
+    return ((vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT).to(matrices)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.record import copy_optimizer
+from torch_gen_est.training.optimizers import copy_optimizer
 from torch_gen_est.training.step import TrainingStep
 
 _COLUMNS = 64
@@ -68,18 +68,18 @@ def relative_rate(training: TrainingStep, parameter: Tensor, reference: Tensor) 
 @torch.no_grad()
 def acts_like_sgd(scratch: ModelCopy, weight: nn.Parameter, group: int) -> bool:
     """Feed a copy of the optimizer made-up gradients. This overwrites the scratch weights."""
-    optimizer = copy_optimizer(scratch.training, scratch.parameters)
-    optimizer.state.clear()
+    optimizer = copy_optimizer(scratch)
     optimizer.param_groups[group]["lr"] = 0.1  # A warm-up may start from zero.
     rule, buffer = Rule.read(optimizer.param_groups[group]), None
     try:
+        optimizer.state.clear()
         for _ in range(2):
             before, weight.grad = weight.clone(), torch.randn_like(weight)
             change, buffer = rule.apply(before, weight.grad.clone(), buffer)
-            optimizer.step()
+            optimizer.step(lambda: torch.zeros(()))  # type: ignore[arg-type, return-value]
             if not (weight - before - change).norm() <= _TOLERANCE * change.norm():
                 return False
-    except (RuntimeError, TypeError, ValueError):
+    except Exception:  # It needs more than one gradient, so it is not SGD.
         return False
     finally:
         weight.grad = None

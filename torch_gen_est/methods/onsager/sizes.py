@@ -9,7 +9,7 @@ from torch_gen_est.methods.onsager.recursion import SLOTS_AT_A_TIME, footprint
 from torch_gen_est.methods.onsager.rowwise import MOST_UPPER_PARAMETERS
 from torch_gen_est.methods.onsager.tracking import TrackedRows
 from torch_gen_est.methods.protocol import Run
-from torch_gen_est.training.step import StepContext
+from torch_gen_est.training.context import StepContext
 
 MEMORY = "the Onsager correction"
 
@@ -57,10 +57,10 @@ class Sizes:
     def claim_tangents(self, context: StepContext, optional: bool) -> bool:
         """Whether the data is small enough for tangents. If so, this claims their memory."""
         run, rows = self._run, self._run.expected_rows()
-        if len(run.store) < 2:
+        if len(run.rows) < 2:
             return False
         with torch.no_grad():
-            sample = run.store.batch(torch.arange(2))
+            sample = run.rows.batch(torch.arange(2))
             outputs = run.objective.predict(run.scratch, sample, context)[0][0].numel()
         most = regime.MOST_OPERATIONS_FOR_AUTO if optional else regime.MOST_OPERATIONS
         size = tangents.footprint(rows, self._width, outputs, MOST_UPPER_PARAMETERS, self._itemsize)

@@ -22,10 +22,7 @@ from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_
 from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
 
-GIVE_LOSS = (
-    "pass the error to estimate as loss=, a function of (prediction, target) with one value "
-    "per row, such as lambda p, y: (p - y) ** 2"
-)
+_WITHOUT = "leave out loss=, to estimate what the step returns"
 
 
 def place(
@@ -55,17 +52,18 @@ def place(
         sides = side_fields(experiment, last[0]) if target is None else [target]
         choices = [layer for layer in last if layer.target in sides]
     if len(choices) != 1:
-        layout = experiment.store.layout
+        layout = experiment.layout
         keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
+        name = f"set target= to one of {keys}, or " if target is None and keys and layers else ""
         raise refusal(
-            "cannot tell which prediction and which target loss= is meant for",
-            f"set target= to one of {keys}, and compare just one prediction with that target",
+            "cannot tell which prediction and which target loss= is meant for", name + _WITHOUT
         )
     try:
         loss = _as_row_loss(function, *experiment.read(choices[0]))
     except MISFITS as error:
         where = choices[0].describe(experiment.scratch)
-        raise refusal(f"loss= fails on {where} ({error})", GIVE_LOSS) from error
+        remedy = f"make it return one value for each row of those, or {_WITHOUT}"
+        raise refusal(f"loss= fails on {where} ({error})", remedy) from error
     return Objective(choices[0], loss, is_averaged(experiment, choices[0], loss.scale), False)
 
 
@@ -90,7 +88,7 @@ def _as_row_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> 
             aligned = False
         if not aligned:
             function = partial(_aligned, function)
-    loss = RowLoss("the given loss", function, _scale(function, prediction, target))
+    loss = RowLoss("given loss", function, _scale(function, prediction, target))
     loss(prediction, target)  # Raises unless there is one value per row.
     return loss
 

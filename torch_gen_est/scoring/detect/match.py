@@ -2,25 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.errors import Cause, UnsupportedSetupError, refusal
-from torch_gen_est.scoring.detect.given_loss import GIVE_LOSS, place
+from torch_gen_est.base.errors import Cause, UnsupportedSetupError
+from torch_gen_est.rows.by_content import RowTable
+from torch_gen_est.scoring.detect.given_loss import place
 from torch_gen_est.scoring.detect.verify import (
     MISFITS,
     common_factor,
     comparisons,
     has_other_terms,
+    holds_on_all_rows,
     is_averaged,
+    is_whole_loss,
+    keeps_order,
     trials,
 )
 from torch_gen_est.scoring.experiment import Edits, Experiment
 from torch_gen_est.scoring.losses import LossFunction, RowLoss, guesses, named, possible_scales
-from torch_gen_est.scoring.objective import Objective
+from torch_gen_est.scoring.objective import LossLostError, Objective
 from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
 
 _LAST_OUTPUTS = 3  # How many of the last layer outputs may be the prediction.
@@ -33,11 +38,11 @@ BROADCAST = Cause(
 
 def recognise(
     experiment: Experiment, survey: Survey, loss: LossFunction | None, target: int | str | None
-) -> Objective:
+) -> Objective | None:
     """The step's objective, given the user's ``loss=`` and ``target=``, if any."""
     if survey.broadcast:
         raise UnsupportedSetupError([BROADCAST])
-    layout = experiment.store.layout
+    layout = experiment.layout
     fields = layout.tensor_fields()[::-1] if target is None else [layout.find(target, "target")]
     layers = [
         LayerTap(module, where, layout, field)
@@ -45,27 +50,30 @@ def recognise(
         for field in fields
     ]
     if loss is not None:
-        return place(experiment, survey, layers, loss, None if target is None else fields[0])
-    matches = chain.from_iterable(
-        _matches(p, survey, layers) for p in (experiment, experiment.gently())
-    )
-    for tap, row_loss, factor in matches:
-        several = len(comparisons(experiment, [call for call, _ in survey.calls])) > 1
-        if several or has_other_terms(experiment, tap, row_loss, factor):
-            raise refusal(
-                f"besides {row_loss.name}, the loss has row weights or another term with a target",
-                GIVE_LOSS + ", and name the target with target=",
+        found = place(experiment, survey, layers, loss, None if target is None else fields[0])
+        with suppress(*MISFITS, LossLostError):
+            if not found.exact or holds_on_all_rows(experiment, found):
+                return found
+        return replace(found, exact=False)
+    experiments = experiment, experiment.gently()
+    matches = chain.from_iterable(_matches(each, survey, layers) for each in experiments)
+    with suppress(*MISFITS):
+        for tap, row_loss, factor in matches:
+            found = Objective(tap, row_loss, is_averaged(experiment, tap, row_loss.scale), True)
+            # Parts of a batch that cannot be taken apart could feed other terms unseen.
+            seen = isinstance(experiment.known, RowTable)
+            alone = (
+                len(comparisons(experiment, [call for call, _ in survey.calls])) < 2
+                and not has_other_terms(experiment, tap, row_loss, factor)
+                and (seen or is_whole_loss(experiment, tap, row_loss))
             )
-        return Objective(tap, row_loss, is_averaged(experiment, tap, row_loss.scale), True)
-    raise refusal(
-        "the step's loss is not a mean or sum over rows of squared, absolute or Huber error or "
-        "cross-entropy (RMSE and losses with row weights are not)",
-        GIVE_LOSS,
-    )
+            holds = alone and keeps_order(experiment, tap) and holds_on_all_rows(experiment, found)
+            return found if holds else None
+    return None
 
 
-def still_holds(experiment: Experiment, objective: Objective) -> bool:
-    """Whether an exact objective describes the step on other rows, or later in the run."""
+def still_holds(experiment: Experiment, objective: Objective, everywhere: bool) -> bool:
+    """Whether an exact objective describes the step on other rows, or on all, or later on."""
     loss = objective.loss
 
     def explains(tap: Tap) -> bool:
@@ -77,7 +85,9 @@ def still_holds(experiment: Experiment, objective: Objective) -> bool:
         return False
 
     if explains(objective.tap):
-        return True
+        with suppress(*MISFITS):
+            return not everywhere or holds_on_all_rows(experiment, objective)
+        return False
     survey = experiment.survey()  # The step may now compute the same loss on another line.
     return survey is not None and any(map(explains, objective.tap.successors(survey)))
 

@@ -9,8 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_gen_est.scoring.experiment import Edits, Experiment, Trial
+from torch_gen_est.scoring.experiment import Edits, Experiment, Trial, close
 from torch_gen_est.scoring.losses import RowLoss, Scale, from_natural, gradient
+from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.scoring.taps import Tap
 
 # What a wrong guess at shapes or types raises, in torch or in the user's code.
@@ -30,29 +31,61 @@ def trials(
 
 def common_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float | None:
     """The positive ``c`` for which the step's loss is ``c * loss.sum()`` plus a constant."""
-    if not runs:
-        return None
-    real = torch.cat([run.slope.flatten() for run in runs]).cpu().double()
-    ours = (
-        torch.cat([gradient(loss, r.prediction, r.target).flatten() for r in runs]).cpu().double()
-    )
-    factor = float(real @ ours / (ours @ ours))
-    # Entry by entry, or the largest residuals would hide what happens at the small ones.
-    slack = tolerance * (real.abs() + real.abs().median())
-    if not (factor > 0 and ((real - factor * ours).abs() <= slack).all()):
+    factor = _slope_factor(loss, runs, tolerance) if runs else None
+    if factor is None:
         return None
     first, second = (_remainder(loss, run, factor) for run in runs)
     return factor if abs(first - second) <= tolerance * sum(abs(r.total) for r in runs) else None
 
 
+def _slope_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float | None:
+    real = torch.cat([run.slope.flatten() for run in runs]).cpu().double()
+    parts = [gradient(loss, run.prediction, run.target).flatten() for run in runs]
+    ours = torch.cat(parts).cpu().double()
+    factor = float(real @ ours / (ours @ ours))
+    # Entry by entry, or the largest residuals would hide what happens at the small ones.
+    slack = tolerance * (real.abs() + real.abs().median())
+    return factor if factor > 0 and ((real - factor * ours).abs() <= slack).all() else None
+
+
 def is_averaged(experiment: Experiment, tap: Tap, scale: Scale) -> bool:
     """Whether a row weighs less in a larger batch."""
-    draw = partial(_draw, scale, 1.0, True)
-    single = experiment.trial(tap, draw)
+    half = experiment.ids[: experiment.rows // 2]
+    single = experiment.on(half).trial(tap, partial(_draw, scale, 1.0, True))
     if single is None:
         return True
-    double = experiment.trial(tap, lambda *_: torch.cat([single.prediction] * 2), copies=2)
+    twice = torch.cat([single.prediction] * 2)
+    double = experiment.on(half.repeat(2)).trial(tap, lambda *_: twice.clone())
     return double is None or bool(double.slope.abs().sum() < 1.5 * single.slope.abs().sum())
+
+
+def holds_on_all_rows(experiment: Experiment, objective: Objective) -> bool:
+    """Whether no batch shows what the sample hid: a rare mask, or weights counted from a batch."""
+    known, tap, loss = experiment.known, objective.tap, objective.loss
+    draw, size = partial(_draw, loss.scale, 1.0, True), max(known.most, experiment.rows)
+    ids = experiment.ids
+    lopsided = torch.cat([ids[: len(ids) // 2], ids[:1].expand(len(ids) // 3)])
+    rest = torch.arange(len(known) if len(known) > len(ids) else 0).split(size)
+    for part in (lopsided, *(part for part in rest if len(part))):
+        run = experiment.on(part if len(part) > 1 else part.repeat(2)).trial(tap, draw)
+        if run is None or len(run.prediction) != max(len(part), 2):
+            return False
+        if run.slope.any() and not _slope_factor(loss, [run], 4 * experiment.tolerance):
+            return False
+    return True
+
+
+def keeps_order(experiment: Experiment, tap: Tap) -> bool:
+    """Whether the targets come in the order of the rows, which a sorting step would change."""
+    target, turned = experiment.read(tap)[1], experiment.on(experiment.ids.roll(1)).read(tap)[1]
+    return close(target.roll(1, 0), turned) or not close(target, experiment.read(tap, seed=1)[1])
+
+
+def is_whole_loss(experiment: Experiment, tap: Tap, loss: RowLoss) -> bool:
+    """Whether the step returns just the mean of this loss: no factor, and no other term."""
+    run = experiment.trial(tap, _unchanged)
+    rest = run and _remainder(loss, run, 1 / experiment.rows)
+    return run is not None and abs(rest or 0) <= experiment.tolerance * abs(run.total)
 
 
 def has_other_terms(experiment: Experiment, tap: Tap, loss: RowLoss, factor: float) -> bool:
@@ -92,11 +125,11 @@ def side_fields(experiment: Experiment, tap: Tap) -> list[int]:
             edited = (
                 experiment.read(tap, {index: e})[0] for e in (torch.zeros_like, torch.ones_like)
             )
-            return all(torch.equal(prediction, other) for other in edited)
+            return all(close(prediction, other) for other in edited)
         except MISFITS:
             return False
 
-    return [index for index in experiment.store.layout.tensor_fields() if ignored(index)]
+    return [index for index in experiment.layout.tensor_fields() if ignored(index)]
 
 
 def _remainder(loss: RowLoss, run: Trial, factor: float) -> float:

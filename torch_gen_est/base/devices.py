@@ -1,0 +1,59 @@
+"""Working beside an accelerator: seldom waiting for it, and never breaking it."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.private import DispatchMode, map_tensors
+
+CPU = torch.device("cpu")
+_BOUNDED = ("binary_cross_entropy", "bernoulli", "multinomial")  # These assert on floats too.
+
+
+def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The tensors on the CPU, for the price of one wait."""
+    away = [tensor for tensor in tensors if not tensor.is_cpu and tensor.numel()]
+    if len(away) < 2 or len({tensor.device for tensor in away}) > 1:
+        return [tensor.detach().cpu() for tensor in tensors]
+    flat = [t.detach().flatten().clone(memory_format=torch.contiguous_format) for t in away]
+    parts = torch.cat([t.view(torch.uint8) for t in flat]).cpu().split([t.nbytes for t in flat])
+    back = {id(t): p.clone().view(t.dtype).view(t.shape) for t, p in zip(away, parts, strict=True)}
+    return [back[id(t)] if id(t) in back else t.detach().cpu() for t in tensors]
+
+
+def select(tensor: Tensor, ids: Tensor) -> Tensor:
+    """``tensor[ids]``, for ids of any shape on the CPU."""
+    if tensor.is_cpu:
+        rows = tensor.index_select(0, ids if ids.ndim == 1 else ids.view(-1))
+        return rows if ids.ndim == 1 else rows.view(*ids.shape, *tensor.shape[1:])
+    return tensor[ids.pin_memory().to(tensor.device, non_blocking=True) if tensor.is_cuda else ids]
+
+
+def default_device(device: torch.device) -> AbstractContextManager[Any]:
+    """Inside, new tensors are made on ``device``. Free if they are anyway."""
+    return nullcontext() if torch.get_default_device() == device else device
+
+
+def rehearsed(device: torch.device) -> AbstractContextManager[Any]:
+    """Inside, a label or probability out of range raises, where a GPU would assert and be lost."""
+    return nullcontext() if device.type == "cpu" else _Rehearsal()
+
+
+class _Rehearsal(DispatchMode):
+    """Tries on the CPU first whatever takes indices or probabilities."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, seen = kwargs or {}, list[Tensor]()
+        map_tensors(seen.append, (args, kwargs))
+        indexed = len(seen) > 1 and any(t.dtype in (torch.int64, torch.int32) for t in seen)
+        if (indexed or func.name().partition("::")[2].startswith(_BOUNDED)) and not all(
+            tensor.is_cpu for tensor in seen
+        ):
+            host_args, host_kwargs = map_tensors(lambda t: t.to(CPU, copy=True), (args, kwargs))
+            host_kwargs = {k: v for k, v in host_kwargs.items() if k not in ("device", "generator")}
+            with suppress(NotImplementedError):  # A kernel that only the device has.
+                func(*host_args, **host_kwargs)
+        return func(*args, **kwargs)

@@ -1,0 +1,221 @@
+"""This rank's copies of the model, run stacked where that works and one by one where not."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.blame import is_out_of_memory, is_users
+from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.randomness import reseed
+from torch_gen_est.methods.folds.dealer import Share
+from torch_gen_est.methods.folds.fold_copy import FoldCopy
+from torch_gen_est.methods.folds.stacked.copies import Piece, Stack, obstacle
+from torch_gen_est.methods.folds.stacked.stack import UnstackableError
+from torch_gen_est.methods.protocol import Run
+from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.model_copy import ModelCopy
+from torch_gen_est.training.optimizers import Settings
+from torch_gen_est.training.record import StepRecord, Update
+from torch_gen_est.training.weights import Blend
+
+_SEEDS_PER_STEP = 1009
+
+
+class Copies:
+    """Rank ``r`` owns folds ``r, r + ranks``... The loop is the reference, and the fall-back.
+
+    Attributes:
+        members: By fold.
+    """
+
+    def __init__(self, run: Run, folds: int, opening: Settings | None) -> None:
+        self._run = run
+        self.members = {
+            fold: FoldCopy(ModelCopy(run.training), opening, fuse=True)
+            for fold in range(run.ranks.rank, folds, run.ranks.size)
+        }
+        self._stack: Stack | None = None
+        self._obstacle: str | None = None if self.members else "this rank has no copy"
+        self._reads_stacked, self._averaged = True, False
+
+    @property
+    def path(self) -> str:
+        """How the copies run, and why."""
+        if self._obstacle:
+            return f"one by one, because {self._obstacle}"
+        if self._stack and not self._stack.training.traced:
+            return "stacked but not traced, because the step keeps changing"
+        return "stacked, as one traced computation"
+
+    @property
+    def averaging(self) -> bool:
+        """Whether :meth:`deployed` swaps in a running average."""
+        return self._run.training.ends_averaged and self._averaged
+
+    def blend(self, blends: Sequence[Blend]) -> None:
+        own = len(self._run.scratch.tensors())
+        self._averaged |= any(blend.target >= own for blend in blends)
+        for member in self.members.values():
+            member.blend(blends)
+
+    def skip(self, update: Update) -> None:
+        """The optimizer was called with no gradients, but perhaps with new settings."""
+        if self._stack:
+            self._stack.adopt(update)
+        for member in self.members.values():
+            member.adopt(update)
+
+    def step(self, step: StepRecord, shares: list[list[Share]]) -> None:
+        """``shares`` is by fold. Raises ``KeyboardInterrupt`` only when all copies are done."""
+        run, update, interrupt = self._run, step.update, None
+        contexts = [record.context for record in step.batches for _ in record.ids_by_rank]
+        own, seed = [shares[fold] for fold in self.members], step.number * _SEEDS_PER_STEP
+        with run.rows.sharing():
+            if run.training.manual:
+                self._obstacle = obstacle(run, contexts[0])
+                self._step_manually(own, contexts[0], update, seed)
+                return
+            try:
+                losses = self._gradients(own, contexts, update, seed)
+            except KeyboardInterrupt as error:  # No weight has moved yet.
+                interrupt, losses = error, self._gradients(own, contexts, update, seed)
+            if update and losses is not None:
+                with run.training.isolated():
+                    for member, loss, mine in zip(self.members.values(), losses, own, strict=True):
+                        if loss is None:
+                            member.adopt(update)
+                            member.clear()
+                        else:
+                            member.update(update, loss, partial(self._sum, member, mine, contexts))
+        if interrupt:
+            vars(interrupt)["whole"] = True
+            raise interrupt
+
+    def read(
+        self, held_out: dict[int, list[Tensor]], own: list[Tensor], context: StepContext
+    ) -> tuple[list[Piece], list[Piece]]:
+        """Score each copy on its batches of ids, and the scratch copy on ``own``."""
+        run, batches = self._run, [held_out[fold] for fold in self.members]
+        if self._stack and self._stack.rows is run.rows and self._reads_stacked:
+            try:
+                return self._stack.read(batches, own, context)
+            except Exception:  # The loop will show whether the step itself is at fault.
+                self._reads_stacked = False
+        models = [member.model for member in self.members.values()]
+        pairs = zip(models, batches, strict=True)
+        held = [self.read_one(model, ids, context) for model, mine in pairs for ids in mine]
+        return held, [self.read_one(run.scratch, ids, context) for ids in own]
+
+    def read_one(self, model: ModelCopy, ids: Tensor, context: StepContext) -> Piece:
+        run = self._run
+        return ids, *run.scorer.read(model, run.rows.batch(ids, evaluate=True), len(ids), context)
+
+    @contextmanager
+    def deployed(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for member in self.members.values():
+                stack.enter_context(member.deployed())
+            yield
+
+    def state_dict(self) -> dict[int, dict[str, Any]]:
+        """Each copy's own state, whichever way they run."""
+        if self._stack:
+            self._stack.hand_back()
+        return {fold: member.state_dict() for fold, member in self.members.items()}
+
+    def load_state_dict(self, states: list[dict[str, Any]], same_optimizer: bool) -> None:
+        self._averaged = same_optimizer and bool(states[0]["average"])
+        for fold, member in self.members.items():
+            member.load_state_dict(states[fold], same_optimizer)
+
+    def _gradients(
+        self,
+        shares: list[list[Share]],
+        contexts: list[StepContext],
+        update: Update | None,
+        seed: int,
+    ) -> list[Tensor | None] | None:
+        """Each copy's loss, or None for one that must skip. None if the step is already taken."""
+        run, members = self._run, list(self.members.values())
+        stacked = update and contexts[0].loss_weight and self._try_stack(shares, contexts, seed)
+        if update and stacked and self._stack:
+            if self._stack.step(*stacked, update):
+                return None
+            return [torch.zeros(()) if usable else None for usable in stacked[1]]
+        losses = []
+        with run.training.isolated():
+            for (fold, member), own in zip(self.members.items(), shares, strict=True):
+                reseed(seed + fold, run.training.device)
+                losses.append(self._sum(member, own, contexts))
+        scale = contexts[-1].loss_scale
+        checks = [m.health(x, scale) for m, x in zip(members, losses, strict=True) if x is not None]
+        finite = iter(torch.stack(checks).isfinite().tolist() if checks else ())
+        return [loss if loss is not None and next(finite) else None for loss in losses]
+
+    def _try_stack(
+        self, shares: list[list[Share]], contexts: list[StepContext], seed: int
+    ) -> tuple[list[Tensor | None], list[bool]] | None:
+        if self._obstacle:
+            return None
+        run = self._run
+        try:
+            if self._stack is None or self._stack.rows is not run.rows:
+                self._unstack()
+                if reason := obstacle(run, contexts[0]):
+                    raise UnstackableError(reason)
+                self._stack = Stack(run, list(self.members.values()))
+            if run.rows.stored:
+                return self._stack.gradients(shares, contexts, seed)
+            with run.training.isolated():
+                reseed(seed, run.training.device)
+                return self._stack.gradients(shares, contexts, seed)
+        except Exception as error:
+            self._unstack()
+            self._obstacle = _reason(error)
+            return None
+
+    def _unstack(self) -> None:
+        if self._stack:
+            self._stack.hand_back()
+        self._stack = None
+
+    def _sum(
+        self, member: FoldCopy, shares: list[Share], contexts: list[StepContext]
+    ) -> Tensor | None:
+        member.clear()
+        losses = [
+            member.accumulate(self._run.rows.batch(as_ids(ids)), context, weight)
+            for (ids, weight), context in zip(shares, contexts, strict=True)
+            if ids
+        ]
+        found = [loss for loss in losses if loss is not None]
+        return sum(found[1:], found[0]) if found else None
+
+    def _step_manually(
+        self, shares: Sequence[list[Share]], context: StepContext, update: Update | None, seed: int
+    ) -> None:
+        run = self._run
+        with run.training.isolated():
+            for (fold, member), [(ids, _)] in zip(self.members.items(), shares, strict=True):
+                reseed(seed + fold, run.training.device)
+                if ids:
+                    member.train_manually(run.rows.batch(as_ids(ids)), context, update)
+                elif update:
+                    member.adopt(update)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, UnstackableError):
+        return str(error)
+    if isinstance(error, UnsupportedSetupError):
+        return error.causes[0].problem
+    if is_out_of_memory(error):
+        return "stacking them ran out of memory"
+    said = str(error).split(". ")[0].splitlines()[0][:120] if str(error) else type(error).__name__
+    what = "the step does not run under torch.vmap" if is_users(error) else "stacking failed"
+    return f"{what} ({said})"

@@ -1,0 +1,232 @@
+"""The user's step, run once over the stacked weights of several copies."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
+from torch.func import functional_call, vmap
+from torchmetrics import Metric
+
+from torch_gen_est.base.private import map_tensors
+from torch_gen_est.base.randomness import TorchState, reseed, reseed_torch
+from torch_gen_est.methods.folds.stacked.signature import Signature
+from torch_gen_est.methods.folds.stacked.trace import Program, Trace
+from torch_gen_est.methods.protocol import Run
+from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.scoring.experiment import close
+from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.inert import Sink
+
+# Runs the scratch copy on a batch of so many rows.
+Function = Callable[[Any, int, StepContext], Sequence[Tensor]]
+_FREE_CHANGES, _CALLS_PER_CHANGE = 4, 16  # With more changes than this, tracing does not pay.
+_MOST_PROGRAMS = 128
+
+
+class UnstackableError(Exception):
+    """Says why."""
+
+
+class StackedCall:
+    """Maps a function over copies with ``vmap``, and replays a trace of that while it is true.
+
+    Args:
+        gradients: Also differentiate the function's first result in the trainable parameters.
+
+    Attributes:
+        traced: False once the step has changed too often to be worth tracing.
+    """
+
+    def __init__(self, run: Run, function: Function, gradients: bool) -> None:
+        self._run, self._function, self._gradients = run, function, gradients
+        self.traced = True
+        self._module = _Caller(run.scratch.module)
+        places = {
+            id(t): name
+            for name, t in (*self._module.named_parameters(), *self._module.named_buffers())
+        }
+        self._names = [places[id(tensor)] for tensor in run.scratch.tensors()]
+        self._buffered = len(self._names) > len(run.scratch.parameters)
+        self._metrics = [vars(m) for m in run.scratch.modules if isinstance(m, Metric)]
+        self._programs: dict[Hashable, Program] = {}
+        self._signature: Signature | None = None
+        self._few: list[Tensor] = []
+        self._trainable: list[bool] = []
+        self._calls = self._changes = 0
+        self._checked = not gradients
+
+    def refresh(self, context: StepContext) -> None:
+        """Drop the traces if the step would now do anything else. Call it for each new context."""
+        run, self._context = self._run, context
+        if not self.traced:
+            return
+        with run.training.isolated(), torch.no_grad():
+            if not self._few:
+                ids = as_ids([run.rows.filled([0] * min(2, run.rows.most))])
+                self._few = [field[0] for field in run.rows.stacked(ids)]
+            fields = [field.clone() for field in self._few]
+            signature = Signature([*fields, *(run.scratch.tensors() if self._buffered else ())])
+            run.scratch.enter(context)
+            with self._without_metrics(), signature:
+                self._apply(fields)
+        before, self._signature = self._signature, signature
+        self._calls += 1
+        if before and (before.calls != signature.calls or self._trainable != context.trainable):
+            self._programs.clear()
+            self._changes += 1
+            self.traced = self._changes <= _FREE_CHANGES + self._calls / _CALLS_PER_CHANGE
+        self._trainable = context.trainable
+
+    def __call__(self, tensors: Sequence[Tensor], fields: list[Tensor], seed: int) -> list[Any]:
+        """The function's results, and then each parameter's gradient or None, all stacked."""
+        inputs, device = [*tensors, *fields], self._run.training.device
+        key = fields[0].shape, fields[-1].shape, tensors[0].stride(0)
+        if (program := self._programs.get(key)) is None:
+            buffers = tensors[len(self._run.scratch.parameters) :] if self._gradients else []
+            kept = [buffer.clone() for buffer in buffers]
+            with self._run.training.isolated():
+                results = self._record(key, inputs, seed)
+            if (program := self._programs.get(key)) is None:
+                return [
+                    p if p is None else p.clone(memory_format=torch.contiguous_format)
+                    for p in results
+                ]
+            del results  # The trace rounds otherwise, and a resumed run records at other steps.
+            for buffer, before in zip(buffers, kept, strict=True):
+                buffer.copy_(before)
+        if not program.random:
+            return program.run(inputs)
+        with TorchState(device):
+            reseed_torch(seed, device)
+            return program.run(inputs)
+
+    def _record(self, key: Hashable, inputs: list[Tensor], seed: int) -> list[Any]:
+        run, count = self._run, len(self._names)
+        trace, expected = Trace(inputs), None if self._checked else self._alone(inputs, seed)
+        run.scratch.enter(self._context)
+        reseed(seed, run.training.device)
+        with (
+            self._without_state(),
+            self._without_metrics(),
+            torch.set_grad_enabled(self._gradients),
+        ):
+            trainable = self._context.trainable if self._gradients else []
+            leaves = [
+                t.detach().requires_grad_() if on else t
+                for t, on in zip(inputs, trainable, strict=False)
+            ]
+            mapped = [*leaves, *inputs[len(leaves) :]]
+            with trace if self.traced or expected is not None else nullcontext():
+                results: list[Any] = vmap(self._one, randomness="different")(
+                    mapped[:count], mapped[count:]
+                )
+                trace.sound &= not _has_custom_backward(results[0])
+                if self._gradients:
+                    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+                    found = iter(torch.autograd.grad(results[0].sum(), wanted, allow_unused=True))
+                    results += [next(found) if on else None for on in trainable]
+        results = [part if part is None else part.detach() for part in results]
+        if expected is not None and not trace.random and not close(expected, results[0][0]):
+            raise UnstackableError("the step gives another loss under torch.vmap")
+        self._checked = True
+        self.traced &= trace.sound and len(self._programs) < _MOST_PROGRAMS
+        if self.traced:
+            self._programs[key] = trace.compile(results)
+        else:
+            self._programs.clear()
+        return results
+
+    @torch.no_grad()
+    def _alone(self, inputs: list[Tensor], seed: int) -> Tensor:
+        """The first copy's result without ``vmap``, which a step might notice and work around."""
+        own, count = [tensor[0].clone() for tensor in inputs], len(self._names)
+        reseed(seed, self._run.training.device)
+        self._run.scratch.enter(self._context)
+        with self._without_state(), self._without_metrics():
+            return self._one(own[:count], own[count:])[0]
+
+    def _one(self, tensors: list[Tensor], fields: list[Tensor]) -> list[Tensor]:
+        def call() -> list[Tensor]:
+            results = self._apply(fields)
+            if not all(
+                a is b for a, b in zip(self._run.scratch.module.buffers(), buffers, strict=False)
+            ):
+                raise UnstackableError("the step replaces a buffer")
+            return results
+
+        buffers = tensors[len(self._run.scratch.parameters) :]
+        return functional_call(self._module, dict(zip(self._names, tensors, strict=True)), (call,))
+
+    def _apply(self, fields: list[Tensor]) -> list[Tensor]:
+        layout = self._run.rows.layout
+        assert layout is not None
+        return list(self._function(layout.join(fields, _UNREADABLE), len(fields[0]), self._context))
+
+    @contextmanager
+    def _without_metrics(self) -> Iterator[None]:
+        """They only feed the log, and their checks of the data would defeat ``vmap``."""
+        for own in self._metrics:
+            own["forward"] = Sink()
+            own["update"], own["compute"], own["kept"] = (
+                Sink(),
+                Sink(),
+                (own["update"], own["compute"]),
+            )
+        try:
+            yield
+        finally:
+            for own in self._metrics:
+                del own["forward"]
+                own["update"], own["compute"] = own.pop("kept")
+
+    @contextmanager
+    def _without_state(self) -> Iterator[None]:
+        """What the step stores in attributes is put back, as it would belong to all copies."""
+        attributes = [(own, dict(own)) for own in map(vars, self._run.scratch.modules)]
+        stored: list[Tensor] = []
+        try:
+            yield
+        finally:
+            for own, before in attributes:
+                new = [v for name, v in own.items() if v is not before.get(name)]
+                map_tensors(stored.append, new)
+                own.clear()
+                own.update(before)
+        if any(tensor.numel() > 1 for tensor in stored):
+            raise UnstackableError("the step keeps tensors in the module's attributes")
+
+
+class _Caller(nn.Module):
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+
+class _Unreadable:
+    """Stands for a row's name or other object, which differs between the copies."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise UnstackableError("the step reads a part of the batch that is not a tensor")
+
+    __eq__ = __hash__ = __bool__ = __str__ = __format__ = __getattr__ = _refuse
+
+
+_UNREADABLE = _Unreadable()
+
+
+def _has_custom_backward(result: Tensor) -> bool:
+    """Such a function may keep a scheduled number for its backward pass, unseen by a signature."""
+    nodes, seen = [result.grad_fn], set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            if isinstance(node, BackwardCFunction):
+                return True
+            seen.add(node)
+            nodes += [following for following, _ in node.next_functions]
+    return False
