@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +14,8 @@ from torch import Tensor, nn
 
 from benchmarks.tasks import Task
 from torch_gen_est import Tracker
+
+OUR_STOP, OUR_ENSEMBLE = "Our stop", "Our ensemble"
 
 
 class Outcome(NamedTuple):
@@ -26,92 +27,103 @@ class Outcome(NamedTuple):
 
 
 class Run(NamedTuple):
-    """After each epoch: the test error, the signal that was watched, and the time so far."""
+    """The model at its signal's minimum; and after each epoch, the signal and the time so far."""
 
-    truth: Tensor
+    kept: nn.Module
     signal: Tensor
     seconds: list[float]
-
-    def best(self) -> int:
-        return int(self.signal.nan_to_num(torch.inf).argmin())
+    tracker: Tracker | None = None
 
 
 def train(
-    task: Task, rows: Tensor, watch: Callable[[nn.Module], float] | None = None, track: bool = False
+    task: Task, rows: Tensor, watch: Callable[[nn.Module], float] | None = None, **options: Any
 ) -> Run:
-    """The time spent on the test rows is not counted."""
+    """With nothing to ``watch``, a ``Tracker`` with these ``options`` gives the signal."""
     net, x, y = copy.deepcopy(task.net), task.x[rows], task.y[rows]
-    optimizer, generator = (
-        task.optimizer(net.parameters()),
-        torch.Generator().manual_seed(task.seed),
-    )
+    optimizer = task.optimizer(net.parameters())
+    generator = torch.Generator().manual_seed(task.seed)
 
     def step(model: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
         return task.loss(model(batch[0]), batch[1])
 
-    tracker = Tracker(net, optimizer, step) if track else None
-    truth, signal, seconds = [], [], [0.0]
+    start, signal, seconds, lowest, best = time.process_time(), [], [], torch.inf, net.state_dict()
+    tracker = None if watch else Tracker(net, optimizer, step, restore_best=True, **options)
     for _ in range(task.epochs):
-        start = time.process_time()
         for ids in torch.randperm(len(x), generator=generator).split(task.batch or len(x)):
             batch = x[ids], y[ids]
             with tracker.batch(batch) if tracker else nullcontext():
                 optimizer.zero_grad()
                 step(net, batch).backward()
                 optimizer.step()
-        if tracker or watch:
-            signal.append(watch(net) if watch else tracker.end_epoch()["est_test_error"])
-        seconds.append(seconds[-1] + time.process_time() - start)
-        truth.append(error_on(task, net, task.x_test, task.y_test))
-    return Run(torch.tensor(truth), torch.tensor(signal), seconds[1:])
-
-
-@torch.no_grad()
-def error_on(task: Task, net: nn.Module, x: Tensor, y: Tensor) -> float:
-    return float(task.loss(net(x), y))
+        signal.append(tracker.end_epoch()["est_test_error"] if tracker else watch(net))
+        if not tracker and signal[-1] < lowest:
+            lowest, best = signal[-1], {k: v.clone() for k, v in net.state_dict().items()}
+        seconds.append(time.process_time() - start)
+    if tracker:
+        tracker.restore_best()
+    else:
+        net.load_state_dict(best)
+    seconds[-1] = time.process_time() - start
+    return Run(net, torch.tensor(signal), seconds, tracker)
 
 
 class Rivals:
-    """Each looks at the whole budget and keeps its best epoch, so patience plays no part."""
+    """Each looks at the whole budget and keeps its best epoch, so patience plays no part.
+
+    Attributes:
+        truth: The test error after each epoch of the run on all rows.
+        plain: That run's time so far when nothing is watched.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, self.rows = task, torch.arange(len(task.x))
-        self.all_rows = train(task, self.rows)
+        self.truth = train(task, self.rows, task.test_error).signal
+        self.plain = train(task, self.rows, lambda net: torch.inf).seconds
+        self.stop = train(task, self.rows)
+        self.with_copies = train(task, self.rows, ensemble=True)
+        start = time.process_time()
+        self.ensemble = self.with_copies.tracker.ensemble()
+        self.with_copies.seconds[-1] += time.process_time() - start
 
     def outcomes(self) -> dict[str, Outcome]:
+        """In an average, each model has initial weights and a best epoch of its own."""
+        folds = [self._held_out(5, fold) for fold in range(5)]
+        one_split = [folds[0], *(self._held_out(5, 0, start) for start in range(1, 5))]
+        five_splits = [folds[0], *(self._held_out(5, fold, fold) for fold in range(1, 5))]
         return {
-            "GeneralizationEstimator": self._kept(train(self.task, self.rows, track=True)),
-            "10% hold-out": self._kept(self._held_out(self.rows % 10 == 0)),
-            "20% hold-out": self._kept(self._folds[0]),
-            "20% hold-out, then refit": self._refit(self._folds[:1]),
-            "5-fold retraining, then refit": self._refit(self._folds),
+            OUR_STOP: self._kept(self.stop),
+            OUR_ENSEMBLE: self._kept(self.with_copies._replace(kept=self.ensemble)),
+            "Five 20% hold-out models, averaged": self._kept(*one_split),
+            "Five fold models, averaged by hand": self._kept(*five_splits),
+            "10% hold-out": self._kept(self._held_out(10, 0)),
+            "20% hold-out": self._kept(folds[0]),
+            "20% hold-out, then refit": self._refit(folds[:1]),
+            "5-fold retraining, then refit": self._refit(folds),
             "Evidence-based rule": self._evidence_based(),
             "scikit-learn": self._scikit_learn(),
-            "No early stopping": Outcome(float(self.all_rows.truth[-1]), self.all_rows.seconds[-1]),
+            "No early stopping": Outcome(float(self.truth[-1]), self.plain[-1]),
         }
 
-    @cached_property
-    def _folds(self) -> list[Run]:
-        return [self._held_out(self.rows % 5 == fold) for fold in range(5)]
+    def _held_out(self, folds: int, fold: int, start: int = 0) -> Run:
+        task, held = self.task.restarted(start), self.rows % folds == fold
+        x, y = task.x[held], task.y[held]
+        return train(task, self.rows[~held], torch.no_grad()(lambda n: float(task.loss(n(x), y))))
 
-    def _held_out(self, held: Tensor) -> Run:
-        x, y = self.task.x[held], self.task.y[held]
-        return train(self.task, self.rows[~held], lambda net: error_on(self.task, net, x, y))
-
-    def _kept(self, run: Run) -> Outcome:
-        return Outcome(float(run.truth[run.best()]), run.seconds[-1], run.signal)
+    def _kept(self, *runs: Run) -> Outcome:
+        error = self.task.test_error(*(run.kept for run in runs))
+        curve = torch.stack([run.signal for run in runs]).mean(0)
+        return Outcome(error, sum(run.seconds[-1] for run in runs), curve)
 
     def _refit(self, runs: list[Run]) -> Outcome:
         """A refit on all rows for that many epochs is the start of the all-rows run."""
-        curve = torch.stack([run.signal for run in runs]).mean(0)
-        epoch = int(curve.argmin())
-        seconds = sum(run.seconds[-1] for run in runs) + self.all_rows.seconds[epoch]
-        return Outcome(float(self.all_rows.truth[epoch]), seconds, curve)
+        _, seconds, curve = self._kept(*runs)
+        epoch = int(curve.nan_to_num(torch.inf).argmin())
+        return Outcome(float(self.truth[epoch]), seconds + self.plain[epoch], curve)
 
     def _evidence_based(self) -> Outcome:
         run = train(self.task, self.rows, self._lack_of_evidence)
         epoch = min([*(run.signal > 0).nonzero()[:, 0].tolist(), self.task.epochs - 1])
-        return Outcome(float(run.truth[epoch]), run.seconds[epoch])
+        return Outcome(float(self.truth[epoch]), run.seconds[epoch])
 
     def _lack_of_evidence(self, net: Any) -> float:
         """The rule of Mahsereci et al. (arXiv 1703.09580), on all training rows at once.
@@ -157,6 +169,9 @@ class Rivals:
             model.fit(*rows)  # Only so that its initial weights can be replaced with ours.
             model.coefs_ = [layer.weight.detach().T.numpy().copy() for layer in layers]
             model.intercepts_ = [layer.bias.detach().numpy().copy() for layer in layers]
+            if task.net[-1].out_features == 2:  # It has one logit for two classes.
+                for part in (model.coefs_, model.intercepts_):
+                    part[-1] = part[-1][..., 1:] - part[-1][..., :1]
             model.best_validation_score_, model.max_iter = -torch.inf, task.epochs
             start = time.process_time()
             model.fit(*rows)

@@ -1,19 +1,29 @@
 """Real data sets, and the two ways of training on them that the benchmarks compare."""
 
 import argparse
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from tqdm import tqdm
 
-from benchmarks.runs import Loss, MakeOptimizer, mlp
+from benchmarks import datasets
+from benchmarks.runs import Loss, MakeOptimizer, mlp, quiet
+from torch_gen_est import EstimateWarning
 
 TRAIN_ROWS = 400
+TRAININGS = ["SGD", "Adam"]
+Figures = dict[tuple[str, str], float]  # By what is measured, and of which way to train.
+_warm: list[Figures] = []
 
 
 @dataclass(frozen=True)
@@ -33,34 +43,75 @@ class Task:
     batch: int | None
     epochs: int
 
+    def restarted(self, index: int) -> "Task":
+        """The same rows, with other initial weights and another order of batches."""
+        seed, (first, activation, last) = self.seed + 100_000 * index, self.net
+        widths = first.in_features, first.out_features, last.out_features
+        return replace(self, seed=seed, net=mlp(widths, type(activation), seed))
 
-def parser(description: str | None, seeds: int) -> argparse.ArgumentParser:
-    arguments = argparse.ArgumentParser(description=description)
-    arguments.add_argument("folder", type=data_folder, help="of .npz files that hold X and y")
-    arguments.add_argument("--seeds", type=int, default=seeds)
+    @torch.no_grad()
+    def test_error(self, *nets: nn.Module) -> float:
+        """Of the mean of the networks' outputs."""
+        return float(self.loss(sum(net(self.x_test) for net in nets) / len(nets), self.y_test))
+
+
+def command_line(description: str | None, seeds: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        help="of .npz files that hold X and y; by default, the sets of benchmarks.datasets",
+    )
+    parser.add_argument("--sets", nargs="+", help="run only these data sets")
+    parser.add_argument("--training", nargs="+", choices=TRAININGS, default=TRAININGS)
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
+    arguments = parser.parse_args()
+    known = datasets.names(arguments.folder)
+    if not known:
+        parser.error(f"{arguments.folder} holds no .npz file")
+    arguments.sets = list(dict.fromkeys(arguments.sets or known))
+    if unknown := set(arguments.sets) - set(known):
+        parser.error(f"no data set {', '.join(unknown)}; there are {', '.join(known)}")
+    if min(arguments.seeds, arguments.jobs) < 1:
+        parser.error("--seeds and --jobs must be at least 1")
     return arguments
 
 
-def data_folder(text: str) -> Path:
-    if not any(Path(text).glob("*.npz")):
-        raise argparse.ArgumentTypeError(f"{text} holds no .npz file")
-    return Path(text)
+def measure_all(
+    measure: Callable[[Task], Figures], training: str, arguments: argparse.Namespace
+) -> dict[tuple[str, str], np.ndarray]:
+    """Each figure, with a row for each data set and a column for each seed; NaN if it is absent."""
+    jobs = list(product(arguments.sets, range(arguments.seeds)))
+    work = partial(_measure, measure, arguments.folder, training)
+    with ProcessPoolExecutor(arguments.jobs, get_context("spawn"), quiet) as pool:
+        results = list(tqdm(pool.map(work, jobs), training, len(jobs), disable=None))
+    return {
+        key: np.array([found.get(key, np.nan) for found in results]).reshape(-1, arguments.seeds)
+        for key in dict.fromkeys(chain(*results))
+    }
 
 
-def tasks(folder: Path, training: str, seeds: int) -> Iterator[Task]:
+def _measure(
+    measure: Callable[[Task], Figures], folder: Path | None, training: str, job: tuple[str, int]
+) -> Figures:
+    warnings.filterwarnings("ignore", ".*outside the regime", EstimateWarning)
+    task = make_task(*job, training, folder)
+    if not _warm:  # What a process imports or sets up at its first run is no part of any time.
+        _warm.append(measure(replace(task, epochs=2)))
+    return measure(task)
+
+
+def make_task(name: str, seed: int, training: str, folder: Path | None = None) -> Task:
     """``training`` is ``"SGD"`` or ``"Adam"``. Integer targets make a classification."""
-    for path in sorted(folder.glob("*.npz")):
-        with np.load(path) as file:
-            x, y = torch.tensor(file["X"]).float(), torch.tensor(file["y"])
-        if len(x) <= TRAIN_ROWS:
-            raise ValueError(f"{path} has {len(x)} rows; more than {TRAIN_ROWS} are needed.")
-        for seed in range(seeds):
-            yield _task(path.stem, x, y, training, seed)
-
-
-def _task(name: str, x: Tensor, y: Tensor, training: str, seed: int) -> Task:
+    x, y = map(torch.tensor, datasets.load(name, folder))
+    if len(x) <= TRAIN_ROWS:
+        raise ValueError(f"{name} has {len(x)} rows; more than {TRAIN_ROWS} are needed.")
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
-    x, y = _standardise(x[order]), y[order]
+    x, y = _standardise(x[order].float()), y[order]
     if y.is_floating_point():
         y, outputs, loss = _standardise(y.float().reshape(-1, 1)), 1, F.mse_loss
     else:
