@@ -97,13 +97,16 @@ def test_a_new_branch_may_call_the_loss_on_other_things_too():
     ],
     ids=["a choice", "another target", "a baseline"],
 )
-def test_a_new_branch_is_not_guessed_at(later):
+def test_a_new_branch_is_studied_anew_and_not_guessed_at(later):
     def step(self, x, y):
         return F.mse_loss(self(x), y) if self.current_epoch < 2 else later(self(x), y)
 
-    with pytest.warns(EstimateWarning, match="no longer computes its loss where it did"):
-        estimator = fit(stepping(step), loader(X, Y), "folds")
-    assert estimator.history["step"] == [1, 2]
+    model = stepping(step)
+    with pytest.warns(EstimateWarning, match="errors up to step 2 cannot be compared"):
+        estimator = fit(model, loader(X, Y), "folds")
+    readings = later(model(X), Y).item(), F.huber_loss(model(X), Y).item()
+    assert estimator.history["est_train_error"][-1] in map(pytest.approx, readings)
+    assert estimator.best_step > 2
 
 
 def noisy_from(epoch, always=False):

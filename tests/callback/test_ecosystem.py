@@ -61,7 +61,8 @@ def test_step_checkpoints_are_ranked_on_their_own_step():
     values = dict(zip(estimator.history["step"], estimator.history[KEY], strict=True))
     assert len(checkpoint.best_k_models) == 6
     for path, score in checkpoint.best_k_models.items():
-        assert score == pytest.approx(values[torch.load(path)["global_step"]])
+        step = torch.load(path)["global_step"]
+        assert score == (pytest.approx(values[step]) if step >= 3 else torch.inf)
 
 
 def test_a_check_after_validation_in_mid_epoch_is_fresh():

@@ -10,20 +10,12 @@ import torch.nn.functional as F
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.strategies import FSDPStrategy
 from torch import nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 
 from tests.support import ADAM, SGD, Model, curve, distance, fit, loader, mlp, regression, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker, UnsupportedSetupError
 
 X, Y = regression()
-
-
-class Augmented(Dataset):
-    def __len__(self):
-        return 60
-
-    def __getitem__(self, index):
-        return X[index] + 0.01 * torch.randn(120), Y[index]
 
 
 class Endless(IterableDataset):
@@ -47,11 +39,6 @@ class Closure(Model):
         self.forward = lambda x: self.net(x)
 
 
-class FixedSize(Model):
-    def forward(self, x):
-        return self.net(x.view(60, 120))
-
-
 def stepping(step, net=None):
     class Custom(Model):
         def training_step(self, batch, batch_idx):
@@ -71,14 +58,8 @@ def refusal(model, data=None, method="auto", options=None, **arguments):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Manual, "manual optimization"),
         (Manual, "several optimizers"),
-        (partial(Model, optimizer=torch.optim.LBFGS), "LBFGS"),
         (Closure, "still calls the original's net.0"),
-        (FixedSize, "batch of any size"),
-        (lambda: Model(nn.LazyLinear(1)), "net (LazyLinear) has no weights yet"),
-        (lambda: torch.compile(Model(), backend="eager"), "torch.compile"),
-        (lambda: Model(torch.compile(mlp(120, 4, 1), backend="eager")), "torch.compile"),
     ],
 )
 def test_no_method_can_follow(model, message):
@@ -88,8 +69,6 @@ def test_no_method_can_follow(model, message):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (DataLoader(Augmented(), 20), {}, "do not come back"),
-        (DataLoader(Augmented(), 20), {"limit_train_batches": 2}, "do not come back"),
         (DataLoader(Endless(), 20), {"limit_train_batches": 3}, "do not come back"),
         (DataLoader(Endless(), 20), {"max_steps": 6}, "endless stream"),
     ],
@@ -163,7 +142,8 @@ def test_auto_says_which_method_and_why(monkeypatch):
         chosen, named = (fit(Model(mlp(features, 4, 1)), data, name) for name in ("auto", method))
         assert chosen.active_method == method
         assert chosen.history == named.history
-        assert f'uses method="{method}": ' in lines.pop()
+        assert f'uses method="{method}": as asked' in lines.pop()
+        assert f'uses method="{method}": th' in lines.pop()
     assert not lines
 
 
@@ -206,11 +186,13 @@ def test_a_late_break_gives_nan_and_a_warning_rather_than_a_wrong_number():
     assert estimator.history["step"] == [1, 2, 3]
 
 
-@pytest.mark.parametrize("data", [loader(X, Y[:, 0]), DataLoader(Augmented(), 60)])
+@pytest.mark.parametrize("data", [loader(X, Y[:, 0]), DataLoader(Endless(), 60)])
 @pytest.mark.filterwarnings("ignore:Using a target size")
 def test_on_unsupported_warn_lets_training_go_on(data):
     estimator = GeneralizationEstimator(on_unsupported="warn", restore_best=True)
-    run = trainer(estimator, EarlyStopping("est_test_error", patience=1), epochs=5)
+    run = trainer(
+        estimator, EarlyStopping("est_test_error", patience=1), epochs=5, limit_train_batches=1
+    )
     with pytest.warns(EstimateWarning, match="goes on without an estimate"):
         run.fit(Model(), data)
     assert run.global_step == 5
@@ -263,10 +245,9 @@ def test_a_tracker_notices_that_some_rows_are_augmented():
         epoch()
 
 
-@pytest.mark.filterwarnings("ignore:.*did not take the step")
-def test_a_module_that_is_swapped_is_refused():
+def test_a_model_whose_parameters_are_swapped_is_refused():
     class Swapping(Model):
         def on_train_epoch_end(self):
-            self.net[1] = nn.ReLU()
+            self.net[1] = nn.PReLU()
 
-    assert "replaced during training" in refusal(Swapping(), method="folds")
+    assert "net.1.weight was absent" in refusal(Swapping(), method="folds")

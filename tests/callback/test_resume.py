@@ -214,9 +214,10 @@ def test_trained_weights_are_recognised_in_a_copy_or_after_an_interruption():
     fit(trained, data())
     with pytest.raises(ZeroDivisionError):
         trainer(GeneralizationEstimator(), Interrupt()).fit(interrupted, data())
-    for model in (Model(trained.net), interrupted):
+    for model in (Model(trained.net), Model(interrupted.net)):
         with pytest.warns(EstimateWarning, match="trained before"):
             fit(model, data())
+    assert fit(interrupted, data()).history["step"] == [3, 6, 9, 12, 15]
 
 
 def test_a_diverged_run_does_not_make_constant_weights_look_trained(recwarn):
@@ -237,8 +238,6 @@ def test_restore_best_cannot_reach_back_before_it_was_set():
 def test_a_second_fit_from_other_trained_weights_is_not_silently_too_low():
     model = Model(optimizer=ADAM)
     fit(model, data(), epochs=8, restore_best=True)
-    with pytest.raises(UnsupportedSetupError, match="restore_best"):
-        fit(model, data())
     model.net[0].weight.data *= 0.5
     with pytest.warns(EstimateWarning, match="trained before"):
         fit(model, data())

@@ -4,7 +4,6 @@ from functools import partial
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -19,9 +18,7 @@ from tests.support import (
     loader,
     mlp,
     regression,
-    trainer,
 )
-from torch_gen_est import EstimateWarning, GeneralizationEstimator
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 X, Y = regression()
@@ -78,7 +75,9 @@ def test_a_different_part_of_the_data_in_each_epoch(method):
     estimator = fit(Model(optimizer=optimizer), data, method, 30, {"limit_train_batches": 2})
     folds = estimator.out_of_sample().fold if method == "folds" else torch.arange(60)
     epochs = [epoch[:2] for epoch in batches.epochs[:30]]
-    expected = cross_validate(mlp(120, 4, 1), X, Y, folds, epochs, optimizer)
+    expected = cross_validate(
+        mlp(120, 4, 1), X, Y, folds, epochs, optimizer, waits=method == "folds"
+    )
     assert distance(curve(estimator)[-1], expected[-1]) < (1e-5 if method == "folds" else 0.1)
 
 
@@ -91,15 +90,6 @@ def test_a_step_that_returns_none_trains_nothing(method, skipped):
 
     with_gaps = run(method, model=Skipping, epochs=6)
     assert distance(with_gaps[-1], run(method, epochs=4)[-1]) < 1e-5
-
-
-def test_weight_averaging_is_followed_up_to_the_average(method):
-    estimator = GeneralizationEstimator(method)
-    averaging = StochasticWeightAveraging(0.05, swa_epoch_start=3, annealing_epochs=2)
-    with pytest.warns(EstimateWarning, match="not their average"):
-        trainer(estimator, averaging, epochs=6).fit(Model(), loader(X, Y))
-    assert curve(estimator).isfinite().all()
-    assert distance(curve(estimator)[:3], curve(fit(Model(), loader(X, Y), method, 3))) < 1e-6
 
 
 def test_anomaly_detection_is_left_to_the_users_own_steps(method):

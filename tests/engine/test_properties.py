@@ -69,7 +69,10 @@ def test_folds_are_retrainings(rows, features, widths, rate, seed, size):
     epochs, optimizer = shuffled(rows, size, seed), partial(torch.optim.SGD, lr=rate, momentum=0.5)
     errors, held_out = follow("folds", *problem(rows, features, widths, seed), optimizer, epochs)
     x, y, net = problem(rows, features, widths, seed)
-    assert distance(errors, cross_validate(net, x, y, held_out.fold, epochs, optimizer)) < 1e-8
+    assert (
+        distance(errors, cross_validate(net, x, y, held_out.fold, epochs, optimizer, waits=True))
+        < 1e-8
+    )
 
 
 @seeded

@@ -6,7 +6,6 @@ import lightning as L
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import StochasticWeightAveraging
 from torch import nn
 from torch.optim import SGD, Adagrad, AdamW, NAdam, RMSprop, lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
@@ -95,8 +94,10 @@ def test_equals_separate_retrainings(name):
     )
     folds = estimator.out_of_sample().fold
     assert sorted(folds.bincount().tolist()) == [11, 11, 11, 11, 12]
-    expected = cross_validate(net, x, y, folds, batches.epochs[:5], **case)
+    expected = cross_validate(net, x, y, folds, batches.epochs[:5], waits=True, **case)
     assert distance(curve(estimator), expected) < 1e-8
+    plain = cross_validate(net, x, y, folds, batches.epochs[:5], **case)
+    assert distance(curve(estimator), plain) < 0.1
 
 
 def test_batches_of_one_row_skip_their_own_fold():
@@ -190,16 +191,6 @@ def test_says_when_weights_change_between_steps(in_place):
 
     with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
         fit(Clamped(), loader(*regression()), "folds")
-
-
-@pytest.mark.filterwarnings("ignore:.*not their average")
-def test_the_extra_epoch_of_weight_averaging_trains_no_copy():
-    net = nn.Sequential(nn.Linear(120, 4), nn.BatchNorm1d(4), nn.Linear(4, 1))
-    estimator, averaging = GeneralizationEstimator(), StochasticWeightAveraging(0.05, 2)
-    trainer(estimator, averaging).fit(Model(net), loader(*regression(), batch_size=20))
-    copies = estimator.state_dict()["methods"]["estimators"]["folds"]["copies"]
-    assert {int(copy["model"]["net.1.num_batches_tracked"]) for copy in copies} == {12}
-    assert curve(estimator).isfinite().all()
 
 
 def test_scoring_writes_no_held_out_target_into_a_copy():

@@ -141,7 +141,7 @@ def test_loss_names_any_other_row_loss(method):
 
     (x, y), model = regression(), Model(loss=lambda p, y: log_cosh(p[:, 0], y).mean())
     with pytest.raises(UnsupportedSetupError, match="loss="):
-        fit(model, loader(x, y[:, 0]), method)
+        fit(model, loader(x, y[:, 0]), "onsager")
     error = fit(model, loader(x, y[:, 0]), method, loss=log_cosh).history["est_train_error"][-1]
     assert error == pytest.approx(log_cosh(model(x), y).mean().item(), rel=1e-5)
 
@@ -155,10 +155,11 @@ def test_loss_names_any_other_row_loss(method):
     ],
     ids=["rmse", "row weights", "two terms"],
 )
-def test_other_losses_need_loss(loss):
+def test_other_losses_are_what_the_step_returns_unless_loss_is_given(loss):
     (x, y), model = regression(), Model(loss=loss, optimizer=SGD)
-    with pytest.raises(UnsupportedSetupError, match="loss="):
-        fit(model, loader(x, y))
+    error = fit(model, loader(x, y)).history["est_train_error"][-1]
+    assert error == pytest.approx(loss(model(x), y).item())
+    model = Model(loss=loss, optimizer=SGD)
     with pytest.warns(EstimateWarning, match="not the loss that the training step minimises"):
         estimator = fit(model, loader(x, y), loss=nn.MSELoss(reduction="none"))
     assert estimator.active_method == "folds"
@@ -217,7 +218,7 @@ def test_target_picks_one_of_two_heads():
     (x, y), model = regression(outputs=2), TwoHeads(mlp(120, 4, 2))
     data = loader(x, *y.split(1, dim=1))
     with pytest.raises(UnsupportedSetupError, match="target="):
-        fit(model, data)
+        fit(model, data, loss=nn.MSELoss(reduction="none"))
     estimator = fit(model, data, loss=nn.MSELoss(reduction="none"), target=1)
     expected = squared(model(x)[:, 0], y[:, 0]).item()
     assert estimator.history["est_train_error"][-1] == pytest.approx(expected)

@@ -1,11 +1,11 @@
-"""Finding the random generators of the user's own that some code can reach."""
+"""Finding what some code can reach, such as random generators of the user's own."""
 
 import inspect
 import random
 import sys
 from argparse import Namespace
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -30,43 +30,65 @@ def generators_near(roots: Iterable[object]) -> list[Any]:
     return [value for value in reachable(roots) if type(value) in _GENERATORS]
 
 
-def reachable(roots: Iterable[object]) -> list[Any]:
+def reachable(roots: Iterable[object], closed: tuple[type, ...] = ()) -> list[Any]:
     """Search, nearest first, through attributes, containers and the variables that code names.
 
-    Nothing is called or imported. The code of libraries such as torch is not followed.
+    Nothing is called or imported. The code of libraries such as torch is not followed, nor is
+    anything inside an object of a ``closed`` class.
     """
     queue, seen = deque(roots), dict[int, object]()
     while queue and len(seen) < _MOST_OBJECTS:
         value = queue.popleft()
         if id(value) not in seen and type(value) not in _DEAD_ENDS:
             seen[id(value)] = value
-            queue.extend(() if type(value) in _GENERATORS else _neighbours(value))
+            if type(value) not in _GENERATORS and not issubclass(type(value), closed):
+                queue.extend(_neighbours(value))
     return list(seen.values())
 
 
-def _neighbours(value: Any) -> Iterator[object]:
-    def users(module: object) -> bool:
-        return str(module).partition(".")[0] not in _LIBRARIES
+def is_users(module: object) -> bool:
+    return str(module).partition(".")[0] not in _LIBRARIES
 
+
+def has_settings(kind: type) -> bool:
+    """Whether the attributes of such an object are worth looking at."""
+    holder = issubclass(kind, _HOLDERS) or kind.__module__.startswith("scipy.stats")
+    return holder or is_users(kind.__module__)
+
+
+def named_globals(function: FunctionType) -> list[tuple[dict[str, Any], str]]:
+    """The globals that the user's code names, and what it names inside modules among them."""
+    if not is_users(function.__globals__.get("__name__")):
+        return []
+    names, scopes, seen, found = _names(function.__code__), [function.__globals__], set(), []
+    for scope in scopes:
+        for name in (name for name in names if name in scope):
+            if not issubclass(type(value := scope[name]), ModuleType):
+                found.append((scope, name))
+            elif id(value) not in seen and is_users(value.__name__):
+                seen.add(id(value))
+                scopes.append(object.__getattribute__(value, "__dict__"))
+    return found
+
+
+def _neighbours(value: Any) -> Iterator[object]:
     kind = type(value)
     if kind is FunctionType:
         yield from _enclosed(value)
-        if users(value.__globals__.get("__name__")):
-            yield from _named(value.__code__, value.__globals__)
+        yield from (scope[name] for scope, name in named_globals(value))
     elif kind in (MethodType, BuiltinMethodType, staticmethod, classmethod, property, partial):
         names = "__self__", "__func__", "fget", "func", "args", "keywords"
         yield from (getattr(value, name, None) for name in names)
     elif issubclass(kind, type):
         for base in value.__mro__:
-            yield from vars(base).values() if users(base.__module__) else ()
+            yield from vars(base).values() if is_users(base.__module__) else ()
     elif issubclass(kind, dict):
         yield from islice(dict.values(value), _MOST_ITEMS)
     elif issubclass(kind, list | tuple):
         yield from islice(value, _MOST_ITEMS)
     elif not issubclass(kind, ModuleType):
         yield kind
-        holder = issubclass(kind, _HOLDERS) or kind.__module__.startswith("scipy.stats")
-        if holder or users(kind.__module__):
+        if has_settings(kind):
             yield from _attributes(value)
 
 
@@ -85,19 +107,6 @@ def _enclosed(function: FunctionType) -> Iterator[object]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # An empty cell.
             yield cell.cell_contents
-
-
-def _named(code: CodeType, scope: Mapping[str, Any]) -> Iterator[object]:
-    """The globals that ``code`` names, and what it names inside modules among them."""
-    names, scopes, seen = _names(code), [scope], set()
-    while scopes:
-        scope = scopes.pop()
-        for value in (scope[name] for name in names if name in scope):
-            if not issubclass(type(value), ModuleType):
-                yield value
-            elif id(value) not in seen:
-                seen.add(id(value))
-                scopes.append(object.__getattribute__(value, "__dict__"))
 
 
 def _names(code: CodeType) -> list[str]:

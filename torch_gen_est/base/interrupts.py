@@ -11,9 +11,11 @@ class Uninterrupted:
     def __enter__(self) -> None:
         self._held: tuple[Any, ...] | None = None
         self._before: Any = None
-        main = threading.current_thread() is threading.main_thread()
-        if main and callable(signal.getsignal(signal.SIGINT)):
+        if threading.current_thread() is threading.main_thread():
             self._before = signal.signal(signal.SIGINT, self._hold)
+            if not callable(self._before):  # Python is not handling it.
+                signal.signal(signal.SIGINT, self._before or signal.SIG_DFL)
+                self._before = None
 
     def __exit__(self, *_: object) -> None:
         if self._before is not None:

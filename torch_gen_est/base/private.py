@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+from torch.optim import AdamW
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-__all__ = ["DispatchMode", "edits", "is_compiled", "map_tensors", "uncompiled", "written"]
+DispatchMode = TorchDispatchMode
+_ADAM_STATE = "exp_avg", "exp_avg_sq", "step"
 
 
 def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
@@ -41,3 +44,28 @@ def uncompiled(function: Any) -> Any:
     while is_compiled(function) and hasattr(function, "_torchdynamo_orig_callable"):
         function = function._torchdynamo_orig_callable
     return function
+
+
+def fused_adam_step(optimizer: Any) -> bool:
+    """Call the kernel of a fused Adam or AdamW without its ``step``, which takes twice as long.
+
+    Returns False, having done nothing, unless every parameter has a gradient and its moments.
+    """
+    calls: list[tuple[Any, ...]] = []
+    for group in optimizer.param_groups:
+        weights, plain = group["params"], group["fused"] and not group["amsgrad"]
+        states = [optimizer.state.get(weight) for weight in weights]
+        gradients = [weight.grad for weight in weights]
+        alike = len({(weight.dtype, weight.device) for weight in weights}) == 1
+        numbers = all(type(value) is float for value in (group["lr"], *group["betas"]))
+        if not (plain and alike and numbers and all(states)) or any(g is None for g in gradients):
+            return False
+        calls.append((group, gradients, *([s[key] for s in states] for key in _ADAM_STATE)))
+    for group, gradients, means, squares, steps in calls:
+        decoupled = type(optimizer) is AdamW or group.get("decoupled_weight_decay")
+        options = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad", "maximize")}
+        options["beta1"], options["beta2"] = group["betas"]
+        torch._foreach_add_(steps, 1)
+        kernel = torch._fused_adamw_ if decoupled else torch._fused_adam_
+        kernel(group["params"], gradients, means, squares, [], steps, **options)
+    return True

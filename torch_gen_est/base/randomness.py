@@ -55,6 +55,12 @@ class RandomState(TorchState):
         for generator, state in self._others:
             _set_state(generator, state)
 
+    def others_have_moved(self) -> bool:
+        """Whether any generator but torch's global ones has drawn anything since."""
+        now = RandomState(self._device, [generator for generator, _ in self._others])
+        states = ([s._numpy, s._python, *(state for _, state in s._others)] for s in (self, now))
+        return _comparable(next(states)) != _comparable(next(states))
+
 
 def reseed_torch(seed: int, device: torch.device) -> None:
     """Seed torch's global generators. Only for use inside a :class:`TorchState`."""
@@ -79,8 +85,11 @@ def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> N
 
 
 def _comparable(state: Any) -> Any:
-    if isinstance(state, dict):
-        return [_comparable(part) for part in state.values()]
+    if isinstance(state, dict | list) or (isinstance(state, tuple) and len(state) < 8):
+        return [
+            _comparable(part) for part in (state.values() if isinstance(state, dict) else state)
+        ]
+    state = state.numpy() if isinstance(state, torch.Tensor) else state
     return state.tobytes() if isinstance(state, np.ndarray) else state
 
 

@@ -1,10 +1,10 @@
 """Running a LightningModule's training step on a copy."""
 
 import copy as copying
+import dis
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -104,19 +104,19 @@ class LightningStep(TrainingStep):
         self.batch_index = 0
         self._trainer, self._stand_in = trainer, _StandInTrainer(trainer)
         self._takes_index = takes_batch_index(module.training_step)
+        self.reads_index = self._takes_index and _uses_last_argument(step)
         self._own: Any = None  # The optimizer of the copy that is training manually.
         self._losses: list[Tensor] = []
 
-    def context(self) -> StepContext:
+    def _loop(self) -> tuple[float, float | None, dict[str, Any]]:
         trainer, epoch = self._trainer, self._trainer.current_epoch
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         # After stochastic averaging, an extra epoch only fits batch statistics to the average.
         extra = any(0 <= getattr(callback, "swa_end", -1) < epoch for callback in self._averagers)
-        return replace(
-            super().context(),
-            loss_weight=0.0 if extra else 1 / trainer.accumulate_grad_batches,
-            loss_scale=scaler.get_scale() if scaler is not None and scaler.is_enabled() else None,
-            counters={
+        return (
+            0.0 if extra else 1 / trainer.accumulate_grad_batches,
+            scaler.get_scale() if scaler is not None and scaler.is_enabled() else None,
+            {
                 "batch_index": self.batch_index,
                 "global_step": trainer.global_step,
                 "current_epoch": epoch,
@@ -203,11 +203,11 @@ class LightningStep(TrainingStep):
 
     @contextmanager
     def optimize(self, copy: nn.Module, optimizer: Any) -> Iterator[None]:
-        self._own = self._stand_in.own = optimizer
+        self._own = vars(self._stand_in)["own"] = optimizer
         try:
             yield
         finally:
-            self._own = self._stand_in.own = None
+            self._own = vars(self._stand_in)["own"] = None
 
     def validate(
         self, copy: nn.Module, batches: Iterable[tuple[Any, int]], context: StepContext
@@ -229,6 +229,15 @@ def loss_of(output: Any) -> Tensor | None:
     """The loss in what a training step returns."""
     loss = output.get("loss") if isinstance(output, Mapping) else output
     return loss if isinstance(loss, Tensor) else None
+
+
+def _uses_last_argument(step: Any) -> bool:
+    code = getattr(step, "__code__", None)
+    if code is None or code.co_argcount < 3:
+        return True
+    name = code.co_varnames[2]
+    named = (part.argval for part in dis.get_instructions(code) if "DELETE" not in part.opname)
+    return any(name == found or (isinstance(found, tuple) and name in found) for found in named)
 
 
 def _ratio(returned: Tensor, total: Tensor) -> Tensor:

@@ -60,11 +60,11 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     census, estimators = state["census"], dict(state["methods"]["estimators"])
     count = state["identity"]["folds"] if "folds" in estimators else None
     if count:
-        copies = [{**copy, "average": []} for copy in estimators["folds"]["copies"]]
+        copies = [{**copy, "average": [], "apart": False} for copy in estimators["folds"]["copies"]]
         dealer = {"waiting": [[]] * count, "dealt": 0, "epoch_rows": 0}
         estimators["folds"] = {**estimators["folds"], "copies": copies, "dealer": dealer}
     last = torch.full((len(census["copies"]),), max(census["epochs"], 1), device="cpu")
-    history = {**state["history"], "best_copies": None}
+    history: dict[str, Any] = {**state["history"], "best_copies": None}
     history.update(
         {key: history[key] and {**history[key], "folds": count} for key in ("latest", "best")}
     )

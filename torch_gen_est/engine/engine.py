@@ -89,7 +89,7 @@ class Engine:
         self._same_optimizer = True
         self._failure: LocalError | None = None
         self._unscored = 0  # Rows trained on since the last estimate, or -1 if that is current.
-        self._torn = False
+        self._cut = False
 
     @property
     def method(self) -> str | None:
@@ -393,17 +393,21 @@ class Engine:
     def _step(self, step: StepRecord) -> None:
         assert self._following is not None
         methods, counts = self._following.methods, self._following.run.intake.counts
-        self.recorder.window, self._torn, rows = [], True, 0
+        self.recorder.window, rows = [], 0
         for ids in (ids for record in step.batches for ids in record.ids_by_rank):
             counts.trained(ids)
             rows += len(ids)
         self._unscored = max(self._unscored, 0) + rows
         try:
             methods.each(lambda method: method.step(step))
-        except KeyboardInterrupt as interrupt:
-            self._torn = not (hasattr(interrupt, "whole") and methods.prefer_folds("interrupted"))
+        except KeyboardInterrupt:  # The copies know whether they finished. Onsager does not.
+            self._cut = not methods.prefer_folds("the first epoch was interrupted")
             raise
-        self._torn = False
+
+    @property
+    def _torn(self) -> bool:
+        folds = self._following and self._following.methods.folds
+        return self._cut or bool(folds and folds.copies.torn)
 
     def _follow_weights(self, entering: bool = False, quietly: bool = False) -> bool:
         """Repeat on the copies what was done to the weights between steps, or warn.

@@ -120,7 +120,7 @@ class Estimates:
         changed = objective is None and self.review.black_box_changed(context)
         if earlier and run.scorer is not self._scorer and (earlier.complete or not self._scorer):
             with rehearsed(run.training.device):
-                loss = objective and objective.loss
+                loss = objective.loss if objective else None
                 changed |= not scored_by(earlier, loss, self.target, run.training.device)
         self._scorer = run.scorer
         if changed and earlier:

@@ -131,7 +131,7 @@ def _settle(
 ) -> Objective | None:
     def recognised() -> Objective | None:
         survey = experiment.survey() if named else None
-        return survey and recognise(experiment, survey, options.loss, options.target)
+        return recognise(experiment, survey, options.loss, options.target) if survey else None
 
     training = experiment.scratch.training
     if kept := converting_modules(experiment, notices):

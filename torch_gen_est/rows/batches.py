@@ -63,11 +63,15 @@ class Layout:
         self._mixed = {p for p in self._kinds if getattr(leaves[p], "dtype", None) == np.object_}
         self._template = _rebuild(batch, dict.fromkeys(self.paths))
         self._constants = {path: leaf for path, leaf in leaves.items() if path not in self.paths}
+        flat = self.paths == [(place,) for place in range(len(leaves))] and not self._kinds
+        self._flat = type(batch) if flat and not self._wrapped else None  # The usual case.
         self.objects: dict[int, Any] = {}
         self._shapes: list[tuple[int, ...]] | None = None
 
     def split(self, batch: Any) -> list[Tensor]:
         """The fields of a batch."""
+        if self._flat and type(batch) is self._flat and self._shapes and _fits(batch, self._shapes):
+            return list(batch)
         leaves = dict(_leaves(batch))
         fields = [self._encode(path, leaves.get(path)) for path in self.paths]
         self._shapes = self._shapes or [tuple(field.shape[1:]) for field in fields]
@@ -184,6 +188,11 @@ def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
     if sum(leaf.sum() for _, leaf in floats) * 0 == 0:  # One wait, in the usual case.
         return []
     return [(name, leaf) for name, leaf in floats if not leaf.isfinite().all()]
+
+
+def _fits(batch: Sequence[Any], shapes: list[tuple[int, ...]]) -> bool:
+    found = [part.shape for part in batch if type(part) is Tensor and part.layout == torch.strided]
+    return len(found) == len(batch) and found == [found[0][:1] + shape for shape in shapes]
 
 
 def _name(path: Path) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -143,16 +144,17 @@ class RowTable(Rows):
         start, end = self._next, self._next + len(fields[0])
         if self._ranks.size > 1 or not 0 < end - start <= self.most or not fields[0].is_cpu:
             return None
-        if self._in_order and end <= len(self):
-            stored = (field[start:end] for field in self._fields)
-            if all(map(same_rows, fields, stored)):
-                self._next = end % len(self)
-                self.at_index.update(zip(indices or (), range(start, end), strict=False))
-                return as_ids(range(start, end))
-        if indices and all(map(self.at_index.__contains__, indices)):
-            ids, self._in_order = as_ids([self.at_index[index] for index in indices]), False
-            if all(map(same_rows, fields, self.fields(ids))):
-                return ids
+        following = (field[start:end] for field in self._fields)
+        if self._in_order and end <= len(self) and all(map(same_rows, fields, following)):
+            self._next = end % len(self)
+            self.at_index.update(zip(indices or (), range(start, end), strict=False))
+            return as_ids(range(start, end))
+        if indices and None not in (rows := list(map(self.at_index.get, indices))):
+            ids, self._in_order = np.array(rows, dtype=np.int64), False
+            for field, stored in zip(fields, self._fields, strict=True):
+                if not same_rows(field, stored, ids):
+                    return None
+            return torch.from_numpy(ids)
         return None
 
     def _append(

@@ -33,13 +33,15 @@ def row_keys(fields: Sequence[Tensor]) -> list[int]:
     return keys.view(np.int64).tolist()
 
 
-def same_rows(first: Tensor, second: Tensor) -> bool:
-    """Whether two tensors' rows have the same keys, at a tenth of the cost of hashing them."""
+def same_rows(first: Tensor, second: Tensor, ids: np.ndarray | None = None) -> bool:
+    """Whether ``first`` is ``second``, or ``second[ids]``, at a tenth of the cost of hashing."""
     if first.dtype != second.dtype or first.device != second.device:
         return False
     if first.is_cpu and first.dtype != torch.bfloat16:  # torch.equal is not vectorised.
-        return np.array_equal(first.numpy(force=True), second.numpy(force=True))
-    return first.equal(second)
+        one, other = first.numpy(force=True), second.numpy(force=True)
+        other = other if ids is None else other.take(ids, 0)
+        return one.tobytes() == other.tobytes() if one.size < 4096 else bool((one == other).all())
+    return first.equal(second if ids is None else second[ids])
 
 
 def object_key(value: object) -> int:

@@ -2,7 +2,7 @@
 
 import inspect
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 from torch.optim import Optimizer
 
@@ -23,7 +23,18 @@ class Sink:
 
 
 class Shield:
-    """Reads go through to the real object. Writes stay here, as do the given replacements."""
+    """Reads go through to the real object. Writes stay here, as do the given replacements.
+
+    Attributes:
+        reads: The names that were read from any shield, since someone last cleared it.
+    """
+
+    reads: ClassVar[set[str]] = set()
+
+    def __getattribute__(self, name: str) -> Any:
+        if name[0] != "_":
+            Shield.reads.add(name)
+        return object.__getattribute__(self, name)
 
     def __init__(self, real: object, **replacements: Any) -> None:
         vars(self).update(replacements, _real=real)

@@ -40,7 +40,7 @@ class ModelCopy:
             if isinstance(module, Metric):
                 keep_local(module)
         training.disarm(self.module)
-        self._handed: set[Handed] = set()
+        self._handed: dict[tuple[int, str], Handed] = {}
         self._lists = [
             (own, name, len(value))
             for own in map(vars, self.modules)
@@ -98,11 +98,9 @@ class ModelCopy:
                     _SETTERS[type(value)](own, name, value)
                 elif type(value) is not Handed:
                     own[name] = value
-                elif value not in self._handed:
-                    self._handed.add(value)
+                elif self._handed.get((id(module), name)) is not value:
+                    self._handed[id(module), name] = value
                     own[name] = self._own(value.value)
-        if len(self._handed) > 256:
-            self._handed &= {v for a in context.attributes for v in a.values() if type(v) is Handed}
         for parameter, trainable in zip(self.parameters, context.trainable, strict=True):
             if parameter.requires_grad != trainable:
                 parameter.requires_grad_(trainable)
@@ -182,22 +180,10 @@ def _set_fields(own: dict[str, Any], name: str, record: SimpleNamespace) -> None
     vars(own[name]).update(vars(record))
 
 
-def _set_number(own: dict[str, Any], name: str, number: Tensor) -> None:
-    """In place where it can be, as a trace of the step may refer to the tensor."""
-    mine = own.get(name)
-    alike = getattr(mine, "is_setting", False) and own[name].shape == number.shape
-    if alike and own[name].dtype == number.dtype and not own[name].requires_grad:
-        own[name].copy_(number)
-    else:
-        own[name] = number.clone()
-        own[name].is_setting = True
-
-
 _SETTERS: dict[type, Callable[[dict[str, Any], str, Any], None]] = {
     dict: _set_items,
     list: _set_list,
     SimpleNamespace: _set_fields,
-    Tensor: _set_number,
 }
 
 

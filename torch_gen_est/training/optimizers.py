@@ -57,7 +57,7 @@ class OptimizerWatch:
         return update
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        closure = kwargs.get("closure", args[0] if args else None)
+        closure: Any = kwargs.get("closure", args[0] if args else None)
         settings = self.opening = self._read()
         changed, calls = _difference(self.left, settings), 0
 

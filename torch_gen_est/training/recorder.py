@@ -48,7 +48,8 @@ class Recorder:
         if not self._started:
             return True
         training = self.training
-        return not self.has_same_optimizer() or [*training.model.modules()] != training.modules
+        rebuilt = training.attributes.look() and [*training.model.modules()] != training.modules
+        return rebuilt or not self.has_same_optimizer()
 
     def describe_anew(self) -> TrainingStep:
         if self._started and not self.has_same_optimizer():

@@ -34,13 +34,14 @@ class TrainingStep:
         edits_gradients: Whether :meth:`edit_gradients` does anything.
         manual: Whether the step takes its own optimizer step, in :meth:`optimize`.
         delivers: Whether :meth:`deliver` runs code of the user's.
+        reads_index: Whether the step uses its batch's number.
         hooked: The user's code that runs between the loss and the gradients, if any.
         averaged: Another copy of the model, in which a running average of the weights is kept.
         ends_averaged: Whether that average is what the user gets, whenever training ends.
         evaluation: How the step is run on held-out rows.
     """
 
-    manual = ends_averaged = delivers = False
+    manual = ends_averaged = delivers = reads_index = False
     hooked: str | None = None
     averaged: nn.Module | None = None
 
@@ -58,7 +59,7 @@ class TrainingStep:
         self.device = self.parameters[0].device if self.parameters else CPU
         self.clips = self.edits_gradients = clip is not None
         self.evaluation = Evaluation()
-        self.attributes = Attributes(self.modules, ignored)
+        self.attributes = Attributes(self.modules, ignored, [step, clip])
         near = reachable([step, clip, *self.modules, *nearby])
         self.generators, self.compiled = generators_near(near), any(map(is_compiled, near))
         self._step, self._clip = step, clip
@@ -66,7 +67,12 @@ class TrainingStep:
         self._isolated = False
 
     def context(self) -> StepContext:
-        return StepContext(self.attributes.read(), [p.requires_grad for p in self.parameters])
+        attributes, trainable = self.attributes.read(), [p.requires_grad for p in self.parameters]
+        return StepContext(attributes, trainable, self.attributes.version, *self._loop())
+
+    def _loop(self) -> tuple[float, float | None, dict[str, Any]]:
+        """The context's loss weight, loss scale and counters."""
+        return 1.0, None, {}
 
     @contextmanager
     def isolated(self) -> Iterator[None]:

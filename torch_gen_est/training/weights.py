@@ -71,7 +71,7 @@ class WeightWatch:
     def parameters(self) -> Tensor:
         """The :func:`fingerprint` of the parameters, when they were last marked."""
         count = len(self._training.parameters)
-        return self._marked[: sum(map(len, self._views[:count]))].clone()
+        return self._marked[: sum(map(len, self._views[:count]))].nan_to_num()
 
     def expect(self, parameters: Tensor) -> None:
         """Go on from a saved run, which left this fingerprint."""
@@ -87,7 +87,9 @@ class WeightWatch:
         if before.equal(now):
             return [], False
         cuts = list(accumulate(map(len, self._views)))[:-1]
-        old, new = (np.split(part.double().numpy(), cuts) for part in to_host([before, now]))
+        old, new = (
+            np.split(part.nan_to_num().double().numpy(), cuts) for part in to_host([before, now])
+        )
         return self._explain(self._tensors(), old, new)
 
     def _explain(
@@ -155,7 +157,7 @@ class WeightWatch:
             self._addresses, self._views = addresses, _samples(tensors)
             self._scattered = any(view.device != device for view in self._views)
         views = [view.to(device) for view in self._views] if self._scattered else self._views
-        return torch.cat(views).nan_to_num_()
+        return torch.cat(views)
 
 
 def _near(amount: float, share: float) -> float:

@@ -30,6 +30,7 @@ class Audit:
         run.scratch.load_weights()
         self._control = FoldCopy(run.scratch, opening, fuse=False)
         self._before = [parameter.detach().clone() for parameter in run.scratch.parameters]
+        self._buffers = [buffer.clone() for buffer in run.scratch.tensors()[len(self._before) :]]
         self._batches: list[tuple[Any, RandomState]] = []
         self._random = False
         manual = run.training.manual  # Such a step may add to the gradients of earlier ones.
@@ -50,6 +51,10 @@ class Audit:
         if update is None or len(self._batches) != len(step.batches) or not repeatable:
             return
         with torch.no_grad():  # Others may have used the scratch copy since.
+            for buffer, before in zip(
+                run.scratch.tensors()[len(parameters) :], self._buffers, strict=False
+            ):
+                buffer.copy_(before) if buffer.shape == before.shape else None
             for parameter, before, old in zip(
                 parameters, self._before, self._gradients, strict=True
             ):

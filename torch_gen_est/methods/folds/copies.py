@@ -1,20 +1,23 @@
 """This rank's copies of the model, run stacked where that works and one by one where not."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gen_est.base.blame import is_out_of_memory, is_users
 from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.interrupts import Uninterrupted
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.methods.folds.dealer import Share
 from torch_gen_est.methods.folds.fold_copy import FoldCopy
 from torch_gen_est.methods.folds.stacked.copies import Piece, Stack, obstacle
 from torch_gen_est.methods.folds.stacked.stack import UnstackableError
+from torch_gen_est.methods.folds.stacked.trace import Program
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.training.context import StepContext
@@ -24,13 +27,25 @@ from torch_gen_est.training.record import StepRecord, Update
 from torch_gen_est.training.weights import Blend
 
 _SEEDS_PER_STEP = 1009
+_MOST_PENDING = 64
+
+
+class _Job(NamedTuple):
+    """One step of this rank's copies. With a ``program``, it runs none of the user's code."""
+
+    shares: list[list[Share]]
+    contexts: list[StepContext]
+    update: Update | None
+    seed: int
+    program: Program | None
 
 
 class Copies:
     """Rank ``r`` owns folds ``r, r + ranks``... The loop is the reference, and the fall-back.
 
     Attributes:
-        members: By fold.
+        members: By fold. Call :meth:`catch_up` before looking at them.
+        torn: Whether a step was cut short, which leaves them at different steps.
     """
 
     def __init__(self, run: Run, folds: int, opening: Settings | None) -> None:
@@ -39,6 +54,9 @@ class Copies:
             fold: FoldCopy(ModelCopy(run.training), opening, fuse=True)
             for fold in range(run.ranks.rank, folds, run.ranks.size)
         }
+        self.torn = False
+        self._pending = deque[_Job]()
+        self._failure: BaseException | None = None
         self._stack: Stack | None = None
         self._obstacle: str | None = None if self.members else "this rank has no copy"
         self._reads_stacked, self._averaged = True, False
@@ -58,6 +76,7 @@ class Copies:
         return self._run.training.ends_averaged and self._averaged
 
     def blend(self, blends: Sequence[Blend]) -> None:
+        self.catch_up()
         own = len(self._run.scratch.tensors())
         self._averaged |= any(blend.target >= own for blend in blends)
         for member in self.members.values():
@@ -65,42 +84,69 @@ class Copies:
 
     def skip(self, update: Update) -> None:
         """The optimizer was called with no gradients, but perhaps with new settings."""
+        self.catch_up()
         if self._stack:
             self._stack.adopt(update)
         for member in self.members.values():
             member.adopt(update)
 
     def step(self, step: StepRecord, shares: list[list[Share]]) -> None:
-        """``shares`` is by fold. Raises ``KeyboardInterrupt`` only when all copies are done."""
-        run, update, interrupt = self._run, step.update, None
+        """``shares`` is by fold. Traced steps wait, as they run twice as fast back to back."""
         contexts = [record.context for record in step.batches for _ in record.ids_by_rank]
         own, seed = [shares[fold] for fold in self.members], step.number * _SEEDS_PER_STEP
-        with run.rows.sharing():
-            if run.training.manual:
-                self._obstacle = obstacle(run, contexts[0])
-                self._step_manually(own, contexts[0], update, seed)
-                return
+        program = None
+        if self._stack and step.update and self._stack.rows is self._run.rows:
             try:
-                losses = self._gradients(own, contexts, update, seed)
-            except KeyboardInterrupt as error:  # No weight has moved yet.
-                interrupt, losses = error, self._gradients(own, contexts, update, seed)
-            if update and losses is not None:
-                with run.training.isolated():
-                    for member, loss, mine in zip(self.members.values(), losses, own, strict=True):
-                        if loss is None:
-                            member.adopt(update)
-                            member.clear()
-                        else:
-                            member.update(update, loss, partial(self._sum, member, mine, contexts))
+                program = self._stack.plan(own, contexts[0])
+            except (Exception, KeyboardInterrupt) as error:
+                self._failure = error
+        self._pending.append(_Job(own, contexts, step.update, seed, program))
+        if program is None or len(self._pending) >= _MOST_PENDING:
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """A ``KeyboardInterrupt`` in the user's step is raised only when all copies are done."""
+        interrupt = self._failure if isinstance(self._failure, KeyboardInterrupt) else None
+        with Uninterrupted() if self._pending else nullcontext():
+            while self._pending:
+                job, self.torn = self._pending.popleft(), True
+                if isinstance(self._failure, Exception) and not self._pending:
+                    self._give_up(self._failure)
+                with self._run.rows.sharing():
+                    interrupt = self._take(job) or interrupt
+                self.torn = False
+        self._failure = None
         if interrupt:
-            vars(interrupt)["whole"] = True
             raise interrupt
+
+    def _take(self, job: _Job) -> KeyboardInterrupt | None:
+        run, update, interrupt = self._run, job.update, None
+        if run.training.manual:
+            self._obstacle = obstacle(run, job.contexts[0])
+            self._step_manually(job.shares, job.contexts[0], update, job.seed)
+            return None
+        try:
+            losses = self._gradients(job)
+        except KeyboardInterrupt as error:  # No weight has moved yet.
+            interrupt, losses = error, self._gradients(job)
+        if update and losses is not None:
+            with run.training.isolated():
+                for member, loss, own in zip(
+                    self.members.values(), losses, job.shares, strict=True
+                ):
+                    if loss is None:
+                        member.adopt(update)
+                        member.clear()
+                    else:
+                        member.update(update, loss, partial(self._sum, member, own, job.contexts))
+        return interrupt
 
     def read(
         self, held_out: dict[int, list[Tensor]], own: list[Tensor], context: StepContext
     ) -> tuple[list[Piece], list[Piece]]:
         """Score each copy on its batches of ids, and the scratch copy on ``own``."""
         run, batches = self._run, [held_out[fold] for fold in self.members]
+        reseed(0, run.training.device)  # The same noise at every step keeps the curve smooth.
         if self._stack and self._stack.rows is run.rows and self._reads_stacked:
             try:
                 return self._stack.read(batches, own, context)
@@ -117,6 +163,7 @@ class Copies:
 
     @contextmanager
     def deployed(self) -> Iterator[None]:
+        self.catch_up()
         with ExitStack() as stack:
             for member in self.members.values():
                 stack.enter_context(member.deployed())
@@ -124,6 +171,7 @@ class Copies:
 
     def state_dict(self) -> dict[int, dict[str, Any]]:
         """Each copy's own state, whichever way they run."""
+        self.catch_up()
         if self._stack:
             self._stack.hand_back()
         return {fold: member.state_dict() for fold, member in self.members.items()}
@@ -133,16 +181,10 @@ class Copies:
         for fold, member in self.members.items():
             member.load_state_dict(states[fold], same_optimizer)
 
-    def _gradients(
-        self,
-        shares: list[list[Share]],
-        contexts: list[StepContext],
-        update: Update | None,
-        seed: int,
-    ) -> list[Tensor | None] | None:
+    def _gradients(self, job: _Job) -> list[Tensor | None] | None:
         """Each copy's loss, or None for one that must skip. None if the step is already taken."""
-        run, members = self._run, list(self.members.values())
-        stacked = update and contexts[0].loss_weight and self._try_stack(shares, contexts, seed)
+        run, members, (shares, contexts, update, seed, _) = self._run, [*self.members.values()], job
+        stacked = update and contexts[0].loss_weight and self._try_stack(job)
         if update and stacked and self._stack:
             if self._stack.step(*stacked, update):
                 return None
@@ -157,27 +199,28 @@ class Copies:
         finite = iter(torch.stack(checks).isfinite().tolist() if checks else ())
         return [loss if loss is not None and next(finite) else None for loss in losses]
 
-    def _try_stack(
-        self, shares: list[list[Share]], contexts: list[StepContext], seed: int
-    ) -> tuple[list[Tensor | None], list[bool]] | None:
+    def _try_stack(self, job: _Job) -> tuple[list[Tensor | None], list[bool]] | None:
+        run, (shares, contexts, _, seed, program) = self._run, job
         if self._obstacle:
             return None
-        run = self._run
         try:
-            if self._stack is None or self._stack.rows is not run.rows:
+            if self._stack is None or (self._stack.rows is not run.rows and not program):
                 self._unstack()
                 if reason := obstacle(run, contexts[0]):
                     raise UnstackableError(reason)
                 self._stack = Stack(run, list(self.members.values()))
-            if run.rows.stored:
-                return self._stack.gradients(shares, contexts, seed)
+            if self._stack.rows.stored:
+                return self._stack.gradients(shares, contexts, seed, program)
             with run.training.isolated():
                 reseed(seed, run.training.device)
-                return self._stack.gradients(shares, contexts, seed)
+                return self._stack.gradients(shares, contexts, seed, program)
         except Exception as error:
-            self._unstack()
-            self._obstacle = _reason(error)
+            self._give_up(error)
             return None
+
+    def _give_up(self, error: Exception) -> None:
+        self._unstack()
+        self._obstacle = _reason(error)
 
     def _unstack(self) -> None:
         if self._stack:

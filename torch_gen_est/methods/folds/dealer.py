@@ -21,7 +21,7 @@ class Dealer:
 
     That gives all copies equally many rows, so that they can be stacked. None waits past the
     epoch's last step if there is room in it, so a copy sees the rows as often as the model does.
-    None waits at all in the first epoch, whose end is not known, or where a batch may be a unit.
+    None waits at all where a batch may mean something: under groups, or if it came ready-made.
     """
 
     def __init__(self, run: Run, folds: int) -> None:
@@ -41,11 +41,17 @@ class Dealer:
         kept = [[[r for r in part if fold_of[r] != fold] for part in parts] for fold in folds]
         lengths = [len(self._waiting[fold]) + sum(map(len, kept[fold])) for fold in folds]
         room = max(sum(sizes), run.rows.most * len(parts))
-        common = min(lengths) if self._may_wait() else room
+        common = room
+        if self._may_wait(sizes):  # Each size needs a trace, so only some are used.
+            usual, grain = round(sum(sizes) * (1 - 1 / len(folds))), max(1, sum(sizes) // 10)
+            common = max(0, min(lengths) - (min(lengths) - usual) % grain)
         longest = max(run.rows.most, int(_LONGEST_WAIT * len(fold_of)))
         for fold, length in enumerate(lengths):
             taken = min(length, room, max(common, length - longest))
             if taken < length or self._waiting[fold]:
+                if len(parts) == 1:
+                    kept[fold] = [self._take(fold, kept[fold][0], taken)]
+                    continue
                 rows = self._take(fold, [row for part in kept[fold] for row in part], taken)
                 cuts = [0, *(taken * end // sum(sizes) for end in accumulate(sizes))]
                 kept[fold] = [rows[start:end] for start, end in pairwise(cuts)]
@@ -62,21 +68,30 @@ class Dealer:
         self._waiting = [list(rows) for rows in state["waiting"]]
         self._dealt, self._epoch_rows = state["dealt"], state["epoch_rows"]
 
-    def _may_wait(self) -> bool:
+    def _may_wait(self, sizes: list[int]) -> bool:
+        """Not in an epoch's last step. In the first epoch that may be the first, or a short one."""
         run = self._run
-        units = run.intake.groups is not None or run.source.ready_made
-        return self._dealt < self._epoch_rows and run.rows.most >= len(self._waiting) and not units
+        if run.intake.groups is not None or run.source.ready_made:
+            return False
+        if self._epoch_rows:
+            last = self._dealt >= self._epoch_rows
+        else:
+            last = self._dealt == sum(sizes) or sizes[-1] < run.rows.most
+        return not last and run.rows.most >= len(self._waiting)
 
     def _take(self, fold: int, new: list[int], count: int) -> list[int]:
         """Those that waited go first. Keys choose who waits, so the order in a batch does not."""
-        queue = self._waiting[fold] + sorted(new, key=self._run.rows.keys.__getitem__)
-        taken, self._waiting[fold] = self._waiting[fold][:count], queue[count:]
-        for row in queue[max(count, len(queue) - len(new)) :]:
+        waiting = self._waiting[fold]
+        left = sorted(new, key=self._run.rows.keys.__getitem__)[max(count - len(waiting), 0) :]
+        self._waiting[fold] = waiting[count:] + left
+        for row in left:
             new.remove(row)
-        return taken + new
+        return waiting[:count] + new
 
     def _weighed(self, parts: list[list[int]], sizes: list[int]) -> list[Share]:
         run, shares = self._run, []
+        if len(parts) == 1 and len(parts[0]) > max(1, run.rows.fixed):
+            return [Share(parts[0], 1.0)]
         # Batch statistics need two rows, unless the user's own batch has just one.
         parts = [
             ids if len(ids) >= (min(2, size) if self._statistics else 1) else []

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -31,12 +31,13 @@ class FoldCopy:
 
     Attributes:
         average: Its own running average of :meth:`ModelCopy.tensors`, once the user's has begun.
+        apart: Whether its optimizer has been found out of step with another copy's.
     """
 
     def __init__(self, model: ModelCopy, opening: Settings | None, fuse: bool) -> None:
         self.model, self.optimizer = model, copy_optimizer(model)
         self.average: list[Tensor] = []
-        self._fresh = True
+        self.apart, self._fresh = False, True
         for group, settings in zip(self.optimizer.param_groups, opening or (), strict=False):
             group.update(copy.deepcopy(settings, model.memo()))
         # The fused kernel does the same arithmetic several times faster.
@@ -94,13 +95,13 @@ class FoldCopy:
 
     def train_manually(self, batch: Any, context: StepContext, update: Update | None) -> None:
         """The step calls the optimizer itself."""
-        model, optimizer = self.model, self.optimizer
+        model, optimizer = self.model, cast(Any, self.optimizer)
 
         def step(closure: Any = None, **options: Any) -> Any:
             for parameter in model.parameters:  # Some copy's rows may give 0/0.
                 if parameter.grad is not None and not parameter.grad.is_sparse:
                     parameter.grad.div_(context.loss_scale or 1.0).nan_to_num_(0.0, 0.0, 0.0)
-            return optimizer.step(closure or (lambda: None), **options)
+            return optimizer.step(closure or _no_loss, **options)
 
         if update:
             self.adopt(update)
@@ -144,6 +145,7 @@ class FoldCopy:
             "model": dict(self.model.module.state_dict()),
             "optimizer": self.optimizer.state_dict(),
             "average": self.average,
+            "apart": self.apart,
         }
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
@@ -160,7 +162,7 @@ class FoldCopy:
             self.optimizer.load_state_dict(saved)
             device = self.model.training.device
             self.average = [tensor.to(device, copy=True) for tensor in state["average"]]
-            self._fresh = False
+            self.apart, self._fresh = state["apart"], False
 
     def add_new_groups(self) -> None:
         """Fine-tuning adds parameter groups as it thaws layers."""
@@ -188,6 +190,10 @@ def _swap(pairs: list[tuple[Tensor, Tensor]]) -> None:
         kept = first.clone()
         first.copy_(second)
         second.copy_(kept)
+
+
+def _no_loss() -> Any:
+    return None
 
 
 def _nothing(*args: Any, **kwargs: Any) -> nullcontext[None]:

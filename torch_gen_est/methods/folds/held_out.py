@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.devices import select, to_host
-from torch_gen_est.base.randomness import reseed
 from torch_gen_est.methods.folds.copies import Copies
 from torch_gen_est.methods.protocol import Predictions, Run, concatenate
 from torch_gen_est.rows.batches import Layout
@@ -28,21 +27,29 @@ class StepLosses(NamedTuple):
     batch: Tensor
 
 
-def predictions(run: Run, copies: Copies, folds: list[Tensor], context: StepContext) -> Predictions:
-    """Rows are repeated to make all batches equally long, which lets them be stacked."""
-    rows, lanes, device = run.rows, max(len(copies.members), 1), run.training.device
-    longest, share = max(map(len, folds)), run.ranks.share(len(rows))
-    size = len(rows.filled([0] * -(-longest // -(-longest // rows.most))))
-    held = {fold: _even(folds[fold], size) for fold in copies.members}
-    own = _even(torch.arange(share.start, share.stop), size, lanes)
-    reseed(0, device)  # The same noise at every step keeps the curve smooth.
-    gathered = run.ranks.gather(copies.read(held, own, context), device)
-    (held_ids, held_out, _), (own_ids, in_sample, target) = (
-        concatenate([piece for pieces in side for piece in pieces])
-        for side in zip(*gathered, strict=True)
-    )
-    first, second = (_places(ids.cpu(), len(rows)) for ids in (held_ids, own_ids))
-    return Predictions(select(held_out, first), select(in_sample, second), select(target, second))
+class Schedule:
+    """The batches in which all rows are predicted. Some repeat, to make them equally long."""
+
+    def __init__(self, run: Run, copies: Copies, folds: list[Tensor]) -> None:
+        rows, lanes = run.rows, max(len(copies.members), 1)
+        longest, share = max(map(len, folds)), run.ranks.share(len(rows))
+        size = len(rows.filled([0] * -(-longest // -(-longest // rows.most))))
+        self.rows = len(rows)
+        self._held = {fold: _even(folds[fold], size) for fold in copies.members}
+        self._own = _even(torch.arange(share.start, share.stop), size, lanes)
+
+    def predictions(self, run: Run, copies: Copies, context: StepContext) -> Predictions:
+        gathered = run.ranks.gather(
+            copies.read(self._held, self._own, context), run.training.device
+        )
+        (held_ids, held_out, _), (own_ids, in_sample, target) = (
+            concatenate([piece for pieces in side for piece in pieces])
+            for side in zip(*gathered, strict=True)
+        )
+        first, second = (_places(ids.cpu(), self.rows) for ids in (held_ids, own_ids))
+        return Predictions(
+            select(held_out, first), select(in_sample, second), select(target, second)
+        )
 
 
 def step_losses(
@@ -53,7 +60,6 @@ def step_losses(
     own = every if by_group else cut(torch.arange(len(rows)).repeat_interleave(weights), rows.most)
     held = {fold: [filled(run, ids) for ids in batches[fold]] for fold in copies.members}
     mine = [filled(run, ids) for ids in own[run.ranks.rank :: run.ranks.size]]
-    reseed(0, run.training.device)
     sides = [_per_row(run, pieces) for pieces in copies.read(held, mine, context)]
     if sides[0][0].isnan().any():  # A batch with no labelled row gives 0/0, whoever predicts it.
         lost = [ids for own in held.values() for ids in own if sides[0][0][ids].isnan().any()]

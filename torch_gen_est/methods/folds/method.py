@@ -40,6 +40,7 @@ class Folds:
         self._run, self._folds, self._target, self._watch = run, folds, target, watch
         self._assignment, self._dealer = Assignment(folds), Dealer(run, folds)
         self._audit: Audit | None = None
+        self._schedule: held_out.Schedule | None = None
         self._in_window = False
         self._by_group = run.intake.groups is not None  # Whether each batch so far was one group.
         size = sum(tensor.nbytes for tensor in run.scratch.tensors())
@@ -75,10 +76,13 @@ class Folds:
             if step.update:
                 self.copies.skip(step.update)
             return
+        self.copies.torn = True
+        shares = self._dealer.deal(step, self.assignment(step.batches[-1].context))
+        self.copies.torn = False
+        self.copies.step(step, shares)
         if audit:
             with self._run.training.isolated():
                 audit.finish(step)
-        self.copies.step(step, self._dealer.deal(step, self.assignment(step.batches[-1].context)))
 
     def end_epoch(self, context: StepContext) -> None:
         run, epochs = self._run, self._run.clock.epochs + 1
@@ -92,8 +96,10 @@ class Folds:
 
     def predict(self, context: StepContext) -> Predictions:
         """The scratch copy must hold the user's weights."""
+        if self._schedule is None or self._schedule.rows < len(self._run.rows):
+            self._schedule = held_out.Schedule(self._run, self.copies, self._members(context))
         with self.copies.deployed():
-            return held_out.predictions(self._run, self.copies, self._members(context), context)
+            return self._schedule.predictions(self._run, self.copies, context)
 
     def step_losses(self, context: StepContext) -> held_out.StepLosses:
         """What a black box gives in place of predictions."""

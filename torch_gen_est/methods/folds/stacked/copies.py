@@ -11,6 +11,7 @@ from torch_gen_est.methods.folds.dealer import Share
 from torch_gen_est.methods.folds.fold_copy import FoldCopy, set_groups
 from torch_gen_est.methods.folds.stacked.joint import ELEMENTWISE, JointOptimizer, can_join
 from torch_gen_est.methods.folds.stacked.stack import StackedCall, UnstackableError
+from torch_gen_est.methods.folds.stacked.trace import Program
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.scorer import Scorer
@@ -50,29 +51,40 @@ class Stack:
         self.training = StackedCall(run, self._loss, gradients=True)
         self._reading: tuple[Scorer, StackedCall] | None = None
         self._joint: JointOptimizer | None = None
-        self._joinable = not run.training.edits_gradients
+
+    def plan(self, shares: Sequence[Sequence[Share]], context: StepContext) -> Program | None:
+        """The trace that is all this step needs, if there is one. It stays true for that step."""
+        self.training.refresh(context)
+        first = shares[0][0]
+        if (
+            not self._joint
+            or len(shares[0]) > 1
+            or context.loss_weight != 1
+            or not self.rows.stored
+        ):
+            return None
+        alike = all(len(share.ids) == len(first.ids) and share.weight == 1 for [share] in shares)
+        return self.training.program(len(shares), len(first.ids)) if alike else None
 
     @torch.no_grad()
     def gradients(
-        self, shares: Sequence[Sequence[Share]], contexts: Sequence[StepContext], seed: int
+        self,
+        shares: Sequence[Sequence[Share]],
+        contexts: Sequence[StepContext],
+        seed: int,
+        program: Program | None,
     ) -> tuple[list[Tensor | None], list[bool]]:
         """Each parameter's stacked gradient, and whether each member can use its own.
 
         If this raises, nothing has changed.
         """
         kept = [buffer.clone() for buffer in self._buffers]
-        totals: list[Any] = [None] * (1 + len(self._weights))
         try:
-            for place, context in enumerate(contexts):
-                if not place or context is not contexts[place - 1]:
-                    self.training.refresh(context)
-                own = [member[place] for member in shares]
-                for part in _runs([(len(share.ids), share.weight) for share in own]):
-                    if own[part.start].ids:
-                        ids = as_ids([share.ids for share in own[part]])
-                        seed += 1
-                        found = self.training(self._part(part), self.rows.stacked(ids), seed)
-                        self._add(totals, found, part, own[part.start].weight * context.loss_weight)
+            if program:
+                fields = self.rows.stacked(as_ids([share.ids for [share] in shares]))
+                totals = self.training.replay(program, [*self._tensors, *fields], seed + 1)
+            else:
+                totals = self._in_parts(shares, contexts, seed)
         except BaseException:
             for buffer, before in zip(self._buffers, kept, strict=True):
                 buffer.copy_(before)
@@ -81,9 +93,25 @@ class Stack:
         if losses is None:
             return gradients, [False] * len(shares)
         if (smallest := gradients[self._smallest]) is not None:
-            losses = losses + smallest.reshape(len(losses), -1).sum(1)
+            losses = losses + smallest.view(len(losses), -1).sum(1)
         healthy = zip(losses.tolist(), shares, strict=True)
         return gradients, [loss - loss == 0 and any(s.ids for s in own) for loss, own in healthy]
+
+    def _in_parts(
+        self, shares: Sequence[Sequence[Share]], contexts: Sequence[StepContext], seed: int
+    ) -> list[Any]:
+        """Batch by batch, and together only neighbours that have equally many rows."""
+        totals: list[Any] = [None] * (1 + len(self._weights))
+        for place, context in enumerate(contexts):
+            if self.training.context is not context:
+                self.training.refresh(context)
+            own = [member[place] for member in shares]
+            for part in _runs([(len(share.ids), share.weight) for share in own]):
+                if own[part.start].ids:
+                    fields = self.rows.stacked(as_ids([share.ids for share in own[part]]))
+                    found = self.training(self._part(part), fields, seed := seed + 1)
+                    self._add(totals, found, part, own[part.start].weight * context.loss_weight)
+        return totals
 
     def step(self, gradients: list[Tensor | None], usable: list[bool], update: Update) -> bool:
         """Step all members at once if they are alike. Else give each its gradients, and say no."""
@@ -94,11 +122,12 @@ class Stack:
                 return True
             self.hand_back()
             self._joint = None
-        if self._joint is None and self._joinable and all(usable):
+        first = self._members[0]
+        if not (self._joint or first.apart or self._run.training.edits_gradients) and all(usable):
             for member in self._members:
                 member.adopt(update)
-            self._joinable = can_join(self._members)
-            self._joint = JointOptimizer(self._members, self._weights) if self._joinable else None
+            first.apart = not can_join(self._members)
+            self._joint = None if first.apart else JointOptimizer(self._members, self._weights)
         if self._joint:
             self._joint.step(gradients, update)
             return True

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from torch_gen_est.base.private import fused_adam_step
 from torch_gen_est.methods.folds.fold_copy import FoldCopy, set_groups
 from torch_gen_est.training.optimizers import clone_optimizer
 from torch_gen_est.training.record import Update
@@ -15,6 +16,7 @@ ELEMENTWISE = frozenset(
     {optim.SGD, optim.Adam, optim.AdamW, optim.RMSprop, optim.Adagrad, optim.Adadelta}
     | {optim.Adamax, optim.NAdam, optim.RAdam, optim.ASGD, optim.Rprop}
 )
+_FUSED = optim.Adam, optim.AdamW
 _COUNTERS = ("step", "mu_product", "eta", "mu")  # State with one number for a whole tensor.
 
 
@@ -56,7 +58,8 @@ class JointOptimizer:
             weight.grad = gradient if moved else None
         if any(update.changed):
             set_groups(self.optimizer, update.changed)
-        self.optimizer.step()
+        if not (type(self.optimizer) in _FUSED and fused_adam_step(self.optimizer)):
+            self.optimizer.step()
         for weight in self._weights:
             weight.grad = None
 

@@ -7,6 +7,8 @@ import numpy as np
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_gen_est.base.private import edits
+
 _SIMPLE = frozenset({int, float, bool, str, type(None)})
 
 
@@ -26,8 +28,8 @@ class Signature(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs) if kwargs else func(*args)
         given = self._describe(args), kwargs and (*kwargs, self._describe(kwargs.values()))
-        # Reading a shape, or setting a scheduled number in place, changes nothing in a trace.
-        if isinstance(result, Tensor | tuple | list) and not _is_aside(func, result):
+        # Reading a shape changes nothing in a trace.
+        if isinstance(result, Tensor) or _holds_tensors(result):
             self.calls.append((func, given))
             for part in (result,) if isinstance(result, Tensor) else result:
                 self._numbers.setdefault(id(part), len(self._held))
@@ -44,13 +46,11 @@ class Signature(TorchFunctionMode):
             if (number := self._numbers.get(id(value))) is not None:
                 return Tensor, number
             self._held.append(value)
-            return id, id(value)
+            return id(value), edits(value)
         if isinstance(value, list | tuple):
             return self._describe(value)
         return value.tobytes() if isinstance(value, np.ndarray) else value
 
 
-def _is_aside(func: Any, result: Any) -> bool:
-    if isinstance(result, Tensor):
-        return func is Tensor.copy_ and getattr(result, "is_setting", False)
-    return not any(isinstance(part, Tensor) for part in result)
+def _holds_tensors(result: Any) -> bool:
+    return isinstance(result, tuple | list) and any(isinstance(part, Tensor) for part in result)

@@ -11,19 +11,20 @@ from torch.func import functional_call, vmap
 from torchmetrics import Metric
 
 from torch_gen_est.base.private import map_tensors
-from torch_gen_est.base.randomness import TorchState, reseed, reseed_torch
+from torch_gen_est.base.randomness import RandomState, TorchState, reseed, reseed_torch
 from torch_gen_est.methods.folds.stacked.signature import Signature
 from torch_gen_est.methods.folds.stacked.trace import Program, Trace
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.experiment import close
 from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.inert import Sink
+from torch_gen_est.training.inert import Shield, Sink
 
 # Runs the scratch copy on a batch of so many rows.
 Function = Callable[[Any, int, StepContext], Sequence[Tensor]]
 _FREE_CHANGES, _CALLS_PER_CHANGE = 4, 16  # With more changes than this, tracing does not pay.
 _MOST_PROGRAMS = 128
+_EVERY = 128  # Calls between signatures, at most.
 
 
 class UnstackableError(Exception):
@@ -43,47 +44,83 @@ class StackedCall:
     def __init__(self, run: Run, function: Function, gradients: bool) -> None:
         self._run, self._function, self._gradients = run, function, gradients
         self.traced = True
+        self.context: Any = None
         self._module = _Caller(run.scratch.module)
         places = {
             id(t): name
             for name, t in (*self._module.named_parameters(), *self._module.named_buffers())
         }
         self._names = [places[id(tensor)] for tensor in run.scratch.tensors()]
-        self._buffered = len(self._names) > len(run.scratch.parameters)
         self._metrics = [vars(m) for m in run.scratch.modules if isinstance(m, Metric)]
         self._programs: dict[Hashable, Program] = {}
         self._signature: Signature | None = None
         self._few: list[Tensor] = []
-        self._trainable: list[bool] = []
+        self._state: tuple[Any, ...] = ()
+        self._steady: bool | None = None
+        self._by_epoch = self._surprised = False
         self._calls = self._changes = 0
         self._checked = not gradients
 
     def refresh(self, context: StepContext) -> None:
-        """Drop the traces if the step would now do anything else. Call it for each new context."""
-        run, self._context = self._run, context
-        if not self.traced:
+        """Drop the traces if the step would now do anything else. Call it for each new context.
+
+        That takes a signature. None is needed if the step reads only what we see being set.
+        """
+        run, self.context = self._run, context
+        self._calls += 1
+        quiet = bool(self._steady) and self._state == self._state_of(context)
+        if not self.traced or (quiet and self._calls & (self._calls - 1) and self._calls % _EVERY):
             return
+        signature, draws = self._sign()
+        self._by_epoch = "current_epoch" in Shield.reads and bool(context.counters)
+        before, self._signature, state = self._signature, signature, self._state_of(context)
+        if before and (before.calls != signature.calls or self._state[0] != context.trainable):
+            self._programs.clear()
+            self._changes += 1
+            self._surprised |= quiet
+            self.traced = self._changes <= _FREE_CHANGES + self._calls / _CALLS_PER_CHANGE
+        unseen = draws or run.training.reads_index or Shield.reads - {"current_epoch"}
+        self._steady, self._state = not (unseen or self._surprised), state
+
+    def program(self, count: int, rows: int, shared: bool = False) -> Program | None:
+        """The trace for so many copies and rows, if there is one."""
+        return self._programs.get((count, rows, shared))
+
+    def replay(self, program: Program, inputs: list[Tensor], seed: int) -> list[Any]:
+        if not program.random:
+            return program.run(inputs)
+        with TorchState(self._run.training.device):
+            reseed_torch(seed, self._run.training.device)
+            return program.run(inputs)
+
+    def _state_of(self, context: StepContext) -> tuple[Any, ...]:
+        return (
+            context.trainable,
+            context.version,
+            self._by_epoch and context.counters["current_epoch"],
+        )
+
+    def _sign(self) -> tuple[Signature, bool]:
+        """Also whether the step drew from a generator other than torch's global one."""
+        run = self._run
         with run.training.isolated(), torch.no_grad():
             if not self._few:
                 ids = as_ids([run.rows.filled([0] * min(2, run.rows.most))])
                 self._few = [field[0] for field in run.rows.stacked(ids)]
             fields = [field.clone() for field in self._few]
-            signature = Signature([*fields, *(run.scratch.tensors() if self._buffered else ())])
-            run.scratch.enter(context)
+            signature = Signature([*fields, *run.scratch.tensors()])
+            run.scratch.enter(self.context)
+            state = self._steady is not False and RandomState(
+                run.training.device, run.training.generators
+            )
+            Shield.reads.clear()
             with self._without_metrics(), signature:
                 self._apply(fields)
-        before, self._signature = self._signature, signature
-        self._calls += 1
-        if before and (before.calls != signature.calls or self._trainable != context.trainable):
-            self._programs.clear()
-            self._changes += 1
-            self.traced = self._changes <= _FREE_CHANGES + self._calls / _CALLS_PER_CHANGE
-        self._trainable = context.trainable
+            return signature, not state or state.others_have_moved()
 
     def __call__(self, tensors: Sequence[Tensor], fields: list[Tensor], seed: int) -> list[Any]:
         """The function's results, and then each parameter's gradient or None, all stacked."""
-        inputs, device = [*tensors, *fields], self._run.training.device
-        key = fields[0].shape, fields[-1].shape, tensors[0].stride(0)
+        inputs, key = [*tensors, *fields], (*fields[0].shape[:2], not tensors[0].stride(0))
         if (program := self._programs.get(key)) is None:
             buffers = tensors[len(self._run.scratch.parameters) :] if self._gradients else []
             kept = [buffer.clone() for buffer in buffers]
@@ -97,23 +134,19 @@ class StackedCall:
             del results  # The trace rounds otherwise, and a resumed run records at other steps.
             for buffer, before in zip(buffers, kept, strict=True):
                 buffer.copy_(before)
-        if not program.random:
-            return program.run(inputs)
-        with TorchState(device):
-            reseed_torch(seed, device)
-            return program.run(inputs)
+        return self.replay(program, inputs, seed)
 
     def _record(self, key: Hashable, inputs: list[Tensor], seed: int) -> list[Any]:
         run, count = self._run, len(self._names)
         trace, expected = Trace(inputs), None if self._checked else self._alone(inputs, seed)
-        run.scratch.enter(self._context)
+        run.scratch.enter(self.context)
         reseed(seed, run.training.device)
         with (
             self._without_state(),
             self._without_metrics(),
             torch.set_grad_enabled(self._gradients),
         ):
-            trainable = self._context.trainable if self._gradients else []
+            trainable = self.context.trainable if self._gradients else []
             leaves = [
                 t.detach().requires_grad_() if on else t
                 for t, on in zip(inputs, trainable, strict=False)
@@ -125,8 +158,11 @@ class StackedCall:
                 )
                 trace.sound &= not _has_custom_backward(results[0])
                 if self._gradients:
+                    ones = torch.ones(
+                        len(inputs[0]), dtype=results[0].dtype, device=results[0].device
+                    )
                     wanted = [leaf for leaf in leaves if leaf.requires_grad]
-                    found = iter(torch.autograd.grad(results[0].sum(), wanted, allow_unused=True))
+                    found = iter(torch.autograd.grad(results[0], wanted, ones, allow_unused=True))
                     results += [next(found) if on else None for on in trainable]
         results = [part if part is None else part.detach() for part in results]
         if expected is not None and not trace.random and not close(expected, results[0][0]):
@@ -144,7 +180,7 @@ class StackedCall:
         """The first copy's result without ``vmap``, which a step might notice and work around."""
         own, count = [tensor[0].clone() for tensor in inputs], len(self._names)
         reseed(seed, self._run.training.device)
-        self._run.scratch.enter(self._context)
+        self._run.scratch.enter(self.context)
         with self._without_state(), self._without_metrics():
             return self._one(own[:count], own[count:])[0]
 
@@ -163,7 +199,9 @@ class StackedCall:
     def _apply(self, fields: list[Tensor]) -> list[Tensor]:
         layout = self._run.rows.layout
         assert layout is not None
-        return list(self._function(layout.join(fields, _UNREADABLE), len(fields[0]), self._context))
+        return list(
+            self._function(layout.join(fields, _Unreadable()), len(fields[0]), self.context)
+        )
 
     @contextmanager
     def _without_metrics(self) -> Iterator[None]:
@@ -215,9 +253,6 @@ class _Unreadable:
         raise UnstackableError("the step reads a part of the batch that is not a tensor")
 
     __eq__ = __hash__ = __bool__ = __str__ = __format__ = __getattr__ = _refuse
-
-
-_UNREADABLE = _Unreadable()
 
 
 def _has_custom_backward(result: Tensor) -> bool:

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.private import DispatchMode, written
+from torch_gen_est.base.private import DispatchMode, map_tensors, written
 
 aten = torch.ops.aten
 # These take the same arguments under their public names, which dispatch twice as fast.
 _PUBLIC = {
     *(
         getattr(aten, name).default
-        for name in ("bmm", "mm", "relu", "tanh", "sigmoid", "neg", "exp")
+        for name in ("baddbmm", "bmm", "mm", "relu", "tanh", "sigmoid", "neg", "exp")
     ),
     *(getattr(aten, name).Tensor for name in ("add", "sub", "mul", "div")),
     *(aten.sum.dim_IntList, aten.mean.dim, aten.mul.Scalar, aten.div.Scalar),
 }
+_LARGEST_FROZEN = 1 << 16  # A larger tensor is data, which no schedule sets.
 _UNTRACEABLE = {torch.Tag.dynamic_output_shape}
 
 
@@ -55,8 +57,8 @@ class Program(NamedTuple):
 class Trace(DispatchMode):
     """Views are not recorded: each operand is cut from its memory in one move, when it is used.
 
-    Later inputs must have the shapes and strides of these. Every Python number is frozen, and any
-    other tensor is held by reference and never written.
+    Later inputs must have the shapes and strides of these. Every Python number is frozen, as is any
+    other tensor that the call read.
 
     Attributes:
         sound: False once something happened that cannot be replayed.
@@ -79,6 +81,15 @@ class Trace(DispatchMode):
         if torch.Tag.inplace_view in func.tags:
             self.sound &= "resize" not in func.name() and "set_" not in func.name()
             return func(*args, **kwargs)
+        if (
+            func is aten.mul.Scalar
+            and type(args[1]) is int
+            and args[1] == 1
+            and args[0].is_floating_point()
+        ):
+            return aten.alias.default(
+                args[0]
+            )  # vmap multiplies each bias by one, on the way to a sum.
         operands = [self._operand(value) for value in args]
         options = {name: self._operand(value) for name, value in kwargs.items()}
         result = func(*args, **kwargs)
@@ -87,7 +98,9 @@ class Trace(DispatchMode):
         known = {_address(tensor) for tensor in _tensors((args, list(kwargs.values())))}
         new = [isinstance(part, Tensor) and _address(part) not in known for part in parts]
         if targets or any(new):
-            self.sound &= not _UNTRACEABLE.intersection(func.tags)
+            # A generator of the user's own must be drawn from only where that is undone.
+            own = any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values()))
+            self.sound &= not (own or _UNTRACEABLE.intersection(func.tags))
             self.random |= torch.Tag.nondeterministic_seeded in func.tags
             names = [self._define(p) if fresh else "_" for p, fresh in zip(parts, new, strict=True)]
             single, writes = not isinstance(result, list | tuple), [view.name for view in targets]
@@ -96,9 +109,14 @@ class Trace(DispatchMode):
 
     def compile(self, outputs: Sequence[Tensor | None]) -> Program:
         views = [self._operand(output) for output in outputs]
-        calls = self._needed(views)
+        calls = self._varying(self._needed(views))
         uses = [view.name for call in calls for view in _views([call.args, call.kwargs])]
         makers = {call.results[0]: call for call in calls if call.results}
+        for call in [call for call in calls if call.operation is aten.add.Tensor]:
+            if product := self._fuse(
+                call, makers, [*uses, *(view.name for view in _views(views))], calls
+            ):
+                calls = [other for other in calls if other is not product]
         returned = []
         for view, output in zip(views, outputs, strict=True):
             alone = (
@@ -138,6 +156,44 @@ class Trace(DispatchMode):
                 calls.append(call)
         return calls[::-1]
 
+    def _varying(self, calls: list[_Call]) -> list[_Call]:
+        """What depends on no input is computed once, and that was while recording."""
+        varying, kept = {*self._inputs, *(name for call in calls for name in call.writes)}, []
+        for call in calls:
+            reads = (view.name for view in _views([call.args, call.kwargs]))
+            draws = torch.Tag.nondeterministic_seeded in call.operation.tags
+            if draws or varying.intersection((*reads, *call.results)):
+                varying.update(call.results)
+                kept.append(call)
+            else:
+                self._scope.update(
+                    {n: self._variables[n][1].detach() for n in call.results if n != "_"}
+                )
+        return kept
+
+    def _fuse(
+        self, total: _Call, makers: dict[str, _Call], uses: list[str], calls: list[_Call]
+    ) -> _Call | None:
+        """Add a bias inside the product just before it. Returns that product, now needless."""
+        if len(views := _views(total.args)) != 2 or total.kwargs or len(total.args) > 2:
+            return None
+        result = self._variables[total.results[0]]
+        for bias, view in (views, views[::-1]):
+            product = makers.get(view.name)
+            if (
+                not product
+                or product.operation is not aten.bmm.default
+                or uses.count(view.name) > 1
+            ):
+                continue
+            whole, tensor = self._variables[view.name]
+            adjacent = any(a is product and b is total for a, b in pairwise(calls))
+            alike = _same(result[0], whole) and self._variables[bias.name][1].dtype == tensor.dtype
+            if adjacent and alike and _same(view, whole):
+                total.operation, total.args = aten.baddbmm.default, [bias, *product.args]
+                return product
+        return None
+
     def _turn(self, maker: _Call, view: _View) -> bool:
         """Have a product come out transposed, as a weight's gradient is wanted, with no copy."""
         whole = self._variables[view.name][0]
@@ -150,7 +206,7 @@ class Trace(DispatchMode):
 
     def _define(self, tensor: Tensor) -> str:
         name = f"v{len(self._variables)}"
-        view = _View(name, tuple(tensor.shape), tensor.stride(), tensor.storage_offset())
+        view = _View(name, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
         self._variables[name] = view, tensor
         if tensor.numel():
             self._names[_address(tensor)] = name
@@ -162,7 +218,7 @@ class Trace(DispatchMode):
         if not isinstance(value, Tensor) or (name := self._names.get(_address(value))) is None:
             return value
         self.sound &= value.dtype == self._variables[name][1].dtype and not value.is_complex()
-        return _View(name, tuple(value.shape), value.stride(), value.storage_offset())
+        return _View(name, tuple(value.shape), value.stride(), int(value.storage_offset()))
 
     def _source(self, value: Any) -> str:
         if isinstance(value, _View):
@@ -177,8 +233,12 @@ class Trace(DispatchMode):
         return self._constant(value)
 
     def _constant(self, value: Any) -> str:
-        self._scope[name := f"c{len(self._scope)}"] = value
+        self._scope[name := f"c{len(self._scope)}"] = map_tensors(_frozen, value)
         return name
+
+
+def _frozen(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone() if tensor.numel() <= _LARGEST_FROZEN else tensor.detach()
 
 
 def _same(first: _View, second: _View) -> bool:
