@@ -75,7 +75,9 @@ class WeightWatch:
 
     def expect(self, parameters: Tensor) -> None:
         """Go on from a saved run, which left this fingerprint."""
-        if len(parameters) == len(self.parameters):
+        now = self.parameters.cpu()
+        # Lightning loads a checkpoint before it casts the model to double precision.
+        if len(parameters) == len(now) and not now.equal(parameters.cpu().float().to(now)):
             self._marked[: len(parameters)] = parameters.to(self._marked)
 
     def changes(self) -> tuple[list[Blend], bool]:

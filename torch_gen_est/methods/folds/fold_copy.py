@@ -44,13 +44,14 @@ class FoldCopy:
         if (
             fuse
             and type(self.optimizer) in (Adam, AdamW)
-            and not self.optimizer.state
             and model.training.device.type in ("cpu", "cuda")
             and all(p.dtype in (torch.float32, torch.float64) for p in model.parameters)
             and not any(getattr(module, "sparse", False) is True for module in model.modules)
         ):
             for group in self.optimizer.param_groups:
                 group.update(fused=True, foreach=False)
+            for parameter, state in self.optimizer.state.items():
+                state.update({"step": state["step"].to(parameter.device)} if state else {})
 
     def accumulate(self, batch: Any, context: StepContext, share: float) -> Tensor | None:
         """Add a batch's gradient, with ``share`` times the weight that the user's had."""
