@@ -14,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning as L
 import torch
@@ -22,7 +22,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.floor import ArithmeticAlone
-from benchmarks.runs import Supervised, independent, loader, mlp, quiet, run_cases, train
+from benchmarks.runs import Loss, Supervised, independent, loader, mlp, quiet, run_cases, train
 from tests import dense
 from torch_gen_est import GeneralizationEstimator
 
@@ -63,29 +63,70 @@ def overhead(rows: int, features: int, steps: int, repeats: int) -> None:
         compare(f"m={rows}, n={features}, q=10, {steps} steps, {name}", repeats, fit, **methods)
 
 
+class Work(NamedTuple):
+    """A run under Adam, of at least 1,000 steps."""
+
+    widths: tuple[int, ...]
+    rows: int
+    batch: int
+    epochs: int
+    normalised: bool = False
+
+    def net(self) -> nn.Sequential:
+        net = mlp(self.widths, nn.ReLU, seed=0)
+        if self.normalised:
+            net.insert(1, nn.BatchNorm1d(self.widths[1])).insert(3, nn.Dropout(0.1))
+        return net
+
+    def fit(self, *callbacks: L.Callback, loss: Loss | None = None) -> None:
+        x, y = independent(self.rows, self.widths[0], 0, self.widths[-1])
+        y, usual = (y, F.mse_loss) if self.widths[-1] == 1 else (y.argmax(1), F.cross_entropy)
+        module = Supervised(self.net(), torch.optim.Adam, loss or usual)
+        train(module, loader(x, y, self.batch), self.epochs, *callbacks)
+
+    def follow(self, loss: Loss | None = None, **arguments: Any) -> None:
+        self.fit(GeneralizationEstimator(**arguments), loss=loss)
+
+    def floor(self) -> None:
+        self.fit(ArithmeticAlone(self.net(), torch.randn(self.rows, self.widths[0]), self.batch))
+
+    def __str__(self) -> str:
+        extras = " with batch normalisation and dropout" * self.normalised
+        return f"{'-'.join(map(str, self.widths))}{extras}, {self.rows} rows by {self.batch}"
+
+
+SMALL, WIDE = Work((30, 64, 64, 1), 400, 32, 150), Work((784, 128, 128, 10), 2000, 64, 32)
+WORKS = SMALL, SMALL._replace(normalised=True), WIDE, SMALL._replace(rows=4000, epochs=15)
+
+
+def pinball(prediction: Tensor, target: Tensor) -> Tensor:
+    return torch.maximum(0.9 * (target - prediction), 0.1 * (prediction - target)).mean()
+
+
+def reads_its_loss(prediction: Tensor, target: Tensor) -> Tensor:
+    """``item`` defeats stacking."""
+    loss = F.mse_loss(prediction, target)
+    loss.item()
+    return loss
+
+
 def folds() -> None:
-    x, scores = independent(4096, 784, seed=0, outputs=10)
-    y, net = scores.argmax(1), mlp([784, 128, 128, 10], nn.ReLU, seed=0)
-    module = partial(Supervised, net, torch.optim.Adam, F.cross_entropy)
-    fit = fitter(module, loader(x, y, 128), epochs=10)
+    for work in WORKS:
+        runs = {"default": work.follow, "10 folds": partial(work.follow, folds=10)}
+        compare(str(work), 3, work.fit, **runs, **{"arithmetic alone": work.floor})
+    for name, loss in (("black box", pinball), ("one by one", reads_its_loss)):
+        runs = {name: partial(SMALL.follow, loss)}
+        compare(str(SMALL), 3, partial(SMALL.fit, loss=loss), **runs)
 
-    def separately(stock: bool) -> None:
-        fit(stock=stock)
-        for fold in range(5):
-            kept = torch.arange(len(x)) % 5 != fold
-            train(module(), loader(x[kept], y[kept], 128), 10, stock=stock)
 
-    def floor(stock: bool) -> None:
-        train(module(), loader(x, y, 128), 10, ArithmeticAlone(net, x, 128), stock=stock)
-
-    for name, stock in TRAINERS.items():
-        runs = {
-            "auto": partial(fit, "auto", stock),
-            "five more fits": partial(separately, stock),
-            "the copies' arithmetic alone": partial(floor, stock),
-        }
-        label = f"784-128-128-10, Adam, 4096 rows in batches of 128, 10 epochs, {name}"
-        compare(label, 5, partial(fit, stock=stock), **runs)
+def memory() -> None:
+    for work in (*WORKS, WIDE._replace(rows=20_000)):
+        work = work._replace(epochs=3)
+        runs = work.fit, work.follow, partial(work.follow, folds=10)
+        plain, five, ten = (in_fresh_process(run)[1] / 1e6 for run in runs)
+        print(
+            f"{work}: peak {plain:.0f} MB, default +{five - plain:.0f}, 10 folds +{ten - plain:.0f}"
+        )
 
 
 def paper_fit() -> tuple[float, list[float]]:
@@ -184,6 +225,7 @@ CASES: dict[str, Callable[[], None]] = {
     "small": partial(overhead, 300, 600, 70, repeats=21),
     "large": partial(overhead, 4000, 4000, 100, repeats=1),
     "folds": folds,
+    "memory": memory,
     "constant": constant,
     "scaling": scaling,
     "paper": paper,

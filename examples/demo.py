@@ -58,7 +58,7 @@ def main() -> None:
     axes = estimator.plot()
     axes.plot(truth.errors.keys(), truth.errors.values(), "k--", label="true test error")
     axes.set(ylabel="mean squared error", ylim=(0, None))
-    axes.legend(frameon=False, ncols=2)
+    axes.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     folder = Path(trainer.default_root_dir)
     folder.mkdir(parents=True, exist_ok=True)
     axes.figure.savefig(folder / "curves.png", dpi=110)
@@ -70,6 +70,9 @@ def main() -> None:
     print(f"  true test error       {truth.errors[best]:.3f}")
     print(f"  training error        {history['est_train_error'][at]:.3f}")
     print(f"The lowest true test error was {truth.errors[lowest]:.3f}, at step {lowest}.")
+    excess, rows = truth.errors[best] / truth.errors[lowest] - 1, len(trainer.datamodule.test)
+    print(f"The stop cost {excess:.0%}, where {rows} test rows measure an error to about ", end="")
+    print(f"{(2 / rows) ** 0.5:.0%}.")
     print(f"Plot: {folder / 'curves.png'}\nTensorBoard: tensorboard --logdir {folder}")
 
 
