@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+from torch_gen_est.base.blame import explained
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import (
     EARLY_EPOCHS,
@@ -117,6 +118,7 @@ class Fit:
             self._monitors.warn_about_settings(
                 self.notices, always_fresh=one_step or self.settings.every_n_steps == 1
             )
+        if not self.stopped:
             self._publisher.add_chart()
 
     def see_batch(self, index: int) -> None:
@@ -132,14 +134,17 @@ class Fit:
         last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
         interval = trainer.log_every_n_steps
         logs = stepped and interval > 0 and self._step % interval == 0
+        values = None
         with self._policy():
             engine.end_batch(self._gave_loss, ends_window=stepped)
             if last:
                 engine.end_epoch()
-            if (last or (stepped and self._is_due(logs))) and (values := self._score()) and logs:
-                self._publisher.log_step(values)
+            if last or (stepped and self._is_due(logs)):
+                values = self._score()
             if not self._announced:
                 self._announce()
+        if values and logs:
+            self._publisher.log_step(values)
 
     def before_validation(self) -> None:
         """Monitors check after validation, which may come in the middle of an epoch."""
@@ -232,11 +237,13 @@ class Fit:
             engine.begin_batch(batch, indices, index % trainer.accumulate_grad_batches == 0, late)
 
     def _finish(self, hook: Callable[..., Any]) -> Any:
+        values = None
         if not self.stopped:
             with self._policy():
                 self.replaced = self.engine.finish()
-                if self.replaced and (values := self._score(final=True)):
-                    self._publisher.log_epoch(values)
+                values = self._score(final=True) if self.replaced else None
+        if values:
+            self._publisher.log_epoch(values)
         self.close(keep=True)
         return hook()
 
@@ -268,7 +275,12 @@ class Fit:
     def _policy(self) -> Iterator[None]:
         """Raise a refusal while little training is lost by it. Otherwise warn, and go on."""
         try:
-            yield
+            try:
+                yield
+            except (UnsupportedSetupError, Warning):
+                raise
+            except Exception as error:
+                raise explained(error) from error
         except UnsupportedSetupError as error:
             self.engine.release()
             self.stopped = error

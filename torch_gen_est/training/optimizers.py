@@ -110,8 +110,7 @@ def _differ(old: Any, new: Any) -> bool:
 
 def copy_optimizer(model_copy: ModelCopy) -> Optimizer:
     """The user's optimizer with a copy of its state, acting on a copy of the model."""
-    with OPTIMIZER:
-        return clone_optimizer(model_copy.training.optimizer, model_copy.memo())
+    return clone_optimizer(model_copy.training.optimizer, model_copy.memo())
 
 
 def clone_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
@@ -123,7 +122,8 @@ def clone_optimizer(optimizer: Optimizer, memo: dict[int, Any]) -> Optimizer:
             clone_optimizer(value, memo)
     for name, value in own.items():
         hooks = name.endswith("_hooks") and isinstance(value, dict)
-        vars(clone)[name] = type(value)() if hooks else copy.deepcopy(value, memo)
+        with OPTIMIZER:
+            vars(clone)[name] = type(value)() if hooks else copy.deepcopy(value, memo)
     return clone
 
 
