@@ -19,7 +19,7 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
 from torch_gen_est.engine.provenance import shared_ledger
 from torch_gen_est.engine.results import OutOfSample
-from torch_gen_est.engine.scoring import new_metric
+from torch_gen_est.engine.scoring import new_metric, recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.plot import plot_history
@@ -296,6 +296,8 @@ class GeneralizationEstimator(Callback):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Only a spawned worker receives the ledger itself. Any other copy of it is stale."""
         vars(self).update({"_draws": None, "_complete": None, "_metric": new_metric(), **state})
+        if "_metric" not in state:  # An earlier release pickled it.
+            recall(self._metric, self._history.latest)
         if "_ledger" not in state or not self._ledger.is_shared():
             self._ledger = shared_ledger()
 
@@ -329,6 +331,7 @@ class GeneralizationEstimator(Callback):
             self._fit, self._complete, self._restored = None, (trainer, pl_module, state), False
             self._history = History(keep_weights=self._settings.restore_best)
             self._history.load_state_dict(state["history"], Notices())
+            recall(self._metric, self._history.latest)
             self._restore_best(trainer, pl_module)
         if trainer.num_training_batches == 0 and trainer.limit_train_batches != 0:
             error = refusal("the loader yields no rows", "check the data set, and drop_last")

@@ -28,7 +28,7 @@ from torch_gen_est.engine.estimates import Estimates
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.results import Results
-from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.engine.scoring import Estimate, recall
 from torch_gen_est.engine.screening import screen
 from torch_gen_est.engine.study import first_experiment, needs_predictions, study
 from torch_gen_est.methods.protocol import Run
@@ -288,6 +288,7 @@ class Engine:
         self.clock.steps, self.clock.epochs = state["steps"], state["epochs"]
         self.recorder.optimizer.left = state["settings"] if same_optimizer else []
         self.history.load_state_dict(state["history"], self.notices)
+        recall(self._metric, self.history.latest)
 
     @contextmanager
     def _ours(self) -> Iterator[None]:

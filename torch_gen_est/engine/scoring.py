@@ -54,6 +54,17 @@ def new_metric() -> GeneralizationError:
     return GeneralizationError(_as_given, sync_on_compute=False)
 
 
+def recall(metric: GeneralizationError, estimate: Estimate | None) -> None:
+    """Make it compute a saved estimate's values. Two rows at a mean ± d have standard error d."""
+    metric.reset()
+    if estimate:
+        values = estimate.values
+        spread = values["test_error_se"]
+        offsets = [-spread, spread] if math.isfinite(spread) else [0.0]
+        test = torch.tensor(offsets, dtype=torch.float64, device="cpu") + values["test_error"]
+        metric.update(test, torch.full_like(test, values["train_error"]), test)
+
+
 def _as_given(losses: Tensor, target: Tensor) -> Tensor:
     return losses
 
