@@ -101,6 +101,8 @@ class Fit:
             )
             if state:
                 self.engine.load_state_dict(state, same_optimizer=loaded is not None)
+                if not state["epochs"]:
+                    self._monitors.forget()
             elif trained:
                 self.engine.trained_before = True
                 self.notices.warn("trained", checkpoint.TRAINED_BEFORE)

@@ -116,6 +116,16 @@ class Monitors:
                     "every_n_train_steps, or give GeneralizationEstimator every_n_steps=1.",
                 )
 
+    def forget(self) -> None:
+        """What they remember is from part of the first epoch: let any later score beat it."""
+        for callback in (*self._stoppers, *self._checkpoints):
+            worst = torch.tensor(math.inf if callback.mode == "min" else -math.inf, device="cpu")
+            if callback in self._stoppers:
+                callback.best_score, callback.wait_count = worst, 0
+            elif callback.best_k_models:
+                callback.best_k_models = dict.fromkeys(callback.best_k_models, worst)
+                callback.best_model_score = callback.kth_value = worst
+
     def excuse(self) -> None:
         """Our keys are gone: let training go on without them."""
         self.open, self._excused = False, True
