@@ -171,9 +171,11 @@ class RowCounts:
         """If nearly all rows return in each epoch, one that stays away has been taken out."""
         epoch, earlier, self._earlier = self._clock.epochs + 1, self._earlier, self._last.copy()
         again = self._last[: len(earlier)][earlier == epoch - 1] == epoch
+        # A sampler of unknown kind shows whether it draws with replacement.
+        once = not self.source.resampled or self._visits <= (self._last == epoch).sum()
         if self._shrunk:
             self._since, self._shrunk = epoch, False
-        elif epoch > 1 and len(again) and again.mean() >= _STEADY and not self.source.resampled:
+        elif epoch > 1 and len(again) and again.mean() >= _STEADY and once:
             missing = max(1 - again.mean(), 1 / (len(earlier) + 1))
             patience = math.ceil(math.log(_CHANCE / len(earlier)) / math.log(missing))
             same = again.all() and (earlier < epoch - 1).sum() > 4
