@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_gen_est.base.private import DispatchMode, map_tensors
 
 CPU = torch.device("cpu")
+COARSE_EPS = 2.0**-10  # TF32's.
 _BOUNDED = ("binary_cross_entropy", "bernoulli", "multinomial")  # These assert on floats too.
 
 
@@ -29,7 +30,20 @@ def select(tensor: Tensor, ids: Tensor) -> Tensor:
     if tensor.is_cpu:
         rows = tensor.index_select(0, ids if ids.ndim == 1 else ids.view(-1))
         return rows if ids.ndim == 1 else rows.view(*ids.shape, *tensor.shape[1:])
-    return tensor[ids.pin_memory().to(tensor.device, non_blocking=True) if tensor.is_cuda else ids]
+    return tensor[send(ids, tensor.device)]
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """A tensor of the CPU's on ``device``, without a wait. MPS might read it after it is freed."""
+    if device.type == "cpu":
+        return tensor
+    staged = tensor.pin_memory() if device.type == "cuda" and tensor.is_cpu else tensor
+    return staged.to(device, non_blocking=device.type != "mps")
+
+
+def is_coarse(tensor: Tensor) -> bool:
+    """Whether products of such tensors may be rounded to TF32, or differ from run to run."""
+    return not tensor.is_cpu or torch.get_float32_matmul_precision() != "highest"
 
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:

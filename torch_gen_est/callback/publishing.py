@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from lightning.pytorch import Trainer
 
+from torch_gen_est.base.devices import CPU, send
 from torch_gen_est.callback.namespaces import is_a
 
 _STEP_KEYS = ("test_error", "train_error", "gap")
@@ -51,7 +52,7 @@ class Publisher:
 
     def _as_tensors(self, values: dict[str, float]) -> dict[str, torch.Tensor]:
         device, prefix = self._trainer.strategy.root_device, self._prefix
-        numbers = torch.tensor(list(values.values()), dtype=torch.float32, device=device)
+        numbers = send(torch.tensor(list(values.values()), dtype=torch.float32, device=CPU), device)
         named = dict(zip([prefix + name for name in values], numbers.unbind(), strict=True))
         return named | {f"{prefix}{name}_step": named[prefix + name] for name in _STEP_KEYS}
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import COARSE_EPS, is_coarse
 from torch_gen_est.ensemble.nested import leaves, precision
 from torch_gen_est.scoring.losses import Scale
 
@@ -38,6 +39,7 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
     rows = len(prediction)
     if not prediction.numel() or not prediction.is_floating_point():
         return None
+    least = 5 * COARSE_EPS if is_coarse(prediction) else 0.0
     prediction = prediction.detach().cpu()
     candidates = {
         index: leaf.detach().cpu() if leaf.shape[:1] == (rows,) else leaf.detach().cpu()[None]
@@ -46,12 +48,12 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
         if leaf.shape[:1] == (rows,) or rows == 1
     }
     if scale != "value":
-        forms = {index: _form(leaf, prediction, scale) for index, leaf in candidates.items()}
+        forms = {i: _form(leaf, prediction, scale, least) for i, leaf in candidates.items()}
         return next((Link(index, form) for index, form in forms.items() if form), None)
     links = [
         Link(index, "value", *line)
         for index, leaf in candidates.items()
-        if leaf.numel() == prediction.numel() and (line := _line(leaf, prediction))
+        if leaf.numel() == prediction.numel() and (line := _line(leaf, prediction, least))
     ]
     return min(links, key=lambda link: link != Link(link.leaf, "value"), default=None)
 
@@ -79,9 +81,9 @@ def class_probabilities(prediction: Tensor, scale: Scale) -> Tensor:
     return torch.cat([1 - column, column], dim=1)
 
 
-def _form(leaf: Tensor, prediction: Tensor, scale: Scale) -> Scale | None:
+def _form(leaf: Tensor, prediction: Tensor, scale: Scale, least: float) -> Scale | None:
     """The scale on which ``leaf`` gives the same probabilities as ``prediction``."""
-    tolerance = precision(leaf, prediction)
+    tolerance = max(least, precision(leaf, prediction))
     wanted, leaf = class_probabilities(prediction.double(), scale), leaf.double()
     known = wanted.flatten(1).isfinite().all(1)
     if not known.any():
@@ -102,9 +104,11 @@ def _form(leaf: Tensor, prediction: Tensor, scale: Scale) -> Scale | None:
     return None
 
 
-def _line(leaf: Tensor, prediction: Tensor) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+def _line(
+    leaf: Tensor, prediction: Tensor, least: float
+) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
     """Each column's slope and offset, if they leave nothing but rounding unexplained."""
-    tolerance, rounding = precision(leaf, prediction), 4 * torch.finfo(leaf.dtype).eps
+    tolerance, rounding = max(least, precision(leaf, prediction)), 4 * torch.finfo(leaf.dtype).eps
     x, y = (values.double().reshape(len(values), -1) for values in (prediction, leaf))
     known = x.isfinite().all(1)
     if not known.any():

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import COARSE_EPS, is_coarse
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
@@ -134,8 +135,7 @@ def close(first: Tensor, second: Tensor, same_shapes: bool = False) -> bool:
     """Equal but for rounding, which on a GPU depends on the shapes and may differ between runs."""
     if first.shape != second.shape or not first.is_floating_point() or not first.numel():
         return first.shape == second.shape and first.equal(second)
-    coarse = not first.is_cpu or torch.get_float32_matmul_precision() != "highest"
-    share = 5e-3 if coarse else 1e-4
+    share = 5 * COARSE_EPS if is_coarse(first) else 1e-4
     share = max(share / 50 if same_shapes else share, 2 * torch.finfo(first.dtype).eps)
     first, second = first.detach(), second.detach().to(first.dtype)
     scale = float(first.nan_to_num(0.0, 0.0, 0.0).abs().max())

@@ -86,12 +86,11 @@ class WeightWatch:
         self._marked = now
         if before.shape != now.shape:
             return [], True
+        before, now = (before, now) if now.is_cpu else to_host([before, now])
         if before.equal(now):
             return [], False
         cuts = list(accumulate(map(len, self._views)))[:-1]
-        old, new = (
-            np.split(part.nan_to_num().double().numpy(), cuts) for part in to_host([before, now])
-        )
+        old, new = (np.split(part.nan_to_num().double().numpy(), cuts) for part in (before, now))
         return self._explain(self._tensors(), old, new)
 
     def _explain(
