@@ -6,11 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import has_torch_function
 
 from torch_gen_est.base.private import DispatchMode, map_tensors
 
 CPU = torch.device("cpu")
 COARSE_EPS = 2.0**-10  # TF32's.
+_IN_NUMPY = frozenset({torch.float32, torch.float64, torch.int64})
+_PLAIN = (torch.empty(0, device=CPU),)
 _BOUNDED = ("binary_cross_entropy", "bernoulli", "multinomial")  # These assert on floats too.
 
 
@@ -28,8 +31,9 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
 def select(tensor: Tensor, ids: Tensor) -> Tensor:
     """``tensor[ids]``, for ids of any shape on the CPU."""
     if tensor.is_cpu:
-        rows = tensor.index_select(0, ids if ids.ndim == 1 else ids.view(-1))
-        return rows if ids.ndim == 1 else rows.view(*ids.shape, *tensor.shape[1:])
+        if tensor.dtype in _IN_NUMPY:  # Three times as fast on a few rows.
+            return torch.from_numpy(tensor.numpy(force=True).take(ids.numpy(), 0))
+        return tensor[ids]
     return tensor[send(ids, tensor.device)]
 
 
@@ -48,7 +52,12 @@ def is_coarse(tensor: Tensor) -> bool:
 
 def default_device(device: torch.device) -> AbstractContextManager[Any]:
     """Inside, new tensors are made on ``device``. Free if they are anyway."""
-    return nullcontext() if torch.get_default_device() == device else device
+    return nullcontext() if current_default() == device else device
+
+
+def current_default() -> torch.device:
+    """A default device is a torch function mode, and asking if there is any is much faster."""
+    return torch.get_default_device() if has_torch_function(_PLAIN) else CPU
 
 
 def rehearsed(device: torch.device) -> AbstractContextManager[Any]:

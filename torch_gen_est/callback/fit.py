@@ -20,6 +20,7 @@ from torch_gen_est.base.errors import (
     UnsupportedSetupError,
 )
 from torch_gen_est.base.intercept import Intercept
+from torch_gen_est.base.interrupts import listening
 from torch_gen_est.base.ranks import Ranks, copy_to
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.draws import Draws
@@ -93,6 +94,7 @@ class Fit:
     def start(self, callback: object, loaded: dict[str, Any] | None) -> None:
         trainer, module, strategy = self.trainer, self.module, self.trainer.strategy
         self._undo.enter_context(self._monitors.gated())
+        self._undo.enter_context(listening())
         with self._policy():
             if causes := trainer_objections(trainer, module, self.engine.options.validate):
                 raise UnsupportedSetupError(causes)

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from torch_gen_est.base.blame import explained
 from torch_gen_est.base.clock import Clock
-from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.devices import CPU, current_default, default_device
 from torch_gen_est.base.errors import (
     START_OVER,
     LocalError,
@@ -453,7 +453,7 @@ class Engine:
 def _plain_settings() -> Any:
     """Gradients on, and new tensors on the CPU. Anomaly detection would fail on wrong guesses."""
     unusual = torch.is_anomaly_enabled() or not torch.is_grad_enabled()
-    if not unusual and torch.get_default_device() == CPU:
+    if not unusual and current_default() == CPU:
         return nullcontext()
     stack = ExitStack()
     stack.enter_context(torch.inference_mode(False))

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, is_dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
@@ -29,8 +29,7 @@ class Handed:
     edits: int
 
 
-@dataclass(frozen=True)
-class StepContext:
+class StepContext(NamedTuple):
     """Taken where the step is entered.
 
     Attributes:
@@ -46,10 +45,10 @@ class StepContext:
 
     attributes: list[dict[str, Any]]
     trainable: list[bool]
-    version: int = 0
-    loss_weight: float = 1.0
-    loss_scale: float | None = None
-    counters: dict[str, Any] = field(default_factory=dict)
+    version: int
+    loss_weight: float
+    loss_scale: float | None
+    counters: dict[str, Any]
 
 
 class Attributes:

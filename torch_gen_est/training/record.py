@@ -1,15 +1,13 @@
 """The record of one optimizer step, which is all that a method learns about training."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_gen_est.training.context import StepContext
 
 
-@dataclass(frozen=True)
-class BatchRecord:
+class BatchRecord(NamedTuple):
     """One batch, as the step was entered: the row ids on each rank, and what else it could see.
 
     Attributes:
@@ -21,8 +19,7 @@ class BatchRecord:
     late: bool = False
 
 
-@dataclass(frozen=True)
-class Update:
+class Update(NamedTuple):
     """What the optimizer was asked to do.
 
     Attributes:
@@ -38,8 +35,7 @@ class Update:
     closures: int = 0
 
 
-@dataclass(frozen=True)
-class StepRecord:
+class StepRecord(NamedTuple):
     """The batches whose gradients were accumulated, and the update that followed, if one did."""
 
     number: int

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.devices import to_host
+from torch_gen_est.base.devices import CPU, to_host
 from torch_gen_est.training.model_copy import tensors_of
 from torch_gen_est.training.step import TrainingStep
 
@@ -58,7 +58,8 @@ class WeightWatch:
         self._buffered = any(True for _ in training.model.buffers())
         average = training.averaged
         self._average = [] if average is None else tensors_of([*average.parameters()], [average])
-        self._addresses: list[int | None] = []
+        self._addresses: list[int] = []
+        self._kept = False
         self._views: list[Tensor] = []
         self._sources: dict[int, int] = {}
         self.own = len(self._tensors()) - len(self._average)  # How many tensors are the model's.
@@ -153,12 +154,15 @@ class WeightWatch:
     def _sample(self) -> Tensor:
         """Through views that are kept while the tensors stay where they are."""
         tensors, device = self._tensors(), self._training.device
-        addresses = [t.data_ptr() if t.is_contiguous() else None for t in tensors]
-        if addresses != self._addresses or None in addresses:
+        addresses = [*map(Tensor.data_ptr, tensors)]
+        if addresses != self._addresses or not self._kept:
             self._addresses, self._views = addresses, _samples(tensors)
-            self._scattered = any(view.device != device for view in self._views)
-        views = [view.to(device) for view in self._views] if self._scattered else self._views
-        return torch.cat(views)
+            self._kept = all(map(Tensor.is_contiguous, tensors))
+            alike = {(view.device, view.dtype) for view in self._views} == {(CPU, torch.float32)}
+            self._arrays = [view.numpy() for view in self._views] if alike else None
+        if self._arrays:
+            return torch.from_numpy(np.concatenate(self._arrays))
+        return torch.cat([view.to(device) for view in self._views])
 
 
 def _near(amount: float, share: float) -> float:
