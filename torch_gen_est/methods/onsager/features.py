@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import select
 from torch_gen_est.methods.onsager import spectrum
 from torch_gen_est.methods.onsager.first_layer import Head
 from torch_gen_est.methods.onsager.sgd import relative_rate
@@ -56,11 +57,11 @@ class Features:
             pairs = [(part.norm(dim=1).square() + self.bias, part @ self._axis) for part in parts]
             self.lengths, self._sketches = concatenate([(self.lengths, self._sketches), *pairs])
 
-    def drifted(self, ids: Tensor, features: Tensor, context: StepContext) -> bool:
-        """Whether ``features`` are no longer what these rows first gave the layer."""
+    def drift(self, ids: Tensor, features: Tensor, context: StepContext) -> Tensor:
+        """Positive if ``features`` are no longer what these rows first gave the layer."""
         self.extend(context)
-        misses = features.to(self._axis) @ self._axis - self._sketches[ids]
-        return bool(misses @ misses > _MOST_DRIFT**2 * self.lengths[ids].sum())
+        misses = features.to(self._axis) @ self._axis - select(self._sketches, ids)
+        return misses @ misses - _MOST_DRIFT**2 * select(self.lengths, ids).sum()
 
     def fit(self, context: StepContext) -> Profile:
         self.extend(context)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import select, send
 from torch_gen_est.base.errors import UnsupportedSetupError
 from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.methods.onsager import regime, tangents, verdicts
@@ -189,7 +190,7 @@ class Onsager:
                 Rule(*rule),
                 ids.cpu(),
                 gradient.to(device),
-                weights.to(device),
+                weights.cpu(),
                 rows.cpu(),
                 copy_to(kinds, device),
             )
@@ -279,7 +280,7 @@ class Onsager:
         shift = recursion.correction()
         if not self._paper:
             shift.mul_(self._scales()[:, None])
-        return shift if recursion.gain() < regime.LARGEST_GAIN else shift.fill_(math.nan)
+        return shift.where(recursion.gain() < regime.LARGEST_GAIN, math.nan)
 
     def _profile(self, context: StepContext) -> Profile:
         """Fitted again only if rows have come since."""
@@ -296,9 +297,9 @@ class Onsager:
         device, curvature = self._run.training.device, observation.curvatures[self._curvature]
         if recursion.tracked is None or curvature is not self._given:
             places, self._given = self._tracked.places[observation.tracked], curvature
-            known, scales = places >= 0, self._scales()[self._tracked.ids]
-            recursion.set_curvature(places[known].to(device), curvature[known], scales)
-        recursion.advance(observation.rule, observation.ids.to(device), observation.pre_gradient)
+            known, scales = (places >= 0).nonzero()[:, 0], select(self._scales(), self._tracked.ids)
+            recursion.set_curvature(places[known], select(curvature, known), scales)
+        recursion.advance(observation.rule, send(observation.ids, device), observation.pre_gradient)
 
     def _scales(self) -> Tensor:
         """Each row's c."""

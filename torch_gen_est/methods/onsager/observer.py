@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import COARSE_EPS, is_coarse, select, send, to_host
 from torch_gen_est.base.errors import EARLY_EPOCHS, UnsupportedSetupError
 from torch_gen_est.methods.onsager.assumptions import cause
 from torch_gen_est.methods.onsager.curvature import Curvature, derivatives
@@ -14,11 +16,12 @@ from torch_gen_est.methods.onsager.features import Features
 from torch_gen_est.methods.onsager.first_layer import Head, Watch
 from torch_gen_est.methods.onsager.sgd import Rule, UpdateCheck, group_of
 from torch_gen_est.methods.protocol import Run, concatenate
+from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.training.record import BatchRecord, StepRecord
 
 _TOLERANCE = 0.05
 _STRIKES = 3  # A kink (ReLU, Huber) or rounding can spoil the comparison of a single batch.
-_NO_ROWS = torch.zeros(0, dtype=torch.int64)
+_NO_ROWS = as_ids([])
 
 
 class Observation(NamedTuple):
@@ -27,7 +30,7 @@ class Observation(NamedTuple):
     Attributes:
         ids: (b,) the rows in the step.
         pre_gradient: (b, q).
-        weights: (b,) what each row's loss is multiplied by.
+        weights: (b,) what each row's loss is multiplied by, on the CPU like the rows' ids.
         tracked: (t,) the rows that have a curvature.
         curvatures: (t, q, q) for each kind.
     """
@@ -40,6 +43,26 @@ class Observation(NamedTuple):
     curvatures: dict[Curvature, Tensor]
 
 
+class _Seen(NamedTuple):
+    """A batch whose numbers have not been read, as each read makes the host wait for the device.
+
+    Attributes:
+        curvatures: Without the rows' weight.
+        nominal: A row's weight in the step's loss, but for a constant factor.
+        rounding: The gradient's rounding error, per unit of the size in ``readings``.
+        readings: The weight's gradient and its size; if rows are tracked, also their drift, and
+            the products of their real gradients and those of the loss that we assume.
+    """
+
+    ids: Tensor
+    pre_gradient: Tensor
+    tracked: Tensor
+    curvatures: dict[Curvature, Tensor]
+    nominal: float
+    rounding: float
+    readings: list[Tensor]
+
+
 class _Batch(NamedTuple):
     ids: Tensor
     pre_gradient: Tensor
@@ -50,13 +73,15 @@ class _Batch(NamedTuple):
     noise: float
 
 
-def _join(batches: list[_Batch]) -> _Batch:
+def _join(batches: list[_Batch], device: torch.device) -> _Batch:
     ids, pre_gradient, weights, tracked = concatenate([batch[:4] for batch in batches])
-    kinds = batches[0].curvatures
-    curvatures = {kind: torch.cat([batch.curvatures[kind] for batch in batches]) for kind in kinds}
+    curvatures = {
+        kind: send(torch.cat([batch.curvatures[kind] for batch in batches]), device)
+        for kind in batches[0].curvatures
+    }
     gradient = torch.stack([batch.weight_gradient for batch in batches]).sum(0)
     noise = sum(batch.noise for batch in batches)
-    return _Batch(ids, pre_gradient, weights, tracked, curvatures, gradient, noise)
+    return _Batch(ids, send(pre_gradient, device), weights, tracked, curvatures, gradient, noise)
 
 
 def _times(factor: float, tensor: Tensor) -> Tensor:
@@ -75,7 +100,8 @@ class Observer:
         self._position = next(i for i, p in enumerate(run.training.parameters) if p is weight)
         self._check = UpdateCheck(weight)
         self._watch: Watch | None = None
-        self._batches: list[_Batch] = []
+        self._before = self._check.sample()
+        self._seen: list[_Seen] = []
         self._problems: list[str] = []
         self._strikes = 0
         self._factor: float | None = None  # The step's loss over the mean or sum of ours.
@@ -84,8 +110,8 @@ class Observer:
     @contextmanager
     def watch(self, curved: bool) -> Iterator[None]:
         """``curved`` says that ``end_batch`` will want some rows' curvature."""
-        if not self._batches:
-            self._check.begin_step()
+        if not self._seen:
+            self._before = self._check.sample()
         if curved:
             self._run.scratch.load_weights()
         watch = self._watch = Watch(self._layer)
@@ -109,30 +135,38 @@ class Observer:
             return
         dtype, scale = self._layer.weight.dtype, 1 / (ranks * (record.context.loss_scale or 1.0))
         pre_gradient = _times(scale, watch.pre_gradient.to(dtype))
-        tracked, curvatures = _NO_ROWS, {}
-        if wanted is not None:
-            places = wanted[ids].nonzero()[:, 0]
-            tracked, outputs = ids[places], watch.pre_activation
-            curvatures = self._curvatures(record, ids, places, outputs, pre_gradient, kinds)
-            if self._features.drifted(tracked, watch.features[places], record.context):
-                self._problems.append(
-                    f"the rows no longer reach {self._name} as they first did (noise, dropout or "
-                    "a transformation that changes)"
-                )
-        gradient, size = self._check.gradient(watch.features, pre_gradient)
-        noise = 4 * torch.finfo(watch.pre_gradient.dtype).eps * size
-        weight = self._nominal_weight(record, len(ids)) * (self._factor or 1.0)
-        weights = pre_gradient.new_full(ids.shape, weight)
-        self._batches.append(
-            _Batch(ids, pre_gradient, weights, tracked, curvatures, gradient, noise)
+        readings, tracked = [*self._check.gradient(watch.features, pre_gradient)], _NO_ROWS
+        curvatures: dict[Curvature, Tensor] = {}
+        if wanted is not None and len(places := wanted[ids].nonzero()[:, 0]):
+            tracked, count = ids[places], len(places)
+            drift = self._features.drift(tracked, select(watch.features, places), record.context)
+            if count == 1:  # The user's squeeze() would take a single row's dimension away.
+                places = places.repeat(2)
+            leaf = select(watch.pre_activation, places).to(dtype)
+            ours, curvatures = self._derivatives(record, ids[places], leaf, kinds)
+            curvatures = {kind: value[:count] for kind, value in curvatures.items()}
+            pair = torch.stack([select(pre_gradient, places), ours]).flatten(1)
+            readings += [drift, pair @ pair.T / len(places)]
+        elif wanted is not None:
+            width = pre_gradient.shape[1]
+            curvatures = dict.fromkeys(kinds, pre_gradient.new_zeros(0, width, width))
+        eps = torch.finfo(watch.pre_gradient.dtype).eps
+        rounding = max(4 * eps, COARSE_EPS * is_coarse(pre_gradient)) / len(ids) ** 0.5
+        nominal = self._nominal_weight(record, len(ids))
+        self._seen.append(
+            _Seen(ids, pre_gradient, tracked, curvatures, nominal, rounding, readings)
         )
 
     def step(self, step: StepRecord, epochs: int) -> Observation | None:
         """The finished step, or None if it left the first layer alone."""
-        own, self._batches = (self._batches, self._problems), []
+        seen, self._seen = self._seen, []
+        readings = [reading for batch in seen for reading in batch.readings]
+        before, after, *readings = to_host([self._before, self._check.sample(), *readings])
+        read = iter(readings)
+        own = [self._weighed(batch, *islice(read, len(batch.readings))) for batch in seen]
         if step.update is None or not any(step.update.moved):
             return None
-        gathered = self._run.ranks.gather(own, self._run.training.device)
+        gathered = self._run.ranks.gather((own, self._problems))
         batches = [batch for rank_batches, _ in gathered for batch in rank_batches]
         if problems := [problem for _, found in gathered for problem in found]:
             raise UnsupportedSetupError(map(cause, problems))
@@ -146,8 +180,9 @@ class Observer:
         if not batches:
             raise UnsupportedSetupError([cause(f"{self._name} was updated without running")])
         rule = Rule.read(step.update.settings[self._group])
-        whole = batches[0] if len(batches) == 1 else _join(batches)
-        scale = self._check.finish(rule, whole.weight_gradient, whole.noise)
+        alone = len(batches) == len(gathered) == 1
+        whole = batches[0] if alone else _join(batches, self._run.training.device)
+        scale = self._check.finish(rule, before, after, whole.weight_gradient, whole.noise)
         if scale is None:
             problem = (
                 f"at step {step.number + 1} the update of {self._name} was not SGD on the loss of "
@@ -162,10 +197,10 @@ class Observer:
             )
         return Observation(
             rule,
-            whole.ids.cpu(),
+            whole.ids,
             _times(scale, whole.pre_gradient),
             _times(scale, whole.weights),
-            whole.tracked.cpu(),
+            whole.tracked,
             {kind: _times(scale, curvature) for kind, curvature in whole.curvatures.items()},
         )
 
@@ -175,7 +210,7 @@ class Observer:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         buffer = state["buffer"]
-        self._check.buffer = buffer if buffer is None else buffer.to(self._layer.weight.device)
+        self._check.buffer = buffer if buffer is None else buffer.cpu()
         self._check.noise, self._factor, self._peak = state["noise"], state["factor"], state["peak"]
 
     def _deviation(self, epochs: int, problem: str, consequence: str) -> None:
@@ -188,38 +223,39 @@ class Observer:
             'method="folds" covers it exactly.',
         )
 
-    def _curvatures(
-        self,
-        record: BatchRecord,
-        ids: Tensor,
-        places: Tensor,
-        pre_activation: Tensor,
-        pre_gradient: Tensor,
-        kinds: Collection[Curvature],
-    ) -> dict[Curvature, Tensor]:
+    def _derivatives(
+        self, record: BatchRecord, ids: Tensor, leaf: Tensor, kinds: Collection[Curvature]
+    ) -> tuple[Tensor, dict[Curvature, Tensor]]:
         """The scratch copy, still at the weights from before the update, repeats some rows."""
-        run, width, count = self._run, pre_gradient.shape[1], len(places)
-        if not count:
-            return dict.fromkeys(kinds, pre_gradient.new_zeros(0, width, width))
-        if count == 1:  # The user's squeeze() would take a single row's dimension away.
-            places = places.repeat(2)
-        leaf = pre_activation[places].to(pre_gradient.dtype).requires_grad_()
-        batch = run.rows.batch(ids[places])
+        batch, leaf = self._run.rows.batch(ids), leaf.requires_grad_()
         prediction, target = self._head.predict(batch, leaf, record.context, evaluate=False)
-        ours, curvatures = derivatives(run.objective.loss, prediction, target, leaf, kinds)
-        nominal = self._nominal_weight(record, len(ids))
-        weight = nominal * self._fit_factor(pre_gradient[places] / nominal, ours)
-        return {kind: weight * value[:count] for kind, value in curvatures.items()}
+        return derivatives(self._run.objective.loss, prediction, target, leaf, kinds)
+
+    def _weighed(self, seen: _Seen, gradient: Tensor, size: Tensor, *tracked: Tensor) -> _Batch:
+        """The batch, given its readings on the CPU."""
+        if tracked:
+            drift, products = tracked
+            (real_size, overlap), (_, our_size) = products.tolist()
+            if seen.nominal:
+                self._fit_factor(real_size / seen.nominal**2, overlap / seen.nominal, our_size)
+            if drift.item() > 0:
+                self._problems.append(
+                    f"the rows no longer reach {self._name} as they first did (noise, dropout or "
+                    "a transformation that changes)"
+                )
+        weight, noise = seen.nominal * (self._factor or 1.0), seen.rounding * size.item()
+        curvatures = {kind: weight * value for kind, value in seen.curvatures.items()}
+        weights = gradient.new_full(seen.ids.shape, weight)
+        return _Batch(
+            seen.ids, seen.pre_gradient, weights, seen.tracked, curvatures, gradient, noise
+        )
 
     def _nominal_weight(self, record: BatchRecord, rows: int) -> float:
-        """A row's weight in the step's loss, but for a constant factor."""
         weight = record.context.loss_weight / self._run.ranks.size
         return weight / rows if self._run.objective.averaged else weight
 
-    def _fit_factor(self, real: Tensor, ours: Tensor) -> float:
-        """The factor between the step's real gradient and that of the loss we assume."""
-        pair = torch.stack([real.flatten(), ours.flatten()])
-        (real_size, overlap), (_, our_size) = (pair @ pair.T / len(real)).tolist()
+    def _fit_factor(self, real_size: float, overlap: float, our_size: float) -> None:
+        """Find the factor between the step's real gradient and that of the loss we assume."""
         self._peak = max(self._peak, our_size)
         if overlap > 0 and overlap**2 >= (1 - _TOLERANCE**2) * real_size * our_size:
             self._factor, self._strikes = overlap / our_size, 0
@@ -230,4 +266,3 @@ class Observer:
                     f"the gradient at {self._name} is not that of {self._run.objective.loss.name} "
                     "(dropout, a penalty on activations, or a loss that changed)"
                 )
-        return self._factor or 1.0

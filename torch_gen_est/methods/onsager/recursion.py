@@ -6,10 +6,12 @@ exactly. With a bounded number of blocks its cost per step is constant.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gen_est.base.devices import select, send
 from torch_gen_est.methods.onsager.blocks import Block, pair_to_merge
 from torch_gen_est.methods.onsager.sgd import Rule
 from torch_gen_est.methods.onsager.spectrum import Spectrum
@@ -102,7 +104,7 @@ class Recursion:
         """Say what the coming steps meet.
 
         Args:
-            tracked: (t,) which tracked rows are in the step; they may repeat.
+            tracked: (t,) which tracked rows are in the step, on the CPU; they may repeat.
             curvature: (t, q, q) their L.
             scales: (r,) every tracked row's c.
         """
@@ -110,7 +112,8 @@ class Recursion:
         sampling = len(self.pull) / max(count, 1)
         if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
             rows, tracked = tracked.unique(return_inverse=True)
-            scales, count = scales[rows], len(rows)
+            scales, count, rows = select(scales, rows), len(rows), send(rows, scales.device)
+        tracked = send(tracked, scales.device)
         summed = curvature.new_zeros(count, *curvature.shape[1:]).index_add_(0, tracked, curvature)
         self.tracked = _Tracked(rows, summed, summed * -scales[:, None, None], sampling * scales)
 
@@ -150,14 +153,14 @@ class Recursion:
         """(m, q): what undoes each row's pull on its own pre-activation, before its scale c."""
         return F.linear(self.pull, self._total_response())
 
-    def gain(self) -> float:
+    def gain(self) -> Tensor:
         """The response over the free one. Curvature damps it, so far above 1 means a blow-up."""
-        sizes = self.response.abs().view(-1, self.width, self.slots, self.width).amax((1, 3))
-        *damped, free = sizes.tolist()
-        largest = [max(level[block.slot] for level in damped) for block in self.blocks]
-        actual = sum(size * block.weight for size, block in zip(largest, self.blocks, strict=True))
-        undamped = sum(free[block.slot] * block.weight for block in self.blocks)
-        return actual / undamped if undamped else 0.0
+        weights = np.zeros(self.slots, dtype=np.float32)
+        for block in self.blocks:
+            weights[block.slot] = block.weight
+        sizes = self.response.abs().amax(1).view(-1, self.slots, self.width).amax(2)
+        sizes *= send(torch.from_numpy(weights), sizes.device)
+        return sizes[:-1].amax(0).sum() / sizes[-1].sum().clamp_(min=1e-30)
 
     def state_dict(self) -> dict[str, Any]:
         """Each block of the free response is a multiple of the identity, saved as one number."""

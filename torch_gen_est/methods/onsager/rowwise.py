@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import send
 from torch_gen_est.methods.onsager.curvature import (
     derivatives,
     gauss_newton_parts,
@@ -30,10 +31,7 @@ class TangentCorrection:
 
     def add(self, observation: Observation, context: StepContext) -> None:
         self._extend(context)
-        ids = observation.ids.to(self._run.training.device)
-        self.tangents.stretch.add(
-            observation.rule, ids, observation.pre_gradient, observation.weights
-        )
+        self.tangents.stretch.add(*observation[:4])
 
     def settle_if_due(self, context: StepContext) -> None:
         """The user's model must be at the weights that the last step left."""
@@ -92,4 +90,5 @@ def _upper_rates(run: Run, head: Head) -> dict[int, float]:
 def _square_root(matrices: Tensor) -> Tensor:
     """Of the non-negative part. The symmetric root, as it can be averaged over time."""
     values, vectors = torch.linalg.eigh(matrices.cpu().double().nan_to_num(0.0, 0.0, 0.0))
-    return ((vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT).to(matrices)
+    root = (vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT
+    return send(root.to(matrices.dtype), matrices.device)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 
 from torch_gen_est.training.model_copy import ModelCopy
 from torch_gen_est.training.optimizers import copy_optimizer
@@ -87,28 +88,32 @@ def acts_like_sgd(scratch: ModelCopy, weight: nn.Parameter, group: int) -> bool:
 
 
 class UpdateCheck:
-    """Compares the first layer's real update with SGD on ``X^T g``, in a sample of its columns."""
+    """Compares the first layer's real update with SGD on ``X^T g``, in a sample of its columns.
+
+    Only :meth:`finish` reads numbers, and it is given them on the CPU.
+    """
 
     def __init__(self, weight: nn.Parameter) -> None:
         self._weight = weight
         count = min(_COLUMNS, weight.shape[1])
         self._columns = torch.linspace(0, weight.shape[1] - 1, count).long().to(weight.device)
-        self._before = self._sample()
         self.buffer: Tensor | None = None
         self.noise = 0.0
 
-    def begin_step(self) -> None:
-        self._before = self._sample()
+    def sample(self) -> Tensor:
+        return self._weight.detach().index_select(1, self._columns)
 
-    def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, float]:
-        """One batch's part of the gradient, and the size that its rounding errors scale with."""
+    def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """One batch's part of the gradient, and the norms of its two factors, multiplied."""
         columns = features.index_select(1, self._columns).to(pre_gradient.dtype)
-        size = _norm(pre_gradient) * _norm(columns) / columns.shape[0] ** 0.5
+        size = vector_norm(pre_gradient) * vector_norm(columns)
         return pre_gradient.T @ columns, size
 
-    def finish(self, rule: Rule, gradient: Tensor, noise: float) -> float | None:
+    def finish(
+        self, rule: Rule, before: Tensor, after: Tensor, gradient: Tensor, noise: float
+    ) -> float | None:
         """The factor by which the gradient was scaled: 1, less if clipped, or None if none fits."""
-        before, real = self._before, self._sample().sub_(self._before)
+        real = after - before
         direction, buffer = rule.direction(before, gradient, self.buffer)
         self.noise = rule.momentum * self.noise + noise
         miss = _norm(real.add(direction, alpha=rule.lr))
@@ -126,9 +131,6 @@ class UpdateCheck:
         self.buffer = buffer
         return scale
 
-    def _sample(self) -> Tensor:
-        return self._weight.detach().index_select(1, self._columns)
-
 
 def _norm(tensor: Tensor) -> float:
-    return torch.linalg.vector_norm(tensor).item()
+    return vector_norm(tensor).item()

@@ -5,6 +5,7 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gen_est.base.devices import CPU, send
 from torch_gen_est.methods.onsager.sgd import Rule
 
 _TENSORS = ("pull", "_pull_buffer", "_earlier_buffer", "_units", "_unit_buffer")
@@ -14,7 +15,7 @@ class Stretch:
     """The steps since the last restart, found by running SGD's own rule on a few numbers.
 
     The first two units start as a weight of 1 and as a momentum buffer of 1. Each of the others
-    is driven by one row's weight in the loss.
+    is driven by one row's weight in the loss. They are on the CPU, where decisions read them.
 
     Attributes:
         pull: (m, q) what undoes each row's gradients, with the momentum of its earlier ones.
@@ -24,7 +25,7 @@ class Stretch:
     def __init__(self, pull: Tensor) -> None:
         self.pull = pull
         self._pull_buffer: Tensor | None = None
-        self._units = pull.new_zeros(2 + len(pull))
+        self._units = pull.new_zeros(2 + len(pull), device=CPU)
         self._unit_buffer: Tensor | None = None
         self.restart()
 
@@ -44,7 +45,8 @@ class Stretch:
 
     def add(self, rule: Rule, ids: Tensor, pre_gradient: Tensor, weights: Tensor) -> None:
         """One step on the rows ``ids``, which may repeat, with their weights in its loss."""
-        gradient = self.pull.new_zeros(self.pull.shape).index_add_(0, ids, pre_gradient, alpha=-1)
+        gradient = self.pull.new_zeros(self.pull.shape)
+        gradient.index_add_(0, send(ids, gradient.device), pre_gradient, alpha=-1)
         change, self._pull_buffer = rule.apply(self.pull, gradient, self._pull_buffer)
         self.pull = self.pull + change
         gradient = self._units.new_zeros(self._units.shape)
@@ -88,8 +90,8 @@ class Stretch:
         return {name: getattr(self, name) for name in (*_TENSORS, "steps", "length")}
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
-        like = self.pull
         for name in _TENSORS:
+            like = self._units if "unit" in name else self.pull
             saved = state[name] if same_optimizer or "buffer" not in name else None
             setattr(self, name, saved if saved is None else saved.to(like, copy=True))
         self.steps, self.length = state["steps"], state["length"]

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gen_est.base.devices import send
 from torch_gen_est.methods.onsager.gram import Gram
 from torch_gen_est.methods.onsager.stretch import Stretch
 
@@ -115,7 +116,7 @@ class Tangents:
         mean = Expansion(*(a.lerp(b, late / 2) for a, b in zip(start, end, strict=True)))
         if not len(self.upper):
             self.upper, self.upper_buffer = end.upper.new_zeros(2, end.upper.shape[2], rows)
-        times, kick = stretch.times[:, None, None], stretch.kick
+        times, kick = send(stretch.times, self.shift.device)[:, None, None], stretch.kick
 
         bend = self._bend(mean.remainder * times, mean.spread, late)
         shift = stretch.coast(self.shift, self.buffer).sub_(bend)
