@@ -1,0 +1,32 @@
+"""Runs every check on the simulated device, and writes what went wrong to the file named."""
+
+import gc
+import json
+import sys
+import traceback
+import warnings
+from functools import partial
+from pathlib import Path
+
+from tests.conftest import pytest_configure
+from tests.device import checks, fake_device
+from tests.device.runs import Device
+
+
+def failure(check):
+    """Under CUDA's asserts and MPS's limits at once."""
+    fake_device.reset(mps=True, asserts=True)
+    try:
+        check(Device(fake_device.DEVICE, fake_device.trainer_options))
+    except BaseException:  # pytest's failures are no Exceptions.
+        return traceback.format_exc()
+    return fake_device.rules.broken
+
+
+if __name__ == "__main__":
+    pytest_configure()
+    warnings.simplefilter("ignore")
+    gc.freeze()  # Searching for tensors need not go through torch's own objects.
+    special = {name: partial(c, simulator=fake_device) for name, c in checks.SIMULATED.items()}
+    failures = {name: failure(check) for name, check in (checks.ANYWHERE | special).items()}
+    Path(sys.argv[1]).write_text(json.dumps(failures))
