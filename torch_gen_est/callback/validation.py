@@ -1,6 +1,7 @@
 """Running a module's own validation on a copy, and collecting what it logs."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torchmetrics import Metric, MetricCollection
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import to_host
-from torch_gen_est.callback.namespaces import is_a, takes_batch_index
+from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 
 _VALIDATION = UsersCode(
     "running validation_step and its hooks on a copy of the model, with training rows,",
@@ -36,6 +37,9 @@ def validate(copy: Any, trainer: Any, batches: Iterable[tuple[Any, int]]) -> dic
         with torch.no_grad():
             seen.update(training=False, validating=True)
             with _VALIDATION:
+                if overrides(copy, "on_validation_model_eval"):  # It may keep some layers training.
+                    vars(copy)["train"] = partial(_set_flags, copy)
+                    copy.on_validation_model_eval()
                 copy.on_validation_start()
                 copy.on_validation_epoch_start()
             for number, (batch, log.rows) in enumerate(batches):
@@ -53,6 +57,13 @@ def validate(copy: Any, trainer: Any, batches: Iterable[tuple[Any, int]]) -> dic
     finally:
         del seen["callback_metrics"], seen["logged_metrics"]
     return dict(zip(values, map(float, to_host([*values.values()])), strict=True))
+
+
+def _set_flags(copy: Any, mode: bool = True) -> Any:
+    """Only the flags are put back afterwards, so nothing else that ``train`` does may happen."""
+    for module in copy.modules():
+        module.training = mode
+    return copy
 
 
 def _names(copy: Any) -> tuple[str, ...]:
