@@ -117,7 +117,7 @@ def check_noise(experiment: Experiment, scorer: Scorer, notices: Notices) -> Non
         )[0]
         for seed in (0, 1)
     )
-    if not close(first, second):
+    if not close(first, second, same_shapes=True):
         notices.warn(
             "noise",
             "The training step is random even in evaluation mode, so the estimate is the error "

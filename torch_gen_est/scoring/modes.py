@@ -21,15 +21,8 @@ from torch_gen_est.training.model_copy import STEP
 
 _CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 _CONVERSIONS = (
-    "sigmoid",
-    "softmax",
-    "log_softmax",
-    "exp",
-    "expm1",
-    "argmax",
-    "round",
-    "mul",
-    "add",
+    *("sigmoid", "softmax", "log_softmax", "softplus", "tanh", "exp", "expm1", "pow"),
+    *("argmax", "round", "clamp", "clip", "mul", "div", "add", "sub"),
 )
 
 
@@ -39,6 +32,7 @@ class _Outcome:
 
     loss: Tensor | None
     calls: Counter[str]
+    every: Counter[str]
     reads: set[int]
     writes: bool
 
@@ -71,7 +65,12 @@ def converting_modules(experiment: Experiment, notices: Notices) -> frozenset[in
             continue
         extra = [name for name in _CONVERSIONS if plain.calls[name] > flipped.calls[name]]
         calm = plain.loss is not None and not _is_random(experiment, [index], flipped)
-        alone = calm and (_adds_up(experiment, [index]) or not _adds_up(experiment, ()))
+        # It takes some call to mix rows. A masked loss adds up only roughly, so that comes second.
+        alone = calm and (
+            flipped.every < plain.every
+            or _adds_up(experiment, [index])
+            or not _adds_up(experiment, ())
+        )
         if plain.loss is None or (noisy and extra) or alone:
             kept.append(index)
         elif extra:
@@ -91,9 +90,13 @@ def unmixed(experiment: Experiment, evaluation: Evaluation) -> Evaluation:
     """Pairs each row with itself, if that alone makes a random step's draws immaterial: mixup."""
 
     def is_random(order: Any) -> bool:
+        """An untrained model's loss hardly depends on its rows, so a small change counts."""
         experiment.scratch.training.evaluation = replace(evaluation, order=order)
-        first, second = experiment.loss(), experiment.loss(seed=1)
-        return first is not None and second is not None and not close(first, second)
+        first, others = experiment.loss(), map(experiment.loss, (1, 2))
+        return first is not None and any(
+            other is not None and not close(first, other, same_shapes=order != "same")
+            for other in others
+        )
 
     mixes = is_random("random") and not is_random("same") and is_random("reversed")
     return replace(evaluation, order="same") if mixes else evaluation
@@ -133,15 +136,16 @@ def _run(experiment: Experiment, training: Any, seed: int = 0) -> _Outcome:
             loss = None
         after = scratch.tensors()[start:]
         writes = len(before) != len(after) or not all(map(torch.equal, before, after))
-    return _Outcome(loss if loss is None else loss.detach(), calls.names, calls.reads, writes)
+    loss = loss if loss is None else loss.detach()
+    return _Outcome(loss, calls.names, calls.every, calls.reads, writes)
 
 
 class _Calls(TorchFunctionMode):
-    """Counts the calls on what the weights gave, and notes which weights and buffers are read."""
+    """Counts all calls and those on what the weights gave, and notes which weights and buffers are read."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
         super().__init__()
-        self.names, self.reads = Counter[str](), set[int]()
+        self.names, self.every, self.reads = Counter[str](), Counter[str](), set[int]()
         self._places = {id(tensor): place for place, tensor in enumerate(tensors)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -149,5 +153,6 @@ class _Calls(TorchFunctionMode):
         if name != "get":
             given = [v for v in (*args, *(kwargs or {}).values()) if isinstance(v, Tensor)]
             self.reads.update(self._places[id(v)] for v in given if id(v) in self._places)
+            self.every[name] += 1
             self.names[name] += any(value.requires_grad for value in given)
         return func(*args, **(kwargs or {}))
