@@ -47,7 +47,13 @@ class Review:
         )
         if not same_modes or (epochs == 1 and not holds):
             self.again(context, "the first batch did not show what the loss is")
-        elif objective and not holds:
+        if epochs > 1:  # A schedule may have switched on what was not there at first.
+            try:
+                check_noise(experiment, run.scorer, run.notices)
+            except LossLostError:
+                self.again(context)
+            self._methods.each(lambda method: method.review(experiment))
+        if objective and not holds and run.scorer.objective is objective:
             given = "" if self._options.loss else " To choose the error yourself, pass loss=."
             run.notices.warn(
                 "loss changed",
@@ -55,12 +61,6 @@ class Review:
                 f"logged errors remain the {objective.loss.name} of this fit's first epoch, with "
                 f"its options.{given}",
             )
-        if epochs > 1:  # A schedule may have switched on what was not there at first.
-            try:
-                check_noise(experiment, run.scorer, run.notices)
-            except LossLostError:
-                self.again(context)
-            self._methods.each(lambda method: method.review(experiment))
 
     def again(self, context: StepContext, problem: str | None = None, named: bool = True) -> None:
         """Study the step anew. Only folds can go on under another loss."""
