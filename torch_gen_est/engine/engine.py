@@ -270,6 +270,7 @@ class Engine:
                 "steps": self.clock.steps,
                 "epochs": self.clock.epochs,
                 "weights": self.recorder.weights.parameters,
+                "average": self.recorder.weights.average,
                 "settings": self.recorder.optimizer.left,
                 "indexed": not run.rows.stored,
                 "keys": torch.tensor(run.rows.keys),
@@ -317,7 +318,8 @@ class Engine:
             recorder.start(ModelCopy(training))
             if self._saved:
                 checkpoint.check_identity(self._saved, training.model, self.options)
-                recorder.weights.expect(self._saved["weights"])
+                average = self._saved.get("average") if self._same_optimizer else None
+                recorder.weights.expect(self._saved["weights"], average)
 
     def _admit(
         self, batch: Any, indices: Sequence[Any] | None, context: StepContext, late: bool

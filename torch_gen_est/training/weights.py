@@ -74,8 +74,15 @@ class WeightWatch:
         count = len(self._training.parameters)
         return self._marked[: sum(map(len, self._views[:count]))].nan_to_num()
 
-    def expect(self, parameters: Tensor) -> None:
-        """Go on from a saved run, which left this fingerprint."""
+    @property
+    def average(self) -> Tensor:
+        """The like of the running average. Empty if there is none."""
+        return self._marked[sum(map(len, self._views[: self.own])) :].nan_to_num()
+
+    def expect(self, parameters: Tensor, average: Tensor | None = None) -> None:
+        """Go on from a saved run, which left these fingerprints."""
+        if average is not None and 0 < len(average) == len(self.average):
+            self._marked[-len(average) :] = average.to(self._marked)
         now = self.parameters.cpu()
         # Lightning loads a checkpoint before it casts the model to double precision.
         if len(parameters) == len(now) and not now.equal(parameters.cpu().float().to(now)):
