@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -171,11 +172,23 @@ class Layout:
 
 def clone(batch: Any) -> Any:
     """A copy that can be changed without harm to the batch."""
-    leaves = {
-        path: leaf.detach().clone() if isinstance(leaf, Tensor) else copy.copy(leaf)
-        for path, leaf in _leaves(batch)
-    }
-    return _rebuild(batch, leaves)
+    return _rebuild(batch, {path: _clone_leaf(leaf) for path, leaf in _leaves(batch)})
+
+
+def _clone_leaf(leaf: Any) -> Any:
+    """Any other object gets its own tensors too, but shares the objects that it refers to."""
+    if isinstance(leaf, Tensor):
+        return leaf.detach().clone()
+    if (new := copy.copy(leaf)) is not leaf:
+        kinds = type(new).__mro__
+        slots = (vars(kind).items() for kind in kinds if "__slots__" in vars(kind))
+        names = [name for own in slots for name, part in own if inspect.ismemberdescriptor(part)]
+        for name in (*getattr(new, "__dict__", ()), *names):
+            value = getattr(new, name, None)
+            parts = {p: t.detach().clone() for p, t in _leaves(value) if isinstance(t, Tensor)}
+            if parts:
+                object.__setattr__(new, name, _rebuild(value, parts))
+    return new
 
 
 def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
