@@ -13,6 +13,7 @@ from torch_gen_est.base.errors import Cause, Notices
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.options import Options
 from torch_gen_est.methods.onsager.assumptions import objections
+from torch_gen_est.rows.batches import MisfitError
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.detect.match import recognise
@@ -53,7 +54,22 @@ def first_experiment(
         else:
             raise
     scratch.load_weights()
+    if isinstance(rows, RowTable) and _refers_to_places(real):
+        raise MisfitError.of(
+            "the batch has a tensor that refers to its rows by their place, as a graph's edges do, "
+            "so no row can be taken out of it"
+        )
     return Experiment(scratch, rows, context)
+
+
+def _refers_to_places(real: Experiment) -> bool:
+    """Whether a part of the batch has no entry per row, or a column per row, and order matters."""
+    fields = real.layout.split(real.batch())
+    square = real.known.fixed and any(real.rows in field.shape[1:] for field in fields)
+    if not (square or real.layout.shares_tensors) or (first := real.loss()) is None:
+        return False
+    again, turned = real.loss(seed=1), real.on(real.ids.roll(1)).loss()
+    return again is not None and turned is not None and close(first, again) > close(first, turned)
 
 
 def study(

@@ -89,6 +89,11 @@ class Layout:
                 raise MisfitError.of(f"{_name(path)} changes, but has no entry for each row")
         return fields
 
+    @property
+    def shares_tensors(self) -> bool:
+        """Whether some tensor of several entries is not a field."""
+        return any(isinstance(c, Tensor) and c.numel() > 1 for c in self._constants.values())
+
     def has_same_constants(self, batch: Any) -> bool:
         leaves = dict(_leaves(batch))
         return all(_equal(value, leaves.get(path)) for path, value in self._constants.items())

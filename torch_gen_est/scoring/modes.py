@@ -141,7 +141,7 @@ def _run(experiment: Experiment, training: Any, seed: int = 0) -> _Outcome:
 
 
 class _Calls(TorchFunctionMode):
-    """Counts all calls and those on what the weights gave, and notes which weights and buffers are read."""
+    """Counts all calls, and those on what the weights gave. Notes which tensors are read."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
         super().__init__()
