@@ -39,6 +39,11 @@ class Shield:
     def __init__(self, real: object, **replacements: Any) -> None:
         vars(self).update(replacements, _real=real)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """For the user's ``isinstance``."""
+        return vars(self)["_real"].__class__ if "_real" in vars(self) else type(self)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_real"), name)
 
