@@ -178,6 +178,8 @@ class Engine:
                 batches = self.recorder.window if followed else []
                 self.clock.steps += bool(update or ends_window) and not frozen
                 self._step(StepRecord(self.clock.steps - 1, batches, None if frozen else update))
+            if frozen and update and any(update.moved) and self._following.methods.folds:
+                self._following.methods.folds.copies.step_again(update)
         if self._following.run.intake.counts.cycled():
             self.end_epoch(cycled=True)
 

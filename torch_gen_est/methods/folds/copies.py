@@ -60,6 +60,8 @@ class Copies:
         self._stack: Stack | None = None
         self._obstacle: str | None = None if self.members else "this rank has no copy"
         self._reads_stacked, self._averaged = True, False
+        self._last: list[list[Tensor | None]] = []  # Gradients, kept for :meth:`step_again`.
+        self._keeps_last = run.training.averaged is not None and not run.training.ends_averaged
 
     @property
     def path(self) -> str:
@@ -89,6 +91,16 @@ class Copies:
             self._stack.adopt(update)
         for member in self.members.values():
             member.adopt(update)
+
+    def step_again(self, update: Update) -> None:
+        """Lightning's pass for an average's batch statistics ends with a step on old gradients."""
+        self.catch_up()
+        self._unstack()
+        with self._run.training.isolated():
+            for member, gradients in zip(self.members.values(), self._last, strict=False):
+                for parameter, gradient in zip(member.model.parameters, gradients, strict=True):
+                    parameter.grad = gradient
+                member.update(update, torch.zeros(()), lambda: None)
 
     def step(self, step: StepRecord, shares: list[list[Share]]) -> None:
         """``shares`` is by fold. Traced steps wait, as they run twice as fast back to back."""
@@ -152,6 +164,7 @@ class Copies:
                 return self._stack.read(batches, own, context)
             except Exception:  # The loop will show whether the step itself is at fault.
                 self._reads_stacked = False
+                reseed(0, run.training.device)
         models = [member.model for member in self.members.values()]
         pairs = zip(models, batches, strict=True)
         held = [self.read_one(model, ids, context) for model, mine in pairs for ids in mine]
@@ -186,6 +199,9 @@ class Copies:
         run, members, (shares, contexts, update, seed, _) = self._run, [*self.members.values()], job
         stacked = update and contexts[0].loss_weight and self._try_stack(job)
         if update and stacked and self._stack:
+            if self._keeps_last:
+                places = range(len(members))
+                self._last = [[g if g is None else g[k] for g in stacked[0]] for k in places]
             if self._stack.step(*stacked, update):
                 return None
             return [torch.zeros(()) if usable else None for usable in stacked[1]]
@@ -194,6 +210,8 @@ class Copies:
             for (fold, member), own in zip(self.members.items(), shares, strict=True):
                 reseed(seed + fold, run.training.device)
                 losses.append(self._sum(member, own, contexts))
+        if update and self._keeps_last:
+            self._last = [[p.grad for p in member.model.parameters] for member in members]
         scale = contexts[-1].loss_scale
         checks = [m.health(x, scale) for m, x in zip(members, losses, strict=True) if x is not None]
         finite = iter(torch.stack(checks).isfinite().tolist() if checks else ())
