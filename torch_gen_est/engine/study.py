@@ -16,6 +16,7 @@ from torch_gen_est.methods.onsager.assumptions import objections
 from torch_gen_est.rows.batches import MisfitError
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.protocol import Rows
+from torch_gen_est.scoring.detect.given_loss import WITHOUT_LOSS, is_masked
 from torch_gen_est.scoring.detect.match import recognise
 from torch_gen_est.scoring.experiment import Experiment, close
 from torch_gen_est.scoring.modes import converting_modules, unmixed
@@ -82,6 +83,7 @@ def study(
         warnings.filterwarnings("ignore")  # About the wrong guesses that we try.
         said = Notices(deferred=True)
         objective = _settle(experiment, options, said, named)
+        masked = objective and not objective.exact and is_masked(experiment, objective)
     said.hand_to(notices)
     found = objective and (objective.loss.name, objective.exact, objective.averaged)
     if not ranks.agree(found) and named:
@@ -97,7 +99,13 @@ def study(
         if not is_users(error):
             raise
         scorer = replace(scorer, differentiates=True)
-    if objective and not objective.exact:
+    if objective and not objective.exact and masked:
+        notices.warn(
+            "masked",
+            "The training step ignores some targets (a mask), but loss= counts them all, with "
+            f"whatever stands in for them. If those are not real values, {WITHOUT_LOSS}.",
+        )
+    elif objective and not objective.exact:
         notices.warn(
             "inexact",
             "loss= is not the loss that the training step minimises. The logged errors are those "
@@ -110,18 +118,19 @@ def study(
 
 def needs_predictions(experiment: Experiment, options: Options) -> list[Cause]:
     """What was asked for that a black box cannot give."""
-    way = GIVE_LOSS if options.loss is None else "leave out loss="
+    way, causes = GIVE_LOSS, []
     if experiment.known.fixed or experiment.known.single:
         way = "make the step work for a batch of any number of rows"
-    causes = []
     if options.loss is not None:
         problem = "loss= needs the step's prediction, which could not be read"
-        causes.append(Cause(problem, "leave out loss=, to estimate what the step returns"))
-    if options.metrics:
+        causes.append(Cause(problem, WITHOUT_LOSS))
+    elif options.metrics:
         remedy = f"{way}; or log the metric in validation_step, and pass validate=True instead"
         causes.append(Cause(f"metrics= needs each row's prediction, but {BLACK_BOX}", remedy))
     if options.method in ("onsager", "paper"):
-        remedy = f'use method="folds"; or, if it is such a mean, {way}'
+        remedy = 'use method="folds"' + (
+            "" if options.loss else f"; or, if it is such a mean, {way}"
+        )
         causes += [Cause(f"{BLACK_BOX} (RMSE is not)", remedy), *objections(experiment, None)]
     return causes
 

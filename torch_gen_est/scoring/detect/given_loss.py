@@ -22,7 +22,10 @@ from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_
 from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
 
-_WITHOUT = "leave out loss=, to estimate what the step returns"
+WITHOUT_LOSS = (
+    "leave out loss= and metrics=, to estimate what the step returns; for any other error or "
+    "metric, log it in validation_step and pass validate=True"
+)
 
 
 def place(
@@ -56,15 +59,31 @@ def place(
         keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
         name = f"set target= to one of {keys}, or " if target is None and keys and layers else ""
         raise refusal(
-            "cannot tell which prediction and which target loss= is meant for", name + _WITHOUT
+            "cannot tell which prediction and which target loss= is meant for", name + WITHOUT_LOSS
         )
     try:
         loss = _as_row_loss(function, *experiment.read(choices[0]))
     except MISFITS as error:
         where = choices[0].describe(experiment.scratch)
-        remedy = f"make it return one value for each row of those, or {_WITHOUT}"
+        remedy = f"make it return one value for each row of those, or {WITHOUT_LOSS}"
         raise refusal(f"loss= fails on {where} ({error})", remedy) from error
     return Objective(choices[0], loss, is_averaged(experiment, choices[0], loss.scale), False)
+
+
+def is_masked(experiment: Experiment, objective: Objective) -> bool:
+    """Whether the step ignores some entries of the prediction, whatever their values."""
+    if objective.loss.scale not in ("value", "logit"):
+        return False
+    with suppress(*MISFITS):
+        shifts = (partial(_shifted, shift) for shift in (-30.0, -1.0, 1.0, 30.0))
+        runs = [experiment.trial(objective.tap, shift) for shift in shifts]
+        felt = torch.stack([run.slope != 0 for run in runs if run]).any(0)
+        return bool((felt.any(0) & ~felt.all(0)).any())
+    return False
+
+
+def _shifted(shift: float, prediction: Tensor, target: Tensor) -> Tensor:
+    return prediction + shift
 
 
 def _compared(experiment: Experiment, taps: Sequence[Tap], target: int | None) -> list[Tap]:
