@@ -142,8 +142,13 @@ class Engine:
         try:
             with self._ours():
                 context = recorder.enter()
-                self._follow_weights(entering=True)
+                if not (resuming := bool(self._saved)):
+                    self._follow_weights(entering=True)
                 ids_by_rank = self._admit(batch, indices, context, late)
+                if resuming:  # Only now are there copies to repeat a change on.
+                    self._follow_weights(
+                        entering=True
+                    ) if self.clock.steps else recorder.weights.mark()
                 record = recorder.record = BatchRecord(ids_by_rank, context, late)
                 if self._following:
                     self._following.methods.each(

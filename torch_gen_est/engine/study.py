@@ -55,7 +55,7 @@ def first_experiment(
         else:
             raise
     scratch.load_weights()
-    if isinstance(rows, RowTable) and _refers_to_places(real):
+    if isinstance(rows, RowTable) and _refers_to_places(real, rows):
         raise MisfitError.of(
             "the batch has a tensor that refers to its rows by their place, as a graph's edges do, "
             "so no row can be taken out of it"
@@ -63,12 +63,19 @@ def first_experiment(
     return Experiment(scratch, rows, context)
 
 
-def _refers_to_places(real: Experiment) -> bool:
+def _refers_to_places(real: Experiment, rows: RowTable) -> bool:
     """Whether a part of the batch has no entry per row, or a column per row, and order matters."""
     fields = real.layout.split(real.batch())
-    square = real.known.fixed and any(real.rows in field.shape[1:] for field in fields)
+    square = rows.fixed and any(real.rows in field.shape[1:] for field in fields)
     if not (square or real.layout.shares_tensors) or (first := real.loss()) is None:
         return False
+    if not (square or rows.source.reader):  # Nothing has shown that such a part is constant.
+        try:
+            real.on(real.ids[: max(2, real.rows // 2)]).loss()
+        except Exception as error:
+            if not is_users(error):
+                raise
+            return True
     again, turned = real.loss(seed=1), real.on(real.ids.roll(1)).loss()
     return again is not None and turned is not None and close(first, again) > close(first, turned)
 

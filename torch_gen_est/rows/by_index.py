@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import refusal
+from torch_gen_est.base.randomness import reseed
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.protocol import Rows, as_ids
@@ -81,6 +83,8 @@ class IndexedRows(Rows):
 
     def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
         rows = ids.tolist() if isinstance(ids, Tensor) else ids
+        if evaluate:  # The same augmentation at every step keeps the curve smooth.
+            reseed(rows[0], CPU, self._reader.generators)
         return self._reader.batch([self._indices[row] for row in rows], evaluate, self._fetched)
 
     def stacked(self, ids: Tensor, evaluate: bool = False) -> list[Tensor]:
