@@ -102,7 +102,9 @@ class Fit:
                 trainer, module, self.settings.prefix, loaded, self.provenance.trained_before
             )
             if state:
-                self.engine.load_state_dict(state, same_optimizer=loaded is not None)
+                self.engine.load_state_dict(
+                    state, None if loaded is None else trainer.optimizers[0]
+                )
                 if not state["epochs"]:
                     self._monitors.forget()
             elif trained:

@@ -86,7 +86,7 @@ class Engine:
         self._following: _Following | None = None
         self._hooks = ExitStack()
         self._saved: dict[str, Any] | None = None  # To go on from, when there are rows.
-        self._same_optimizer = True
+        self._same_optimizer, self._new_fit = True, False
         self._failure: LocalError | None = None
         self._unscored = 0  # Rows trained on since the last estimate, or -1 if that is current.
         self._cut = False
@@ -139,6 +139,13 @@ class Engine:
             self._step(StepRecord(self.clock.steps, [], None))
         if recorder.is_outdated():
             self._describe_anew()
+        if recorder.optimizer.edited:
+            self.notices.warn(
+                "optimizer edited",
+                "The optimizer's state was changed between steps. The copies' is not, so the "
+                "estimate describes a run without that change. To restart the optimizer, clear "
+                "all of its state (optimizer.state.clear()) or replace it.",
+            )
         try:
             with self._ours():
                 context = recorder.enter()
@@ -290,11 +297,15 @@ class Engine:
                     state["ensemble"] = ensembles.parts(run, folds, following.estimates, context)
         return state
 
-    def load_state_dict(self, state: dict[str, Any], same_optimizer: bool = True) -> None:
-        """Go on from ``state``. Most of it is put to use at the next batch, which brings rows."""
-        self._saved, self._same_optimizer = state, same_optimizer
+    def load_state_dict(self, state: dict[str, Any], optimizer: Optimizer | None) -> None:
+        """Go on from ``state``. Most of it is put to use at the next batch, which brings rows.
+
+        ``optimizer`` is the one that was resumed with it; None for a new fit.
+        """
+        self._saved, self._same_optimizer, self._new_fit = state, True, optimizer is None
         self.clock.steps, self.clock.epochs = state["steps"], state["epochs"]
-        self.recorder.optimizer.left = state["settings"] if same_optimizer else []
+        if optimizer is not None:
+            self.recorder.expect(optimizer, state["settings"])
         self.history.load_state_dict(state["history"], self.notices)
         recall(self._metric, self.history.latest)
 
@@ -315,8 +326,8 @@ class Engine:
         """At first, and after a layer or the optimizer was replaced: then as if on a resume."""
         recorder = self.recorder
         if self._following:
-            self._saved, self._same_optimizer = self.state_dict(), recorder.has_same_optimizer()
-            self._following = None
+            self._saved, self._same_optimizer, self._following = self.state_dict(), True, None
+        self._same_optimizer &= recorder.has_same_optimizer()
         training = recorder.describe_anew()
         if causes := cannot_copy(training.model, [training.optimizer]):
             raise UnsupportedSetupError(causes)
@@ -358,7 +369,7 @@ class Engine:
         if saved:
             keys = saved["keys"].tolist()
             found = intake.rows.refill(keys)
-            if found == 0 and not self._same_optimizer:  # A new fit on new rows leaks nothing.
+            if found == 0 and self._new_fit:  # A new fit on new rows leaks nothing.
                 self._saved, self.clock.steps, self.clock.epochs = None, 0, 0
                 self.history.clear()
                 self.notices.warn("trained", checkpoint.TRAINED_BEFORE)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.intercept import Intercept
+from torch_gen_est.base.private import edits
 from torch_gen_est.training.model_copy import ModelCopy
 from torch_gen_est.training.record import Update
 
@@ -22,6 +23,13 @@ _NOT_SETTINGS = frozenset({"params", "param_names", "fused", "foreach", "captura
 Settings = list[dict[str, Any]]
 
 
+class Opening(NamedTuple):
+    """An optimizer as its step was called: it may count before it calls the closure."""
+
+    settings: Settings
+    numbers: dict[str, Any]
+
+
 class OptimizerWatch:
     """Stands before the optimizer's ``step``, for one batch at a time.
 
@@ -31,12 +39,15 @@ class OptimizerWatch:
 
     Attributes:
         left: The settings as the last step left them.
-        opening: The settings when the step under way was called.
+        opening: Of the step that is under way.
+        edited: Whether something else has changed its state since its last step.
     """
 
     def __init__(self, moved: Callable[[], list[bool]], after: Callable[[], None]) -> None:
         self.left: Settings = []
-        self.opening: Settings | None = None
+        self.opening: Opening | None = None
+        self.edited = False
+        self._stamp: tuple[Any, ...] | None = None
         self._moved, self._after = moved, after
         self._intercept: Intercept | None = None
         self._update: Update | None = None
@@ -44,12 +55,17 @@ class OptimizerWatch:
     def arm(self, optimizer: Optimizer) -> None:
         self.release()
         self._optimizer, self._update = optimizer, None
+        self.edited = self._stamp is not None and self._stamp != _stamp(optimizer)
         self._intercept = Intercept(optimizer, "step", self._step)
 
     def release(self) -> None:
         if self._intercept:
             self._intercept.remove()
         self._intercept = self.opening = None
+
+    def forget(self) -> None:
+        """Take the optimizer for a new one."""
+        self.left, self._stamp, self.edited = [], None, False
 
     def take(self) -> Update | None:
         """The update made during the batch, if there was one."""
@@ -58,7 +74,8 @@ class OptimizerWatch:
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         closure: Any = kwargs.get("closure", args[0] if args else None)
-        settings = self.opening = self._read()
+        settings, own = self._read(), vars(self._optimizer).items()
+        self.opening = Opening(settings, {k: v for k, v in own if type(v) in (bool, int, float)})
         changed, calls = _difference(self.left, settings), 0
 
         def note() -> None:
@@ -80,7 +97,7 @@ class OptimizerWatch:
         else:
             kwargs["closure"] = watched
         result = step(*args, **kwargs)
-        self.left, self.opening = self._read(), None
+        self.left, self.opening, self._stamp = self._read(), None, _stamp(self._optimizer)
         self._after()
         return result
 
@@ -93,6 +110,17 @@ class OptimizerWatch:
             }
             for group in self._optimizer.param_groups
         ]
+
+
+def has_state(optimizer: Optimizer) -> bool:
+    return bool(_stamp(optimizer)[0])
+
+
+def _stamp(optimizer: Optimizer) -> tuple[Any, ...]:
+    """How many parameters have a state, and how often the first one's tensors were edited."""
+    states = [*filter(None, getattr(optimizer, "state", {}).values())]
+    first = states[0].values() if states and isinstance(states[0], dict) else ()
+    return len(states), *(edits(value) for value in first if isinstance(value, Tensor))
 
 
 def _difference(before: Settings, after: Settings) -> Settings:

@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 
 from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.optimizers import OptimizerWatch
+from torch_gen_est.training.optimizers import OptimizerWatch, Settings, has_state
 from torch_gen_est.training.record import BatchRecord, Update
 from torch_gen_est.training.step import TrainingStep
 from torch_gen_est.training.weights import WeightWatch
@@ -36,13 +36,20 @@ class Recorder:
         self._describe = describe
         self._entered: StepContext | None = None
         self._started = self._updated = False
+        self._followed: Optimizer | None = None
 
     def arm(self, optimizer: Optimizer) -> None:
         self.record, self._armed, self._updated = None, optimizer, False
         self.optimizer.arm(optimizer)
 
+    def expect(self, optimizer: Optimizer, settings: Settings) -> None:
+        """Go on from a saved run, whose state this optimizer was given."""
+        self._followed, self.optimizer.left = optimizer, settings
+
     def has_same_optimizer(self) -> bool:
-        return self._armed is self.training.optimizer
+        """One whose state was cleared is as good as new."""
+        cleared = self.optimizer.edited and not has_state(self._armed)
+        return self._armed is self._followed and not cleared
 
     def is_outdated(self) -> bool:
         if not self._started:
@@ -52,8 +59,9 @@ class Recorder:
         return rebuilt or not self.has_same_optimizer()
 
     def describe_anew(self) -> TrainingStep:
-        if self._started and not self.has_same_optimizer():
-            self.optimizer.left = []
+        if not self.has_same_optimizer():
+            self.optimizer.forget()
+        self._followed = self._armed
         self.training, self.window, self.context, self._started = self._describe(), [], None, False
         return self.training
 

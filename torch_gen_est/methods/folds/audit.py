@@ -10,7 +10,7 @@ from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.methods.folds.fold_copy import FoldCopy
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.batches import clone
-from torch_gen_est.training.optimizers import Settings
+from torch_gen_est.training.optimizers import Opening
 from torch_gen_est.training.record import StepRecord
 
 _TOLERANCE = 0.05
@@ -25,7 +25,7 @@ def is_due(step: int) -> bool:
 class Audit:
     """Starts before a step's first batch, from the user's weights and optimizer state."""
 
-    def __init__(self, run: Run, opening: Settings | None) -> None:
+    def __init__(self, run: Run, opening: Opening | None) -> None:
         self._run = run
         run.scratch.load_weights()
         self._control = FoldCopy(run.scratch, opening, fuse=False)

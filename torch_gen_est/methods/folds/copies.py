@@ -22,7 +22,7 @@ from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.optimizers import Settings
+from torch_gen_est.training.optimizers import Opening
 from torch_gen_est.training.record import StepRecord, Update
 from torch_gen_est.training.weights import Blend
 
@@ -48,7 +48,7 @@ class Copies:
         torn: Whether a step was cut short, which leaves them at different steps.
     """
 
-    def __init__(self, run: Run, folds: int, opening: Settings | None) -> None:
+    def __init__(self, run: Run, folds: int, opening: Opening | None) -> None:
         self._run = run
         self.members = {
             fold: FoldCopy(ModelCopy(run.training), opening, fuse=True)

@@ -14,6 +14,7 @@ from torch_gen_est.training.inert import Shield
 from torch_gen_est.training.model_copy import STEP, ModelCopy
 from torch_gen_est.training.optimizers import (
     OPTIMIZER,
+    Opening,
     Settings,
     averages,
     copy_optimizer,
@@ -27,19 +28,20 @@ class FoldCopy:
     """Starts from the user's optimizer state as it is now.
 
     Args:
-        opening: The optimizer's settings before the step that is under way, if one is.
+        opening: The optimizer before the step that is under way, if one is.
 
     Attributes:
         average: Its own running average of :meth:`ModelCopy.tensors`, once the user's has begun.
         apart: Whether its optimizer has been found out of step with another copy's.
     """
 
-    def __init__(self, model: ModelCopy, opening: Settings | None, fuse: bool) -> None:
+    def __init__(self, model: ModelCopy, opening: Opening | None, fuse: bool) -> None:
         self.model, self.optimizer = model, copy_optimizer(model)
         self.average: list[Tensor] = []
         self.apart, self._fresh = False, True
-        for group, settings in zip(self.optimizer.param_groups, opening or (), strict=False):
-            group.update(copy.deepcopy(settings, model.memo()))
+        if opening:
+            vars(self.optimizer).update(opening.numbers)
+            set_groups(self.optimizer, copy.deepcopy(opening.settings, model.memo()))
         # The fused kernel does the same arithmetic several times faster.
         if (
             fuse
