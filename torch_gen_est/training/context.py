@@ -1,17 +1,20 @@
 """What a training step can see at one batch, other than its rows and the weights."""
 
+import math
 from argparse import Namespace
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.data import Dataset
 from torchmetrics import Metric
 
-from torch_gen_est.base.private import edits
-from torch_gen_est.training.surroundings import Surroundings
+from torch_gen_est.base.generators import is_users
+from torch_gen_est.training.surroundings import Surroundings, stamp
 
 _NUMPY_SCALARS = (np.dtype(code).type for code in "?" + np.typecodes["AllInteger"] + "efd")
 _PLAIN = frozenset({bool, int, float, str, *_NUMPY_SCALARS})
@@ -26,7 +29,8 @@ class Handed:
 
     value: Any
     source: Any
-    edits: int
+    stamp: object
+    owner: Any = None  # The container that holds it, if that is not the module.
 
 
 class StepContext(NamedTuple):
@@ -35,7 +39,8 @@ class StepContext(NamedTuple):
     Attributes:
         attributes: Each submodule's numbers, strings and flags, also inside containers, and as a
             ``SimpleNamespace`` those inside a namespace or a dataclass. Anything else may hold
-            rows if the step made it, so it is here only if it was :class:`Handed`.
+            rows if the step made it, so it is here only if it was :class:`Handed`. What was
+            handed inside an attribute has for its name the tuple of keys that lead to it.
         trainable: Each parameter's ``requires_grad``.
         loss_weight: What the loss is multiplied by for gradient accumulation.
         loss_scale: What a gradient scaler multiplies it by; None without a scaler.
@@ -43,7 +48,7 @@ class StepContext(NamedTuple):
         version: Equal in two contexts only if nothing that the step can read was set in between.
     """
 
-    attributes: list[dict[str, Any]]
+    attributes: list[dict[Any, Any]]
     trainable: list[bool]
     version: int
     loss_weight: float
@@ -66,7 +71,7 @@ class Attributes:
         self, modules: Sequence[nn.Module], ignored: Collection[str], code: Sequence[object]
     ) -> None:
         self._modules, self._ignored = modules, _BUILT_IN | set(ignored)
-        self._handed: list[dict[str, Handed]] = [{} for _ in modules]
+        self._handed: list[dict[Any, Handed]] = [{} for _ in modules]
         self._surroundings = Surroundings([*code, *modules])
         self._settings: list[dict[str, Any]] | None = None
         self.version = 0
@@ -93,49 +98,84 @@ class Attributes:
 
     def _note(self) -> None:
         self._left = [
-            {name: (own[name], _edits(own[name])) for name in own.keys() - self._ignored}
-            for own in map(vars, self._modules)
+            {key: (value, stamp(value)) for key, value, _ in self._slots(module)}
+            for module in self._modules
         ]
 
-    def _read(
-        self, module: nn.Module, left: dict[str, Any], handed: dict[str, Handed]
-    ) -> dict[str, Any]:
-        settings: dict[str, Any] = {"training": module.training}
-        if isinstance(module, Metric):
-            return settings
-        own = vars(module)
+    def _slots(self, module: nn.Module) -> Iterator[tuple[Any, Any, Any]]:
+        own = {} if isinstance(module, Metric) else vars(module)
         for name in own.keys() - self._ignored:
-            value, kind = own[name], type(own[name])
-            if kind in _PLAIN:
-                settings[name] = value
-            elif isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
-                settings[name] = _plain_items(value)
-            elif kind in (list, tuple) and _is_plain(value):
-                settings[name] = value[:]
-            elif _is_record(kind) and hasattr(value, "__dict__"):
-                settings[name] = SimpleNamespace(**_plain_items(vars(value)))
-            else:
-                before = left.get(name)
-                number = kind is Tensor and value.numel() == 1  # It cannot be rows.
-                if (
-                    before is None
-                    or before[0] is not value
-                    or before[1] != _edits(value)
-                    or (number and not _holds(handed.get(name), value))
-                ):
-                    kept = value.detach().clone() if kind is Tensor else value
-                    handed[name] = Handed(kept, value, _edits(value))
-                if name in handed:
-                    settings[name] = handed[name]
+            yield name, own[name], None
+            if type(own[name]) not in _ITEMS:
+                yield from _inside(name, own[name])
+
+    def _read(
+        self, module: nn.Module, left: dict[Any, Any], handed: dict[Any, Handed]
+    ) -> dict[Any, Any]:
+        settings: dict[Any, Any] = {"training": module.training}
+        for key, value, owner in self._slots(module):
+            if owner is None and (plain := _as_plain(value)) is not None:
+                settings[key] = plain
+                continue
+            number = type(value) is Tensor and value.numel() == 1  # It cannot be rows.
+            known = handed.get(key)
+            if not _holds(left.get(key), value) or (
+                number
+                and owner is None
+                and not _holds(known and (known.source, known.stamp), value)
+            ):
+                handed[key] = Handed(_kept(value), value, stamp(value), owner)
+            if key in handed:
+                settings[key] = handed[key]
         return settings
 
 
-def _holds(handed: Handed | None, number: Tensor) -> bool:
-    return handed is not None and handed.source is number and handed.edits == edits(number)
+def _as_plain(value: Any) -> Any:
+    kind = type(value)
+    if isinstance(value, dict) and len(value) <= _LARGEST_SETTINGS:
+        return _plain_items(value)
+    if kind in (list, tuple) and _is_plain(value):
+        return value[:]
+    if _is_record(kind) and hasattr(value, "__dict__"):
+        return SimpleNamespace(**_plain_items(vars(value)))
+    return value if kind in _PLAIN else None
 
 
-def _edits(value: object) -> int:
-    return edits(value) if type(value) is Tensor else 0
+def _holds(noted: Any, value: object) -> bool:
+    return noted is not None and noted[0] is value and noted[1] == stamp(value)
+
+
+def _kept(value: Any) -> Any:
+    if type(value) is Tensor:
+        return value.detach().clone()
+    return value.copy() if type(value) is np.ndarray else value
+
+
+def slots_of(value: Any) -> Any:
+    """The items of a container, or the attributes of a plain object, to index. Else None."""
+    if isinstance(value, dict) or type(value) is list:
+        return value
+    kind = type(value)
+    closed = issubclass(kind, nn.Module | Dataset | Optimizer | type | Tensor)
+    plain = not closed and (_is_record(kind) or is_users(kind.__module__))
+    return getattr(value, "__dict__", None) if plain else None
+
+
+def _inside(name: str, value: Any) -> list[tuple[Any, Any, Any]]:
+    """The keys, value and owner of all that an attribute holds. Nothing if that is much."""
+    found: list[tuple[Any, Any, Any]] = [((name,), value, None)]
+    room, seen = _LARGEST_SETTINGS, set()
+    for keys, owner, _ in found:
+        if type(owner) in (Tensor, np.ndarray):
+            room -= math.prod(owner.shape)
+        elif type(owner) not in _ITEMS and id(owner) not in seen and (slots := slots_of(owner)):
+            seen.add(id(owner))
+            if (room := room - len(slots)) >= 0:
+                items = slots.items() if isinstance(slots, dict) else enumerate(slots)
+                found += [((*keys, key), item, owner) for key, item in items]
+        if room < 0:
+            return []
+    return found[1:]
 
 
 def _is_plain(items: Sequence[Any]) -> bool:

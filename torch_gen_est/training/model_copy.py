@@ -15,7 +15,7 @@ from torchmetrics import Metric
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.private import is_compiled, uncompiled
-from torch_gen_est.training.context import Handed, StepContext
+from torch_gen_est.training.context import Handed, StepContext, slots_of
 from torch_gen_est.training.inert import Sink, is_writer
 from torch_gen_est.training.step import TrainingStep
 
@@ -40,9 +40,9 @@ class ModelCopy:
             if isinstance(module, Metric):
                 keep_local(module)
         training.disarm(self.module)
-        self._handed: dict[tuple[int, str], Handed] = {}
+        self._handed: dict[tuple[int, Any], Handed] = {}
         self._lists = [
-            (own, name, len(value))
+            (own, name)
             for own in map(vars, self.modules)
             for name, value in own.items()
             if type(value) is list
@@ -64,6 +64,7 @@ class ModelCopy:
         """Run the user's step as in ``context``; as on held-out rows if ``evaluate``."""
         training = self.training
         self.enter(context)
+        lists = [(own, n, len(own[n])) for own, n in self._lists if type(own.get(n)) is list]
         try:
             if not evaluate:
                 with training.as_user(), STEP:
@@ -77,7 +78,7 @@ class ModelCopy:
             ):
                 return training.loss(self.module, batch, context)
         finally:
-            for own, name, length in self._lists:  # Steps append outputs that no one would clear.
+            for own, name, length in lists:  # Steps append outputs that no one would clear.
                 if type(own.get(name)) is list:
                     del own[name][length:]
 
@@ -100,7 +101,7 @@ class ModelCopy:
                     own[name] = value
                 elif self._handed.get((id(module), name)) is not value:
                     self._handed[id(module), name] = value
-                    own[name] = self._own(value.value)
+                    self._hand(own, name, value)
         for parameter, trainable in zip(self.parameters, context.trainable, strict=True):
             if parameter.requires_grad != trainable:
                 parameter.requires_grad_(trainable)
@@ -136,6 +137,17 @@ class ModelCopy:
         """For ``deepcopy``: what this copy has in place of the user's layers and parameters."""
         theirs = *self.training.modules, *self.training.parameters
         return dict(zip(map(id, theirs), (*self.modules, *self.parameters), strict=True))
+
+    def _hand(self, own: dict[str, Any], name: Any, handed: Handed) -> None:
+        if handed.owner is None:
+            own[name] = self._own(handed.value)
+            return
+        slots: Any = own
+        with suppress(LookupError, TypeError):  # The step has rebuilt this copy's container.
+            for key in name[:-1]:
+                slots = slots_of(owner := slots[key])
+            if owner is not handed.owner:  # What cannot be copied is shared with the user.
+                slots[name[-1]] = self._own(handed.value)
 
     def _own(self, value: Any) -> Any:
         if (found := self.training.stand_in(value)) is not None:

@@ -7,6 +7,7 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 from torchmetrics import Metric
@@ -72,21 +73,30 @@ class Surroundings:
                     self._views.append(dict.values(value) if issubclass(kind, dict) else value)
             elif not issubclass(kind, Metric | Tensor) and _is_open(value):
                 self._views.append(vars(value).values())
-        self._tensors: list[Tensor] = []
-        self._arrays: list[np.ndarray] = []
+        self._numbers: list[Tensor | np.ndarray] = []
         slots = [
             *self._look()[0],
             *chain.from_iterable(v[:_SMALL_ARRAY] for v in found if type(v) is tuple),
         ]
-        self._tensors = [v for v in slots if type(v) is Tensor and id(v) not in own]
-        self._arrays = [v for v in slots if type(v) is np.ndarray and v.size <= _SMALL_ARRAY]
+        self._numbers = [v for v in slots if type(v) in (Tensor, np.ndarray) and id(v) not in own]
         self._seen, self._stale, self._unwieldy = self._look(), False, len(slots) > _MOST_SLOTS
 
     def _look(self) -> tuple[list[Any], list[Any]]:
         objects = [*chain.from_iterable(self._views)]
         objects += [scope.get(name) for scope, name in self._names]
         objects += [cell.cell_contents for cell in self._cells if _is_filled(cell)]
-        return objects, [*map(edits, self._tensors), *(array.tobytes() for array in self._arrays)]
+        return objects, [*map(stamp, self._numbers)]
+
+
+def stamp(value: Any) -> object:
+    """Changes when a tensor or a small array is edited in place, even through ``.data``."""
+    if type(value) is np.ndarray:
+        return value.size <= _SMALL_ARRAY and value.tobytes()
+    if type(value) is not Tensor:
+        return None
+    small = value.is_cpu and value.layout == torch.strided and value.numel() <= _SMALL_ARRAY
+    readable = small and value.dtype in (torch.float32, torch.float64, torch.int64)
+    return edits(value), readable and value.numpy(force=True).tobytes()
 
 
 def _is_filled(cell: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,18 +13,19 @@ from torch_gen_est.training.model_copy import tensors_of
 from torch_gen_est.training.step import TrainingStep
 
 _ROUNDING = 16  # In units of the last place.
+_SETTING = 256  # A buffer of so few numbers that a hook sets is a setting, such as class weights.
 
 
 class Blend(NamedTuple):
     """``tensors[target]`` moved ``amount`` of the way to ``tensors[source]``.
 
-    With no source, it was filled with ``amount``. The tensors are the model's, and then those of
-    its running average.
+    With no source, it was set to ``amount``, which may be a tensor. The tensors are the model's,
+    and then those of its running average.
     """
 
     target: int
     source: int | None
-    amount: float
+    amount: Any
 
 
 def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
@@ -40,7 +41,7 @@ def _samples(tensors: Iterable[Tensor]) -> list[Tensor]:
 def blend(tensors: Sequence[Tensor], blends: Iterable[Blend]) -> None:
     for target, source, amount in blends:
         if source is None:
-            tensors[target].fill_(amount)
+            tensors[target][...] = amount
         elif amount == 1:
             tensors[target].copy_(tensors[source])
         else:
@@ -134,6 +135,9 @@ class WeightWatch:
                     break
             if found is None and (end == end[0]).all():
                 found = Blend(index, None, float(end[0]))
+            buffer = len(self._training.parameters) <= index < self.own
+            if found is None and buffer and tensor.numel() <= _SETTING:
+                found = Blend(index, None, tensor.detach().clone())
             if found:
                 blends.append(found)
             else:
