@@ -31,6 +31,7 @@ class Groups:
         self._spec, self._source, self._ranks = spec, source, ranks
         self.keys: list[int] = []
         self._by_row: dict[int, int] = {}
+        self._listed: list[int] = []
         self._aligned: Rows | None = None
 
     def extend(self, rows: Rows) -> None:
@@ -62,7 +63,10 @@ class Groups:
         if callable(self._spec):
             keys = _call(self._spec, rows.batch(ids, evaluate=True))
         else:
-            own = (rows.keys[index] for index in ids.tolist())
+            own = [rows.keys[index] for index in ids.tolist()]
+            if isinstance(rows, RowTable) and not self._by_row.keys() >= set(own):
+                for index, row in rows.at_index.items():  # A callback has edited these rows.
+                    self._by_row.setdefault(rows.keys[row], self._by_row[self._listed[index]])
             keys = [self._by_row[row] for row in own if row in self._by_row]
         if len(keys) != len(ids):
             raise refusal(
@@ -83,6 +87,7 @@ class Groups:
                 "groups= is a list of labels, but the rows have no known order to match it to",
                 "put the label in the batch and pass its position or name as groups=",
             )
+        self._listed = rows
         shards = self._ranks.gather((rows, labels)) if source.loaders > 1 else [(rows, labels)]
         for rows, labels in shards:
             if len(rows) != len(labels):
