@@ -439,6 +439,8 @@ class Engine:
         training = recorder.training
         # Such an optimizer swaps its average in and out whenever the user likes.
         unsettled = recorder.record or averages(training.optimizer)
+        if recorder.optimizer.displaced:
+            return False
         if not entering and (unsettled or (quietly and recorder.is_outdated())):
             return False
         blends, unexplained = recorder.weights.changes()

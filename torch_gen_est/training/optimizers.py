@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from torch_gen_est.base.blame import UsersCode
@@ -14,6 +15,7 @@ from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.private import edits
 from torch_gen_est.training.model_copy import ModelCopy
 from torch_gen_est.training.record import Update
+from torch_gen_est.training.weights import fingerprint
 
 OPTIMIZER = UsersCode(
     "repeating the optimizer's step on a copy of the optimizer",
@@ -40,13 +42,14 @@ class OptimizerWatch:
     Attributes:
         left: The settings as the last step left them.
         opening: Of the step that is under way.
+        displaced: Whether that step moved the weights before it called the closure.
         edited: Whether something else has changed its state since its last step.
     """
 
     def __init__(self, moved: Callable[[], list[bool]], after: Callable[[], None]) -> None:
         self.left: Settings = []
         self.opening: Opening | None = None
-        self.edited = False
+        self.edited = self.displaced = False
         self._stamp: tuple[Any, ...] | None = None
         self._moved, self._after = moved, after
         self._intercept: Intercept | None = None
@@ -61,7 +64,12 @@ class OptimizerWatch:
     def release(self) -> None:
         if self._intercept:
             self._intercept.remove()
-        self._intercept = self.opening = None
+        self._intercept, self.opening, self.displaced = None, None, False
+
+    @property
+    def is_updating(self) -> bool:
+        """Whether a step has its gradients."""
+        return self._update is not None
 
     def forget(self) -> None:
         """Take the optimizer for a new one."""
@@ -76,14 +84,19 @@ class OptimizerWatch:
         closure: Any = kwargs.get("closure", args[0] if args else None)
         settings, own = self._read(), vars(self._optimizer).items()
         self.opening = Opening(settings, {k: v for k, v in own if type(v) in (bool, int, float)})
-        changed, calls = _difference(self.left, settings), 0
+        changed, calls, displaced = _difference(self.left, settings), 0, False
+
+        foreign = closure and not type(self._optimizer).__module__.startswith("torch.")
+        start = self._weights() if foreign else None
 
         def note() -> None:
-            self._update = Update(settings, changed, self._moved(), calls)
+            self._update = Update(settings, changed, self._moved(), calls, displaced)
 
         def watched() -> Any:
-            nonlocal calls
+            nonlocal calls, displaced
             calls, before = calls + 1, self._read()
+            if calls == 1 and start is not None:
+                self.displaced = displaced = not start.equal(self._weights())
             loss = closure()
             for index, new in enumerate(_difference(before, self._read())[: len(settings)]):
                 settings[index], changed[index] = settings[index] | new, changed[index] | new
@@ -100,6 +113,12 @@ class OptimizerWatch:
         self.left, self.opening, self._stamp = self._read(), None, _stamp(self._optimizer)
         self._after()
         return result
+
+    def _weights(self) -> Tensor:
+        """A sample of the first one that trains."""
+        weights = (p for group in self._optimizer.param_groups for p in group["params"])
+        first = next((p for p in weights if p.requires_grad and not is_lazy(p)), None)
+        return torch.zeros(0) if first is None else fingerprint([first])
 
     def _read(self) -> Settings:
         return [

@@ -27,12 +27,14 @@ class Update(NamedTuple):
         changed: Those that were set since its last step. The rest may be its own state.
         moved: Whether each parameter had a gradient.
         closures: How often it evaluated the loss itself.
+        displaced: Whether it moved the weights before it first did so.
     """
 
     settings: list[dict[str, Any]]
     changed: list[dict[str, Any]]
     moved: list[bool]
     closures: int = 0
+    displaced: bool = False
 
 
 class StepRecord(NamedTuple):

@@ -78,8 +78,11 @@ class Recorder:
         self.context = record.context
 
     def has_stepped(self) -> bool:
-        """Whether the model has taken an update in the batch that is under way."""
-        return self.record is not None and self._updated
+        """Whether the model took an update in a batch that was cut short, even a part of one."""
+        if self.record is None or not self._started:
+            return False
+        moved = any(self.weights.changes()) and not self.optimizer.displaced
+        return self._updated or (moved and self.optimizer.is_updating)
 
     def leave(self) -> tuple[BatchRecord | None, Update | None]:
         """The batch is over. Returns its record, and the update that it made."""

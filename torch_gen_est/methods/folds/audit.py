@@ -48,6 +48,8 @@ class Audit:
         run, control, update = self._run, self._control, step.update
         parameters, several = run.scratch.parameters, run.ranks.size > 1
         repeatable = not several or not (run.training.manual or (update and update.closures > 1))
+        if update and update.displaced:  # It began from weights that were in mid-step.
+            return
         if update is None or len(self._batches) != len(step.batches) or not repeatable:
             return
         with torch.no_grad():  # Others may have used the scratch copy since.

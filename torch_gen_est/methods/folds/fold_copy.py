@@ -83,7 +83,8 @@ class FoldCopy:
             nonlocal calls, loss
             calls += 1
             with torch.enable_grad():
-                loss = loss if calls == 1 or (new := again()) is None else new
+                known = calls == 1 and not update.displaced
+                loss = loss if known or (new := again()) is None else new
                 self._edit(update)
             return loss
 
