@@ -7,7 +7,7 @@ import copy
 import sys
 import warnings
 
-from tests.callback import ddp_own_data, ddp_runs
+from tests.callback import ddp_black_box, ddp_own_data, ddp_runs
 from tests.support import Model, loader, regression, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator
 
@@ -44,3 +44,5 @@ if __name__ == "__main__":
             ddp_runs.run_on_ranks(name, "ddp")
         for name in ddp_own_data.CASES:
             ddp_own_data.run_on_ranks(name)
+        for name in ddp_black_box.CASES:
+            ddp_black_box.run(name, ranks=2)

@@ -9,6 +9,7 @@ import sys
 import pytest
 import torch
 
+from tests.callback import ddp_black_box
 from tests.callback.ddp_own_data import LABELS, X, Y
 from tests.callback.ddp_runs import CASES, run_alone
 from tests.support import ROOT, Model, curve, distance, fit, loader
@@ -56,6 +57,15 @@ def test_ddp(ranks):
     assert len(results["stopping"]["history"]["step"]) < CASES["stopping"].epochs
     padded = results["padded"]
     assert padded["history"]["est_train_error"][-1] == pytest.approx(padded["train_error"])
+
+
+def test_black_boxes_and_their_validation(ranks):
+    for case in ddp_black_box.CASES:
+        both, alone = result_of(ranks, case), ddp_black_box.run(case, ranks=1)
+        assert both["history"]["est_train_error"][-1] == pytest.approx(both["train_error"], 1e-5)
+        for key in ("est_test_error", "est_val_loss"):
+            assert distance(both["history"][key], alone["history"][key]) < 1e-3, (case, key)
+        assert both["losses"] == pytest.approx(alone["losses"], abs=1e-3), case
 
 
 def test_ddp_spawn(workers):
