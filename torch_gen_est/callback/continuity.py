@@ -50,7 +50,7 @@ def earlier_state(
 
     Without one, also whether the weights were trained before, which ``trained`` may already know.
     """
-    ending, now = _ENDINGS.get(module, {}).pop(prefix, None), _weights(module)
+    ending, now = _ENDINGS.get(module, {}).get(prefix), _weights(module)
     if loaded is not None:
         if "stopped" in (state := checkpoint.upgraded(loaded)):
             raise refusal(

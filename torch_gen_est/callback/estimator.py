@@ -274,7 +274,8 @@ class GeneralizationEstimator(Callback):
         with suppress(Exception):  # The user's exception matters more.
             fit.settle() if alone else None
             fit.close(keep=alone)
-            continuity.remember(pl_module, self._settings.prefix, fit.state_dict())
+            if "steps" in (state := fit.state_dict()) or fit.provenance.moved:
+                continuity.remember(pl_module, self._settings.prefix, state)
         fit.close(keep=False)
         fit.provenance.note()
         if (

@@ -39,6 +39,11 @@ class Provenance:
             mark in _TRAINED or int(ledger[mark % _SLOTS]) == mark for mark in self._first
         )
 
+    @property
+    def moved(self) -> bool:
+        """Whether the weights have changed since the start."""
+        return _marks(self._model) != self._first
+
     def note(self) -> None:
         """Remember the weights that have changed since the start, as they now stand."""
         for mark in _marks(self._model) - self._first:
