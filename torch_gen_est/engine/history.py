@@ -15,6 +15,7 @@ class History:
     """Keeps every estimate's values, but the rows of the latest and the best only."""
 
     best_copies: list[dict[str, Any]] | None = None
+    _beaten: tuple[Any, Any, Any] | None = None  # The best that the latest estimate displaced.
 
     def __init__(self, keep_weights: bool = False) -> None:
         self._keep_weights = keep_weights
@@ -31,7 +32,7 @@ class History:
         self.latest: Estimate | None = None
         self.best: Estimate | None = None
         self.best_weights: dict[str, Any] | None = None
-        self.best_copies = None
+        self.best_copies = self._beaten = None
 
     def add(self, estimate: Estimate) -> bool:
         """Returns whether it is the best so far."""
@@ -39,23 +40,26 @@ class History:
             self.steps.pop()
             for column in self.columns.values():
                 column.pop()
+            if self._beaten:  # The weights have changed since, as when they are averaged.
+                self.best, self.best_weights, self.best_copies = self._beaten
         for name in estimate.values:
             if name not in self.columns:
                 self.columns[name] = [math.nan] * len(self.steps)
         for name, values in self.columns.items():
             values.append(estimate.values.get(name, math.nan))
         self.steps.append(estimate.step)
-        self.latest = estimate
+        self.latest, self._beaten = estimate, None
         if self._beats_best(estimate):
+            self._beaten = self.best, self.best_weights, self.best_copies
             self.best = estimate
         return self.best is estimate
 
     def forget_best(self) -> None:
-        self.best = self.best_weights = self.best_copies = None
+        self.best = self.best_weights = self.best_copies = self._beaten = None
 
     def park(self) -> None:
         """Leave the device."""
-        kept = self.best_weights, self.best_copies
+        kept, self._beaten = (self.best_weights, self.best_copies), None
         self.best_weights, self.best_copies = copy_to(kept, "cpu", share=True)
 
     def error_interval(self, best: bool, coverage: float) -> tuple[float, float]:
