@@ -1,10 +1,12 @@
 """Running a module's own validation on a copy, and collecting what it logs."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+from lightning.pytorch.trainer.states import RunningStage
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
@@ -33,9 +35,10 @@ def validate(copy: Any, trainer: Any, batches: Iterable[tuple[Any, int]]) -> dic
         metric.reset()
     index = takes_batch_index(copy.validation_step)
     seen["callback_metrics"] = seen["logged_metrics"] = dict(trainer.callback_metrics)
+    seen["state"] = replace(trainer.state, stage=RunningStage.VALIDATING)
     try:
         with torch.no_grad():
-            seen.update(training=False, validating=True)
+            seen.update(training=False, validating=True, evaluating=True)
             with _VALIDATION:
                 if overrides(copy, "on_validation_model_eval"):  # It may keep some layers training.
                     vars(copy)["train"] = partial(_set_flags, copy)
@@ -55,7 +58,7 @@ def validate(copy: Any, trainer: Any, batches: Iterable[tuple[Any, int]]) -> dic
                 copy.on_validation_epoch_end()
                 values = log.values()
     finally:
-        del seen["callback_metrics"], seen["logged_metrics"]
+        del seen["callback_metrics"], seen["logged_metrics"], seen["state"], seen["evaluating"]
     return dict(zip(values, map(float, to_host([*values.values()])), strict=True))
 
 
