@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gen_est.base.blame import is_out_of_memory, is_users
 from torch_gen_est.base.devices import rehearsed
-from torch_gen_est.base.errors import Cause, Notices
+from torch_gen_est.base.errors import Cause, Notices, UnsupportedSetupError
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.options import Options
 from torch_gen_est.methods.onsager.assumptions import objections
@@ -17,7 +17,7 @@ from torch_gen_est.rows.batches import MisfitError
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.detect.given_loss import WITHOUT_LOSS, is_masked
-from torch_gen_est.scoring.detect.match import recognise
+from torch_gen_est.scoring.detect.match import BROADCAST, recognise
 from torch_gen_est.scoring.experiment import Experiment, close
 from torch_gen_est.scoring.modes import converting_modules, unmixed
 from torch_gen_est.scoring.objective import Objective
@@ -162,8 +162,13 @@ def _settle(
     experiment: Experiment, options: Options, notices: Notices, named: bool
 ) -> Objective | None:
     def recognised() -> Objective | None:
-        survey = experiment.survey() if named else None
-        return recognise(experiment, survey, options.loss, options.target) if survey else None
+        if (survey := experiment.survey()) and survey.broadcast:
+            raise UnsupportedSetupError([BROADCAST])
+        return (
+            recognise(experiment, survey, options.loss, options.target)
+            if survey and named
+            else None
+        )
 
     training = experiment.scratch.training
     if kept := converting_modules(experiment, notices):

@@ -185,22 +185,27 @@ def _clone_leaf(leaf: Any) -> Any:
     if isinstance(leaf, Tensor):
         return leaf.detach().clone()
     if (new := copy.copy(leaf)) is not leaf:
-        kinds = type(new).__mro__
-        slots = (vars(kind).items() for kind in kinds if "__slots__" in vars(kind))
-        names = [name for own in slots for name, part in own if inspect.ismemberdescriptor(part)]
-        for name in (*getattr(new, "__dict__", ()), *names):
-            value = getattr(new, name, None)
+        for name, value in _attributes(new).items():
             parts = {p: t.detach().clone() for p, t in _leaves(value) if isinstance(t, Tensor)}
             if parts:
                 object.__setattr__(new, name, _rebuild(value, parts))
     return new
 
 
+def _attributes(leaf: Any) -> dict[str, Any]:
+    if isinstance(leaf, Tensor):
+        return {}
+    slots = (vars(kind).items() for kind in type(leaf).__mro__ if "__slots__" in vars(kind))
+    names = [name for own in slots for name, part in own if inspect.ismemberdescriptor(part)]
+    return {**getattr(leaf, "__dict__", {}), **{name: getattr(leaf, name, None) for name in names}}
+
+
 def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
     """The name and value of each tensor in a batch that holds NaN or infinity."""
     floats = [
         (_name(path), leaf.detach())
-        for path, leaf in _leaves(batch)
+        for outer, part in _leaves(batch)
+        for path, leaf in _leaves(_attributes(part) or part, outer)
         if isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.layout == torch.strided
     ]
     if sum(leaf.sum() for _, leaf in floats) * 0 == 0:  # One wait, in the usual case.

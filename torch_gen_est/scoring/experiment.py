@@ -87,7 +87,8 @@ class Experiment:
     def survey(self) -> Survey | None:
         """What the step calls, or None if it returns no loss."""
         batch = self.batch()
-        survey = Survey(self.layout, batch, self.rows)
+        whole = self.layout.join(self.layout.split(batch))  # The step may pop from its own.
+        survey = Survey(self.layout, whole, self.rows)
         with survey.watching(self.scratch):
             loss = self.scratch.loss(batch, self.context, evaluate=True)
         return None if loss is None else survey

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Protocol
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -18,6 +19,7 @@ from torch_gen_est.scoring.losses import LOSS_FUNCTIONS
 from torch_gen_est.training.model_copy import ModelCopy
 
 _SUBTRACTIONS = frozenset({torch.sub, torch.subtract, Tensor.sub, Tensor.subtract, Tensor.__sub__})
+_ELEMENTWISE = frozenset({F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss})
 _PRODUCTS = frozenset({torch.mul, Tensor.mul, Tensor.__mul__})
 
 
@@ -49,7 +51,7 @@ class CallTap:
 
     @contextmanager
     def open(self, model_copy: ModelCopy, batch: Any, visit: Visitor) -> Iterator[None]:
-        search = Search(self.place, visit)
+        search, target = Search(self.place, visit), self.target(batch) if self.target else None
 
         def intercept(function: Any, args: list[Any], kwargs: dict[str, Any]) -> None:
             if function is self.function and len(args) >= 2:
@@ -57,8 +59,8 @@ class CallTap:
 
         with _Interceptor(intercept):
             yield
-        if self.target:
-            search.finish(self.target(batch))
+        if target is not None:
+            search.finish(target)
 
     def successors(self, survey: "Survey") -> Sequence[Tap]:
         calls = [call for call, _ in survey.calls] + survey.other_calls + survey.differences
@@ -105,7 +107,7 @@ class Survey:
         differences: Subtractions of something constant from something trainable, the last first.
         outputs: ``(module, place)`` of each trainable per-row output, the last first.
         constant: The function and site of each such call that does not depend on the weights.
-        broadcast: Whether a column of rows met a flat vector of rows.
+        broadcast: Whether a column of rows met a flat vector of rows, or any column a loss.
     """
 
     layout: Layout
@@ -151,6 +153,9 @@ class Survey:
             return
         if len(args) < 2:
             return
+        shapes: list[Any] = sorted((getattr(part, "shape", ()) for part in args[:2]), key=len)
+        if function in _ELEMENTWISE and len(shapes[0]) == 1 and shapes[0][0] > 1:
+            self.broadcast |= shapes[1] == (*shapes[0], 1)
         sites = self._sites[function]
         site = sites.here()
         if not (self._per_row(args[0]) and self._per_row(args[1])):

@@ -9,7 +9,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.errors import Cause, UnsupportedSetupError
+from torch_gen_est.base.errors import Cause
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.scoring.detect.given_loss import place
 from torch_gen_est.scoring.detect.verify import (
@@ -40,8 +40,6 @@ def recognise(
     experiment: Experiment, survey: Survey, loss: LossFunction | None, target: int | str | None
 ) -> Objective | None:
     """The step's objective, given the user's ``loss=`` and ``target=``, if any."""
-    if survey.broadcast:
-        raise UnsupportedSetupError([BROADCAST])
     layout = experiment.layout
     fields = layout.tensor_fields()[::-1] if target is None else [layout.find(target, "target")]
     layers = [
