@@ -112,8 +112,11 @@ class Engine:
                 f"The step takes {run.rows.fixed} rows only, so smaller batches repeat some."
             )
         if not run.rows.stored:
+            parts.append("Rows are read again by index.")
+        if run.intake.augmented:
             parts.append(
-                "Rows are read again by index, with any augmentation that the data set adds."
+                "Held-out rows get the loader's augmentation or mixup too. To score clean ones, "
+                "move that into on_after_batch_transfer, under `if self.trainer.training`."
             )
         if methods.folds:
             parts.append(f"The copies run {methods.folds.copies.path}.")
@@ -249,7 +252,12 @@ class Engine:
         """The loader was built anew."""
         self.source = source
         if self.intake:
-            with self._ours(), self.recorder.training.isolated():
+            training, own = (
+                self.recorder.training,
+                source.reader.generators if source.reader else [],
+            )
+            training.generators = list({id(g): g for g in (*training.generators, *own)}.values())
+            with self._ours(), training.isolated():
                 self.intake.read_from(source)
 
     def release(self) -> None:

@@ -94,9 +94,10 @@ class Layout:
         """Whether some tensor of several entries is not a field."""
         return any(isinstance(c, Tensor) and c.numel() > 1 for c in self._constants.values())
 
-    def has_same_constants(self, batch: Any) -> bool:
+    def has_same_constants(self, batch: Any, kind: type = object) -> bool:
         leaves = dict(_leaves(batch))
-        return all(_equal(value, leaves.get(path)) for path, value in self._constants.items())
+        constants = (pair for pair in self._constants.items() if isinstance(pair[1], kind))
+        return all(_equal(value, leaves.get(path)) for path, value in constants)
 
     def join(self, fields: Sequence[Tensor], objects: object | None = None) -> Any:
         """A batch as the loader would have delivered these rows.

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_gen_est.base.blame import is_users
 from torch_gen_est.base.randomness import reseed
@@ -31,6 +32,11 @@ def is_plain(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.d
             raise MisfitError.of("a part of the batch depends on all of its rows")
         return row_keys(layout.split(again))
 
+    def is_alike(index: int) -> bool:
+        """Items that come one at a time may differ in length, or have one label for all of it."""
+        layout.split(other := reader.batch([index]))
+        return layout.has_same_constants(other, Tensor)
+
     try:
         layout = Layout(batch)
         real = row_keys(layout.split(batch))
@@ -39,6 +45,8 @@ def is_plain(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.d
             whole = keys(indices)
         if any(keys(indices, seed) != whole for seed in range(1, _SEEDS)):
             return False
+        if len(indices) == 1 and reader.form != "list":
+            return all(map(is_alike, range(min(len(reader.dataset), _PAIRS))))
         cuts = [*range(0, min(len(indices) - 1, 2 * _PAIRS), 2), None]
         parts = [indices[start:stop] for start, stop in itertools.pairwise(cuts)]
         return len(parts) < 2 or [key for part in parts for key in keys(part)] == whole

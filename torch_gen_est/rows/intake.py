@@ -21,6 +21,7 @@ from torch_gen_est.rows.counts import RowCounts
 from torch_gen_est.rows.groups import Groups, GroupSpec
 from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.protocol import Rows
+from torch_gen_est.rows.reader import Reader
 from torch_gen_est.rows.source import Source
 
 _MANY_REPEATS = 0.25
@@ -34,6 +35,7 @@ class Intake:
     """
 
     rows: Rows
+    augmented = False  # Whether held-out rows are drawn at random too.
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class Intake:
             indexed = not plain if indexed is None else indexed
         if reader and indices and indexed:
             self.source = source.pooled(ranks)
-            self.rows = IndexedRows(shared_layout(batch, len(indices)), reader, ranks)
+            self.rows = self._indexed(batch, indices, reader)
         else:
             layout = Layout(batch)
             count = len(layout.split(batch)[0])
@@ -114,6 +116,12 @@ class Intake:
                     "separate rows, add a row number to the batch.",
                 )
 
+    def _indexed(self, batch: Any, indices: Sequence[Any], reader: Reader) -> IndexedRows:
+        rows = IndexedRows(shared_layout(batch, len(indices)), reader, self._ranks)
+        rows.single |= self.source.batch_rows == 1  # Two such items may not collate.
+        self.augmented = reader.draws(indices, self._device)
+        return rows
+
     def _turn_to_indices(self, batch: Any, indices: Sequence[Any] | None) -> bool:
         """Padding or augmentation that the first batch did not show. Rows keep their ids."""
         table, reader = self.rows, self.source.reader
@@ -123,8 +131,9 @@ class Intake:
         assert reader is not None
         assert indices is not None
         with RandomState(self._device, reader.generators):
-            if is_plain(batch, indices, reader, self._device) and not _rebuilds(
-                batch, indices, reader
+            plain = is_plain(batch, indices, reader, self._device)
+            if plain and not (
+                reader.draws(indices, self._device, False) or _rebuilds(batch, indices, reader)
             ):
                 self._notices.warn(
                     "edited",
@@ -133,7 +142,7 @@ class Intake:
                     "that change, so the estimate describes a run without it. Move it into "
                     "on_after_batch_transfer.",
                 )
-        self.rows = IndexedRows(shared_layout(batch, len(indices)), reader, self._ranks)
+        self.rows = self._indexed(batch, indices, reader)
         self.rows.adopt(table.keys, table.at_index)
         self.rows.most = table.most
         self._budget.release(by_content.MEMORY)

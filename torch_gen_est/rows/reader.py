@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch.utils.data import Dataset
 
 from torch_gen_est.base.blame import UsersCode
@@ -52,6 +53,12 @@ class Reader:
         with self.untouched(), READING:
             batch = clone(self.collate(self._fetch(indices, {} if fetched is None else fetched)))
             return self.deliver(batch, evaluate, self.edited)
+
+    def draws(self, indices: Sequence[Any], device: torch.device, evaluate: bool = True) -> bool:
+        """Whether building this batch takes random numbers, even if they seldom matter."""
+        with (state := RandomState(device, self.generators)):
+            self.batch(indices, evaluate)
+            return state.has_moved() or state.others_have_moved()
 
     def keys(self, indices: Sequence[Any]) -> list[int]:
         """Equal items get equal keys, even under random augmentation, if that can be seeded."""

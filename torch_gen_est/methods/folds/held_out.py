@@ -10,6 +10,7 @@ from torch_gen_est.methods.folds.copies import Copies
 from torch_gen_est.methods.protocol import Predictions, Run, concatenate
 from torch_gen_est.rows.batches import Layout
 from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.scoring.objective import LossLostError
 from torch_gen_est.training.context import StepContext
 
 _MOST_CLASSES = 1000
@@ -42,6 +43,9 @@ class Schedule:
         gathered = run.ranks.gather(
             copies.read(self._held, self._own, context), run.training.device
         )
+        shapes = {piece[1].shape[1:] for sides in gathered for side in sides for piece in side}
+        if len(shapes) > 1:  # A row's prediction is as long as its batch's padding.
+            raise LossLostError.here()
         (held_ids, held_out, _), (own_ids, in_sample, target) = (
             concatenate([piece for pieces in side for piece in pieces])
             for side in zip(*gathered, strict=True)

@@ -66,9 +66,10 @@ def holds_on_all_rows(experiment: Experiment, objective: Objective) -> bool:
     ids = experiment.ids
     lopsided = torch.cat([ids[: len(ids) // 2], ids[:1].expand(len(ids) // 3)])
     rest = torch.arange(len(known) if len(known) > len(ids) else 0).split(size)
-    for part in (lopsided, *(part for part in rest if len(part))):
+    shape = experiment.read(tap)[0].shape[1:]  # Under padding it may depend on the batch.
+    for part in (lopsided, ids[:2], *(part for part in rest if len(part))):
         run = experiment.on(part if len(part) > 1 else part.repeat(2)).trial(tap, draw)
-        if run is None or len(run.prediction) != max(len(part), 2):
+        if run is None or run.prediction.shape != (max(len(part), 2), *shape):
             return False
         if run.slope.any() and not _slope_factor(loss, [run], 4 * experiment.tolerance):
             return False
