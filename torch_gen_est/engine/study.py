@@ -25,6 +25,7 @@ from torch_gen_est.scoring.scorer import Scorer, black_box
 from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.evaluation import Evaluation
 from torch_gen_est.training.model_copy import ModelCopy, guarding
+from torch_gen_est.training.weights import fingerprint
 
 _FEWEST_TRIAL_ROWS = 5
 BLACK_BOX = "the step's loss was not recognised as a mean over rows of one prediction's error"
@@ -42,6 +43,7 @@ def first_experiment(
         real = Experiment(scratch, rows, context, ids)
         if scratch.loss(real.batch(), context) is None:
             return None
+    scratch.training.written = _written(real)
     try:
         other = Experiment(scratch, rows, context)
         if other.rows == len(ids):
@@ -61,6 +63,18 @@ def first_experiment(
             "so no row can be taken out of it"
         )
     return Experiment(scratch, rows, context)
+
+
+def _written(real: Experiment) -> tuple[int, ...]:
+    """The weights are first moved apart, as an average starts equal to what it follows."""
+    scratch, batch = real.scratch, real.batch()
+    moved = [(i, p) for i, p in enumerate(scratch.parameters) if p.is_floating_point()]
+    before = [fingerprint([p.data.add_((1 + i % 31) / 1024)]) for i, p in moved]
+    scratch.loss(batch, real.context)
+    pairs = zip(moved, before, strict=True)
+    written = tuple(i for (i, p), old in pairs if not fingerprint([p]).equal(old))
+    scratch.load_weights()
+    return written
 
 
 def _refers_to_places(real: Experiment, rows: RowTable) -> bool:

@@ -113,12 +113,16 @@ class ModelCopy:
         kept = [(m, *named) for m in self.modules for named in m.named_buffers(recurse=False)]
         for module, name, buffer in kept:
             setattr(module, name, buffer.clone())
+        written = [self.parameters[index] for index in self.training.written]
+        weights = [parameter.detach().clone() for parameter in written]
         for index, (own, _) in enumerate(attributes):
             own["training"] = own["training"] and index in but
         vars(self.module)["train"] = lambda mode=True: self.module  # Some steps begin with it.
         try:
             yield
         finally:
+            for parameter, weight in zip(written, weights, strict=True):
+                parameter.data.copy_(weight)
             for own, before in attributes:
                 own.clear()
                 own.update(before)

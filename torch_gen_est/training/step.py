@@ -38,9 +38,11 @@ class TrainingStep:
         hooked: The user's code that runs between the loss and the gradients, if any.
         averaged: Another copy of the model, in which a running average of the weights is kept.
         ends_averaged: Whether that average is what the user gets, whenever training ends.
+        written: The parameters that the step itself changes, as it does a momentum encoder's.
         evaluation: How the step is run on held-out rows.
     """
 
+    written: tuple[int, ...] = ()
     manual = ends_averaged = delivers = reads_index = False
     hooked: str | None = None
     averaged: nn.Module | None = None

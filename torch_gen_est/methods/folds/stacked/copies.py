@@ -29,6 +29,7 @@ def obstacle(run: Run, context: StepContext) -> str | None:
         f"{kind.__name__} may look across numbers, or keeps its own counts": kind
         not in ELEMENTWISE,
         f"the module overrides {training.hooked}": training.hooked,
+        "the step writes to some weights": training.written,
         "a gradient scaler is in use": context.loss_scale is not None,
         "the batches are not plain tensors of rows": run.rows.layout is None,
     }
