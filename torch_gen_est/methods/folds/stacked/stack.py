@@ -46,11 +46,16 @@ class StackedCall:
         self.traced = True
         self.context: Any = None
         self._module = _Caller(run.scratch.module)
-        places = {
-            id(t): name
-            for name, t in (*self._module.named_parameters(), *self._module.named_buffers())
+        places = {id(tensor): place for place, tensor in enumerate(run.scratch.tensors())}
+        self._count = len(places)
+        # Each layer once: torch fails to restore one that it meets under two names.
+        self._places = {
+            name: places[id(tensor)]
+            for prefix, layer in self._module.named_modules()
+            for named in (layer.named_parameters, layer.named_buffers)
+            for name, tensor in named(prefix, recurse=False, remove_duplicate=False)
+            if id(tensor) in places
         }
-        self._names = [places[id(tensor)] for tensor in run.scratch.tensors()]
         self._metrics = [vars(m) for m in run.scratch.modules if isinstance(m, Metric)]
         self._programs: dict[Hashable, Program] = {}
         self._signature: Signature | None = None
@@ -137,7 +142,7 @@ class StackedCall:
         return self.replay(program, inputs, seed)
 
     def _record(self, key: Hashable, inputs: list[Tensor], seed: int) -> list[Any]:
-        run, count = self._run, len(self._names)
+        run, count = self._run, self._count
         trace, expected = Trace(inputs), None if self._checked else self._alone(inputs, seed)
         run.scratch.enter(self.context)
         reseed(seed, run.training.device)
@@ -178,7 +183,7 @@ class StackedCall:
     @torch.no_grad()
     def _alone(self, inputs: list[Tensor], seed: int) -> Tensor:
         """The first copy's result without ``vmap``, which a step might notice and work around."""
-        own, count = [tensor[0].clone() for tensor in inputs], len(self._names)
+        own, count = [tensor[0].clone() for tensor in inputs], self._count
         reseed(seed, self._run.training.device)
         self._run.scratch.enter(self.context)
         with self._without_state(), self._without_metrics():
@@ -194,7 +199,8 @@ class StackedCall:
             return results
 
         buffers = tensors[len(self._run.scratch.parameters) :]
-        return functional_call(self._module, dict(zip(self._names, tensors, strict=True)), (call,))
+        named = {name: tensors[place] for name, place in self._places.items()}
+        return functional_call(self._module, named, (call,), tie_weights=False)
 
     def _apply(self, fields: list[Tensor]) -> list[Tensor]:
         layout = self._run.rows.layout
