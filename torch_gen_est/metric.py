@@ -116,6 +116,16 @@ class GeneralizationError(Metric):
             test, train, weights, groups if groups is not None and len(groups) else None
         )
 
+    def of(self, *rows: Any) -> dict[str, Tensor]:
+        """``reset()``, ``update(*rows)`` and ``compute()`` on this rank, in a third of the time."""
+        for column in self.test_losses, self.train_losses, self.weights, self.groups:
+            column.clear()
+        self.update(*rows)
+        groups = self.groups[0] if self.groups else None
+        return generalization_error(
+            self.test_losses[0], self.train_losses[0], self.weights[0], groups
+        )
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from a release without weights counts each row once."""
         super().__setstate__(state)

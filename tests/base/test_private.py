@@ -40,6 +40,12 @@ def test_edits_count_changes_in_place_also_through_a_view():
         assert private.edits(torch.zeros(3).add_(1)) == 0
 
 
+def test_own_buffers_leave_out_those_of_submodules():
+    norm = nn.BatchNorm1d(2)
+    assert private.own_buffers(nn.Sequential(norm)) == []
+    assert [name for name, _ in private.own_buffers(norm)] == list(dict(norm.named_buffers()))
+
+
 def test_written_names_what_an_operation_changes():
     assert private.written(aten.add.Tensor, ("x", "y"), {}) == []
     assert private.written(aten.add_.Tensor, ("x", "y"), {}) == ["x"]

@@ -19,6 +19,8 @@ _BOUNDED = ("binary_cross_entropy", "bernoulli", "multinomial")  # These assert 
 
 def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
     """The tensors on the CPU, for the price of one wait."""
+    if all(tensor.is_cpu and not tensor.requires_grad for tensor in tensors):
+        return list(tensors)
     away = [tensor for tensor in tensors if not tensor.is_cpu and tensor.numel()]
     if len(away) < 2 or len({tensor.device for tensor in away}) > 1:
         return [tensor.detach().cpu() for tensor in tensors]

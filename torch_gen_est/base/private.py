@@ -22,6 +22,11 @@ def edits(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+def own_buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
+    """``named_buffers(recurse=False)``, which is slow to say that there are none."""
+    return list(module.named_buffers(recurse=False)) if module._buffers else []
+
+
 def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
     """The arguments that one of torch's operations changes in place."""
     schema = operation._schema

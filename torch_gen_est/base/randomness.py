@@ -49,7 +49,7 @@ class RandomState(TorchState):
     def restore(self) -> None:
         super().restore()
         now = np.random.get_state(legacy=False)  # noqa: NPY002  Ten times as fast as setting it.
-        if _comparable(now) != _comparable(self._numpy):
+        if _flat(now) != _flat(self._numpy):
             np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         for generator, state in self._others:
@@ -82,6 +82,14 @@ def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> N
             generator.seed(seed)
         else:
             generator.manual_seed(seed)
+
+
+def _flat(numpy_state: dict[str, Any]) -> Any:
+    """Quick for the usual bit generator, as this runs at every step."""
+    if numpy_state["bit_generator"] != "MT19937":
+        return _comparable(numpy_state)
+    inner = numpy_state["state"]
+    return inner["key"].tobytes(), inner["pos"], numpy_state["has_gauss"], numpy_state["gauss"]
 
 
 def _comparable(state: Any) -> Any:

@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -141,7 +141,7 @@ class Fit:
         interval = trainer.log_every_n_steps
         logs = stepped and interval > 0 and self._step % interval == 0
         values = None
-        with self._policy():
+        with self._policy(), engine.isolated() if last else nullcontext():
             engine.end_batch(self._gave_loss, ends_window=stepped)
             if last:
                 engine.end_epoch()

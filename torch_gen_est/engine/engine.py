@@ -1,7 +1,7 @@
 """The order of events: batches come in, steps go to the method, estimates come out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,6 +122,10 @@ class Engine:
             parts.append(f"The copies run {methods.folds.copies.path}.")
         return " ".join(parts)
 
+    def isolated(self) -> AbstractContextManager[None]:
+        """For several calls in a row, which would each save and restore the random state."""
+        return self._following.run.training.isolated() if self._following else nullcontext()
+
     def arm(self, optimizer: Optimizer) -> None:
         """Comes before the optimizer's ``step`` is called, which may be before the batch begins."""
         self.release()
@@ -184,7 +188,8 @@ class Engine:
             self.clock.steps += bool(update or ends_window)
             return
         manual, frozen = self.recorder.training.manual, not record.context.loss_weight
-        with Uninterrupted(), self._ours():
+        busy = self.method != "folds" or not self._following.methods.reason  # Onsager runs.
+        with Uninterrupted(), self._ours(), self.isolated() if busy else nullcontext():
             if gave_loss or manual:
                 self.recorder.keep(record)
                 self._following.methods.each(lambda method: method.end_batch(record))

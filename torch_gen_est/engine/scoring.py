@@ -127,13 +127,12 @@ class Summary:
     def _errors(
         self, test: Tensor, train: Tensor, weights: Tensor, groups: Tensor | None
     ) -> dict[str, float]:
-        if not weights.all() and weights.any():
+        if 0 < int(weights.count_nonzero()) < len(weights):
             kept = weights > 0
             test, train, weights = test[kept], train[kept], weights[kept]
             groups = None if groups is None else groups[kept]
-        self._error.reset()
-        self._error.update(test.double(), train.double(), test, weights, groups)
-        values = {name: float(value) for name, value in self._error.compute().items()}
+        errors = self._error.of(test.double(), train.double(), test, weights, groups)
+        values = {name: value.item() for name, value in errors.items()}
         if not math.isfinite(values["test_error"]):
             values.update(test_error=math.nan, gap=math.nan)
         return values

@@ -75,7 +75,7 @@ class RowCounts:
 
     def dropped(self) -> int:
         """How many rows training once used, and has since left out beyond chance."""
-        return int(((self._last > 0) & (self._last < self._since)).sum())
+        return int(np.count_nonzero((self._last > 0) & (self._last < self._since)))
 
     @property
     def streaming(self) -> bool:
@@ -122,7 +122,7 @@ class RowCounts:
         counted = self._recounted or not self.source.resampled
         copies = self._copies.clamp(min=1) if counted else torch.ones_like(self._copies)
         used = self._last >= max(self._since, 1)
-        return copies * torch.from_numpy(used) if used.any() else copies
+        return copies * torch.from_numpy(used) if 0 < np.count_nonzero(used) < len(used) else copies
 
     def repeated_share(self) -> float:
         """The share of the rows that repeat another, other than by being on every rank."""
@@ -172,13 +172,14 @@ class RowCounts:
         epoch, earlier, self._earlier = self._clock.epochs + 1, self._earlier, self._last.copy()
         again = self._last[: len(earlier)][earlier == epoch - 1] == epoch
         # A sampler of unknown kind shows whether it draws with replacement.
-        once = not self.source.resampled or self._visits <= (self._last == epoch).sum()
+        once = not self.source.resampled or self._visits <= np.count_nonzero(self._last == epoch)
+        share = np.count_nonzero(again) / max(len(again), 1)
         if self._shrunk:
             self._since, self._shrunk = epoch, False
-        elif epoch > 1 and len(again) and again.mean() >= _STEADY and once:
-            missing = max(1 - again.mean(), 1 / (len(earlier) + 1))
+        elif epoch > 1 and share >= _STEADY and once:
+            missing = max(1 - share, 1 / (len(earlier) + 1))
             patience = math.ceil(math.log(_CHANCE / len(earlier)) / math.log(missing))
-            same = again.all() and (earlier < epoch - 1).sum() > 4
+            same = share == 1 and np.count_nonzero(earlier < epoch - 1) > 4
             self._since = max(self._since, epoch + 1 - (2 if same else patience))
 
 

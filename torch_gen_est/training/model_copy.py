@@ -14,7 +14,7 @@ from torchmetrics import Metric
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.errors import refusal
-from torch_gen_est.base.private import is_compiled, uncompiled
+from torch_gen_est.base.private import is_compiled, own_buffers, uncompiled
 from torch_gen_est.training.context import Handed, StepContext, slots_of
 from torch_gen_est.training.inert import Sink, is_writer
 from torch_gen_est.training.step import TrainingStep
@@ -57,7 +57,7 @@ class ModelCopy:
         for mine, theirs in zip(self.parameters, self.training.parameters, strict=True):
             mine.copy_(theirs)
         for module, original in zip(self.modules, self.training.modules, strict=True):
-            for name, buffer in original.named_buffers(recurse=False):
+            for name, buffer in own_buffers(original):
                 setattr(module, name, buffer.detach().clone())
 
     def loss(self, batch: Any, context: StepContext, evaluate: bool = False) -> Tensor | None:
@@ -110,7 +110,7 @@ class ModelCopy:
     def evaluating(self, but: Collection[int] = ()) -> Iterator[None]:
         """Evaluation mode, on scratch buffers and attributes: held-out rows leave no trace."""
         attributes = [(own, dict(own)) for own in map(vars, self.modules)]
-        kept = [(m, *named) for m in self.modules for named in m.named_buffers(recurse=False)]
+        kept = [(m, *named) for m in self.modules for named in own_buffers(m)]
         for module, name, buffer in kept:
             setattr(module, name, buffer.clone())
         written = [self.parameters[index] for index in self.training.written]
