@@ -28,8 +28,9 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
     last = history.latest
     folds, positive = (last.folds, last.positive) if last else (None, False)
-    pairs = zip(test.tolist(), error.tolist(), strict=True)
-    low, high = zip(*(error_interval(*pair, folds, 0.95, positive) for pair in pairs), strict=True)
+    rows = zip(test.tolist(), error.tolist(), history.columns["gap"], strict=True)
+    bounds = (error_interval(mean, se, folds, 0.95, positive, gap) for mean, se, gap in rows)
+    low, high = zip(*bounds, strict=True)
     ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
     if history.best:
         step = history.best.step

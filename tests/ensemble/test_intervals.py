@@ -31,3 +31,12 @@ def test_edges(positive):
     assert error_interval(1e-9, 1, 5, 0.95, positive)[1] > 1
     with pytest.raises(ValueError, match="between 0 and 1"):
         error_interval(1, 1, 5, 95, positive)
+
+
+def test_the_lower_bound_allows_for_the_rows_that_the_copies_lack():
+    """Least squares with 40 features and unit noise has the errors 1 + 40 / n and 1 - 40 / n."""
+    rows, copy_rows = 1000, 800
+    estimate = 1 + 40 / copy_rows
+    low, high = error_interval(estimate, 0.0, 5, 0.95, True, gap=estimate - (1 - 40 / rows))
+    assert low == pytest.approx(1 + 40 / rows, abs=2e-3)
+    assert high == estimate

@@ -66,7 +66,8 @@ class History:
         estimate = self.best if best else self.latest
         assert estimate is not None
         error, spread = estimate.values["test_error"], estimate.values["test_error_se"]
-        return error_interval(error, spread, estimate.folds, coverage, estimate.positive)
+        gap = estimate.values["gap"]
+        return error_interval(error, spread, estimate.folds, coverage, estimate.positive, gap)
 
     def _beats_best(self, estimate: Estimate) -> bool:
         error = estimate.values["test_error"]

@@ -15,7 +15,12 @@ def check_coverage(coverage: float) -> None:
 
 
 def error_interval(
-    error: float, standard_error: float, folds: int | None, coverage: float, positive: bool
+    error: float,
+    standard_error: float,
+    folds: int | None,
+    coverage: float,
+    positive: bool,
+    gap: float = 0.0,
 ) -> tuple[float, float]:
     """A normal interval, widened because the rows' losses are not independent.
 
@@ -23,6 +28,10 @@ def error_interval(
     ``sqrt(1 + K / (K - 1))``, as in Nadeau and Bengio's corrected t. ``folds=None`` stands for the
     Onsager method. If the loss is never negative (``positive``), the interval is symmetric on the
     log scale: a sample that misses the rare large losses has both a low mean and a low spread.
+
+    The copies train on fewer rows than the model. If the test and the training error lie ``c / n``
+    on either side of their limit, that makes the estimate too high by ``gap / (2 (K - 1))``. It
+    need not be, so only the lower bound makes room for it.
 
     >>> [round(bound, 2) for bound in error_interval(1.0, 0.1, 5, 0.95, positive=True)]
     [0.75, 1.34]
@@ -32,9 +41,10 @@ def error_interval(
     margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening * standard_error
     if math.isnan(error + margin):
         return math.nan, math.nan
+    bias = gap / (2 * (folds - 1)) if folds and gap > 0 else 0.0
     if not positive:
-        return error - margin, error + margin
+        return error - bias - margin, error + margin
     if error <= 0:
         return 0.0, margin
     factor = math.exp(min(margin / error, 700))  # Beyond that, exp overflows.
-    return error / factor, error * factor
+    return (error - bias) / factor, error * factor
