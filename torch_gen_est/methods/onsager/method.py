@@ -11,20 +11,19 @@ from torch import Tensor
 from torch_gen_est.base.devices import select, send
 from torch_gen_est.base.errors import UnsupportedSetupError
 from torch_gen_est.base.ranks import copy_to
-from torch_gen_est.methods.onsager import regime, tangents, verdicts
+from torch_gen_est.methods.onsager import regime
 from torch_gen_est.methods.onsager.assumptions import cause, objections, skip_problem
 from torch_gen_est.methods.onsager.curvature import Curvature
 from torch_gen_est.methods.onsager.features import Features, Profile
 from torch_gen_est.methods.onsager.first_layer import Head, linear_calls
-from torch_gen_est.methods.onsager.holding import HeldCurvature
 from torch_gen_est.methods.onsager.observer import Observation, Observer
 from torch_gen_est.methods.onsager.recursion import Recursion
-from torch_gen_est.methods.onsager.rowwise import TangentCorrection
+from torch_gen_est.methods.onsager.regime import Stiffness
 from torch_gen_est.methods.onsager.sgd import Rule
 from torch_gen_est.methods.onsager.sizes import Sizes
 from torch_gen_est.methods.onsager.spectrum import Spectrum
-from torch_gen_est.methods.onsager.stiffness import Stiffness
-from torch_gen_est.methods.onsager.tracking import TrackedRows
+from torch_gen_est.methods.onsager.tangent_correction import TangentCorrection
+from torch_gen_est.methods.onsager.tracking import HeldCurvature, TrackedRows
 from torch_gen_est.methods.protocol import Predictions, Run, concatenate
 from torch_gen_est.rows.protocol import at_least_two
 from torch_gen_est.scoring.experiment import Experiment
@@ -71,7 +70,7 @@ class Onsager:
         self._backlog: list[Observation] = []
         self._recursion: Recursion | None = None
         self._recursion_only = paper or blocks is not None or tracked_rows is not None
-        self._rowwise: TangentCorrection | None = None
+        self._tangents: TangentCorrection | None = None
         self._held = HeldCurvature()
         self._known: tuple[int, Profile] | None = None
         self._curvature: Curvature = "hessian"
@@ -98,7 +97,7 @@ class Onsager:
         undecided = self._run.clock.epochs == 0 and not self._paper
         kinds: list[Curvature] = ["hessian", "gauss-newton"] if undecided else [self._curvature]
         wanted = None if self._held.serves() else self._tracked.mask()
-        self._observer.end_batch(record, wanted, [] if self._rowwise else kinds)
+        self._observer.end_batch(record, wanted, [] if self._tangents else kinds)
 
     def step(self, step: StepRecord) -> None:
         observation = self._observer.step(step, self._run.clock.epochs)
@@ -109,9 +108,9 @@ class Onsager:
         elif not self._recursion_only:
             observation = self._held.complete(observation, len(self._run.rows))
         context = step.batches[-1].context
-        if self._rowwise is not None:
-            self._rowwise.add(observation, context)
-            self._rowwise.settle_if_due(context)
+        if self._tangents is not None:
+            self._tangents.add(observation, context)
+            self._tangents.settle_if_due(context)
         elif self._recursion is not None:
             self._advance(self._recursion, observation, context)
             self._stiffness.add(observation)
@@ -125,15 +124,15 @@ class Onsager:
             if self._choose(profile, context):
                 self._tracked.choose(self._run.rows.keys, self._rows_to_come())
                 self._recursion = None
-                self._rowwise = self._new_rowwise(self._features.gram(context))
+                self._tangents = self._new_tangents(self._features.gram(context))
                 for observation in self._backlog:
-                    self._rowwise.add(observation, context)
-                self._rowwise.settle_if_due(context)
+                    self._tangents.add(observation, context)
+                self._tangents.settle_if_due(context)
             else:
                 self._replay(profile, context, final=True)
             self._backlog, self._stiffness = [], Stiffness(self._curvature)
         elif problem := self._stiffness.shortfall(self._mean_length):
-            verdicts.warn_of_steps(self._run.notices, problem, self._run.clock.epochs + 1)
+            regime.warn_of_steps(self._run.notices, problem, self._run.clock.epochs + 1)
         self._stiffness.clear()
 
     def review(self, experiment: Experiment) -> None:
@@ -141,9 +140,9 @@ class Onsager:
             raise UnsupportedSetupError([cause(problem)])
 
     def predict(self, context: StepContext) -> Predictions:
-        run, rowwise = self._run, self._rowwise
+        run, tangents = self._run, self._tangents
         shift, later = (
-            rowwise.shifts(context) if rowwise else (self._recursion_shift(context), None)
+            tangents.shifts(context) if tangents else (self._recursion_shift(context), None)
         )
         run.scratch.load_weights()
         own = [
@@ -171,7 +170,7 @@ class Onsager:
             "fitted_rows": self._fitted_rows,
             "spectrum": recursion and list(recursion.spectrum),
             "recursion": recursion and recursion.state_dict(),
-            "tangents": self._rowwise and self._rowwise.state_dict(),
+            "tangents": self._tangents and self._tangents.state_dict(),
         }
 
     def load_state_dict(
@@ -198,8 +197,8 @@ class Onsager:
         ]
         if state["tangents"] is not None:
             gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
-            self._rowwise = self._new_rowwise(gram)
-            self._rowwise.load_state_dict(state["tangents"], same_optimizer)
+            self._tangents = self._new_tangents(gram)
+            self._tangents.load_state_dict(state["tangents"], same_optimizer)
         if state["recursion"] is not None:
             self._recursion = self._new_recursion(Spectrum(*state["spectrum"]))
             self._recursion.load_state_dict(state["recursion"], same_optimizer)
@@ -249,27 +248,25 @@ class Onsager:
         notices = self._run.notices
         shortfall = regime.recursion_shortfall(profile, self._width)
         stiff = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
-        rowwise = (
+        tangents = (
             bool(shortfall or stiff)
             and not self._recursion_only
             and self._sizes.claim_tangents(context, self._optional)
         )
-        if rowwise:
+        if tangents:
             shortfall, stiff = regime.tangents_shortfall(profile, self._width), None
         if self._optional and (problem := shortfall or stiff):
             raise UnsupportedSetupError([cause(problem)])
         if self._paper:
-            verdicts.check_isotropy(notices, profile, self._features.isotropic())
+            regime.check_isotropy(notices, profile, self._features.isotropic())
         if shortfall:
-            verdicts.warn_of_features(notices, shortfall, rowwise)
+            regime.warn_of_features(notices, shortfall, tangents)
         elif stiff:
-            verdicts.warn_of_steps(notices, stiff, epoch=1)
-        return rowwise
+            regime.warn_of_steps(notices, stiff, epoch=1)
+        return tangents
 
-    def _new_rowwise(self, gram: Tensor) -> TangentCorrection:
-        return TangentCorrection(
-            self._run, self._head, self._features, tangents.Tangents(gram, self._width)
-        )
+    def _new_tangents(self, gram: Tensor) -> TangentCorrection:
+        return TangentCorrection(self._run, self._head, self._features, gram)
 
     def _recursion_shift(self, context: StepContext) -> Tensor:
         recursion = self._recursion
@@ -280,7 +277,7 @@ class Onsager:
         shift = recursion.correction()
         if not self._paper:
             shift.mul_(self._scales()[:, None])
-        return shift.where(recursion.gain() < regime.LARGEST_GAIN, math.nan)
+        return shift if recursion.gain() < regime.LARGEST_GAIN else shift.fill_(math.nan)
 
     def _profile(self, context: StepContext) -> Profile:
         """Fitted again only if rows have come since."""

@@ -12,12 +12,38 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gen_est.base.devices import select, send
-from torch_gen_est.methods.onsager.blocks import Block, pair_to_merge
 from torch_gen_est.methods.onsager.sgd import Rule
 from torch_gen_est.methods.onsager.spectrum import Spectrum
 
 SLOTS_AT_A_TIME = 6
 _SMALLEST_UNIT = 1e-12
+
+
+class Block(NamedTuple):
+    """The steps ``start <= t < end``, held in a slot of the state. ``weight`` sums their units."""
+
+    slot: int
+    start: int
+    end: int
+    weight: float
+
+    @property
+    def steps(self) -> int:
+        return self.end - self.start
+
+
+def pair_to_merge(blocks: list[Block], steps_done: int) -> int:
+    """The ``i`` for which blocks ``i`` and ``i + 1`` lose least by merging.
+
+    A block may be long in proportion to its distance from now, or from the start of training:
+    the response changes fastest in the newest steps, and the gradients in the earliest.
+    """
+
+    def coarseness(index: int) -> float:
+        start, end = blocks[index].start, blocks[index + 1].end
+        return (end - start) / min(steps_done - end + 1, 4 * (start + 2))
+
+    return min(range(len(blocks) - 1), key=coarseness)
 
 
 class _Slot(NamedTuple):
@@ -153,14 +179,14 @@ class Recursion:
         """(m, q): what undoes each row's pull on its own pre-activation, before its scale c."""
         return F.linear(self.pull, self._total_response())
 
-    def gain(self) -> Tensor:
+    def gain(self) -> float:
         """The response over the free one. Curvature damps it, so far above 1 means a blow-up."""
-        weights = np.zeros(self.slots, dtype=np.float32)
-        for block in self.blocks:
-            weights[block.slot] = block.weight
-        sizes = self.response.abs().amax(1).view(-1, self.slots, self.width).amax(2)
-        sizes *= send(torch.from_numpy(weights), sizes.device)
-        return sizes[:-1].amax(0).sum() / sizes[-1].sum().clamp_(min=1e-30)
+        sizes = np.abs(self.response.numpy(force=True)).max(1)
+        *damped, free = sizes.reshape(-1, self.slots, self.width).max(2).tolist()
+        largest = list(map(max, zip(*damped, strict=True)))
+        actual = sum(largest[block.slot] * block.weight for block in self.blocks)
+        undamped = sum(free[block.slot] * block.weight for block in self.blocks)
+        return actual / undamped if undamped else 0.0
 
     def state_dict(self) -> dict[str, Any]:
         """Each block of the free response is a multiple of the identity, saved as one number."""

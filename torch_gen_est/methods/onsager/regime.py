@@ -1,7 +1,16 @@
-"""Which form of the correction a run gets, where it can be trusted, and the sizes it needs."""
+"""Which form of the correction a run gets, where it can be trusted, and what is said if not."""
 
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base.errors import Notices
 from torch_gen_est.methods.onsager.curvature import Curvature
 from torch_gen_est.methods.onsager.features import Profile
+from torch_gen_est.methods.onsager.observer import Observation
+from torch_gen_est.methods.onsager.spectrum import Spectrum
 
 _DIMENSIONS_PER_UNIT = 15  # For the Hessian to be stable in the recursion.
 _DIMENSIONS_FOR_RECURSION = 20
@@ -14,6 +23,8 @@ MOST_OPERATIONS = 2 * 10**10  # In one stretch of the tangents: under a second o
 MOST_OPERATIONS_FOR_AUTO = 2 * 10**9  # Beyond this folds are cheaper.
 LARGEST_GAIN = 10.0
 FULL_BATCH_ROWS = 32  # Tracked rows that suffice if each is in every step.
+_MOST_STIFFNESS = 0.8
+_KIND = "regime"  # Of all warnings here, so that only the first is given.
 
 
 def recursion_shortfall(profile: Profile, width: int) -> str | None:
@@ -64,4 +75,68 @@ def _too_few_dimensions(profile: Profile, width: int, per_unit: int) -> str | No
     return (
         f"the features' effective dimension is {found:.0f}, and the Onsager correction needs "
         f"{needed} for a first layer of width {width}"
+    )
+
+
+class Stiffness:
+    """The mean over rows of ``lr |x|^2 |L|``: the share of its residual that a row's step removes.
+
+    Near 1, training is at the edge of stability, and the noise of sampled rows and merged blocks
+    can tip the recursion over it.
+    """
+
+    def __init__(self, kind: Curvature, observations: Iterable[Observation] = ()) -> None:
+        self._kind, self._rows = kind, 0
+        self._sum: Any = 0.0  # On the device until it is needed, like the last one's size.
+        self._last: tuple[Tensor, Any] | None = None
+        for observation in observations:
+            self.add(observation)
+
+    def add(self, observation: Observation) -> None:
+        curvature = observation.curvatures[self._kind]
+        if self._last is None or self._last[0] is not curvature:  # One may serve several steps.
+            self._last = curvature, torch.linalg.vector_norm(curvature, dim=(1, 2)).sum()
+        self._sum += observation.rule.lr * self._last[1]
+        self._rows += len(curvature)
+
+    def clear(self) -> None:
+        self._sum, self._rows = 0.0, 0
+
+    def shortfall(self, mean_length: float) -> str | None:
+        """Why the steps are too large for the recursion, or None."""
+        if self._last and isinstance(self._sum, Tensor):
+            self._sum, size = torch.stack([self._sum, self._last[1]]).tolist()
+            self._last = self._last[0], size
+        share = mean_length * self._sum / max(self._rows, 1)
+        if not share > _MOST_STIFFNESS:
+            return None
+        return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
+
+
+def check_isotropy(notices: Notices, profile: Profile, isotropic: Spectrum) -> None:
+    assumed = isotropic.counts[0]
+    variance, found = profile.mean_length / assumed, profile.spectrum.effective_dimension
+    if not 0.8 < variance < 1.25 or found < assumed / 2:
+        notices.warn(
+            _KIND,
+            'method="paper" assumes independent features of unit variance. These have mean square '
+            f"{variance:.2g} and {found:.0f} effective dimensions of {assumed:.0f}, so the "
+            'estimate can be several times too high. Use method="auto".',
+        )
+
+
+def warn_of_features(notices: Notices, shortfall: str, tangents: bool) -> None:
+    expected = "5 to 50% off" if tangents else "20 to 50% off, mostly too low"
+    notices.warn(
+        _KIND,
+        f"This run is outside the regime of the estimate: {shortfall}. Late in training, expect "
+        f'it to be {expected}. method="folds" has no such limit.',
+    )
+
+
+def warn_of_steps(notices: Notices, shortfall: str, epoch: int) -> None:
+    notices.warn(
+        _KIND,
+        f"In epoch {epoch} this run is outside the regime of the estimate: {shortfall}. It can be "
+        'several times too high. Lower the rate, or use method="folds".',
     )

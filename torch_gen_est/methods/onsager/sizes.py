@@ -6,7 +6,7 @@ from torch_gen_est.base.memory import describe
 from torch_gen_est.methods.onsager import regime, tangents
 from torch_gen_est.methods.onsager.first_layer import Head
 from torch_gen_est.methods.onsager.recursion import SLOTS_AT_A_TIME, footprint
-from torch_gen_est.methods.onsager.rowwise import MOST_UPPER_PARAMETERS
+from torch_gen_est.methods.onsager.tangent_correction import MOST_UPPER_PARAMETERS
 from torch_gen_est.methods.onsager.tracking import TrackedRows
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.training.context import StepContext

@@ -25,8 +25,9 @@ MOST_UPPER_PARAMETERS = 2048
 class TangentCorrection:
     """Every rank holds all rows, and does the same work."""
 
-    def __init__(self, run: Run, head: Head, features: Features, tangents: Tangents) -> None:
-        self._run, self._head, self._features, self.tangents = run, head, features, tangents
+    def __init__(self, run: Run, head: Head, features: Features, gram: Tensor) -> None:
+        self._run, self._head, self._features = run, head, features
+        self.tangents = Tangents(gram, head.layer.out_features)
         self._upper = _upper_rates(run, head)
 
     def add(self, observation: Observation, context: StepContext) -> None:
