@@ -56,10 +56,10 @@ def on_nodes(model, graphs):
 
 
 class Opaque:
-    __slots__ = ("pair",)
+    __slots__ = ("kind", "pair")
 
     def __init__(self, items):
-        self.pair = default_collate(items)
+        self.kind, self.pair = Graphs, default_collate(items)
 
 
 def on_opaque(model, batch):

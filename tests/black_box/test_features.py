@@ -64,6 +64,19 @@ def test_groups_in_an_augmented_batch(groups):
     assert len(folds.unique()) == 5
 
 
+def test_groups_in_an_attribute_of_the_batch():
+    class Batch:
+        def __init__(self, items):
+            *self.pair, self.site = default_collate(items)
+            self.lock = lambda: None  # Such a batch cannot be hashed.
+
+    rows = [(*pair, index // 4) for index, pair in enumerate(FEW)]
+    model = Stepper(lambda model, batch: squared(model, batch.pair))
+    folds = fit(model, whole(rows, collate_fn=Batch), epochs=1, groups="site").out_of_sample().fold
+    assert folds.view(10, 4).equal(folds[::4, None].expand(10, 4))
+    assert len(folds.unique()) == 5
+
+
 def test_each_rows_loss_at_the_best_step():
     make = partial(Stepper, log_cosh, mlp(4, 32, 1), partial(torch.optim.Adam, lr=0.05))
     model, estimator = run(make, whole(), 12, restore_best=True)

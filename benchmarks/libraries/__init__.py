@@ -1,0 +1,1 @@
+"""Other people's modules, each with ``GeneralizationEstimator()`` and no argument."""
