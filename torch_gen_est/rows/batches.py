@@ -242,8 +242,9 @@ def _children(node: Any) -> list[tuple[Any, Any]] | None:
         return None if plain else list(enumerate(node))
     if isinstance(node, Mapping):
         return list(node.items())
-    if dataclasses.is_dataclass(node):
-        return [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)]
+    if dataclasses.is_dataclass(type(node)):
+        names = (field.name for field in dataclasses.fields(node))
+        return [(name, getattr(node, name)) for name in names if hasattr(node, name)]
     return None
 
 
