@@ -133,9 +133,10 @@ class Layout:
             key = top[key] if -len(top) <= key < len(top) else key
         if key in keys:
             return keys.index(key)
+        other = "pass one label per item as groups=" if argument == "groups" else "leave it out"
         raise refusal(
             f"{argument}={key!r} names no per-row part of the batch",
-            f"set {argument}= to one of {', '.join(map(repr, keys))}",
+            f"set {argument}= to one of {', '.join(map(repr, keys))}" if keys else other,
         )
 
     def key(self, index: int) -> int | str:
@@ -179,6 +180,11 @@ class Layout:
 def clone(batch: Any) -> Any:
     """A copy that can be changed without harm to the batch."""
     return _rebuild(batch, {path: _clone_leaf(leaf) for path, leaf in _leaves(batch)})
+
+
+def repacked(batch: Any) -> Any:
+    """The same parts, in new containers."""
+    return _rebuild(batch, {})
 
 
 def _clone_leaf(leaf: Any) -> Any:

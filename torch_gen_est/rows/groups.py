@@ -58,6 +58,9 @@ class Groups:
     def _read(self, rows: Rows, ids: Tensor) -> list[int]:
         if isinstance(self._spec, int | str):
             batch = rows.batch(ids, evaluate=True)
+            if not rows.stored and isinstance(self._spec, str):  # An attribute, as of graphs.
+                found = getattr(batch, self._spec, None)
+                batch = batch if found is None or callable(found) else {self._spec: found}
             layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, len(ids))
             return label_keys(layout.values(layout.split(batch), layout.find(self._spec, "groups")))
         if callable(self._spec):

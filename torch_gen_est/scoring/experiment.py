@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gen_est.base.devices import COARSE_EPS, is_coarse
 from torch_gen_est.base.randomness import reseed
-from torch_gen_est.rows.batches import Layout, clone
+from torch_gen_est.rows.batches import Layout, clone, repacked
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.objective import read
@@ -87,8 +87,7 @@ class Experiment:
     def survey(self) -> Survey | None:
         """What the step calls, or None if it returns no loss."""
         batch = self.batch()
-        whole = self.layout.join(self.layout.split(batch))  # The step may pop from its own.
-        survey = Survey(self.layout, whole, self.rows)
+        survey = Survey(self.layout, repacked(batch), self.rows)  # The step may pop from its own.
         with survey.watching(self.scratch):
             loss = self.scratch.loss(batch, self.context, evaluate=True)
         return None if loss is None else survey
