@@ -35,7 +35,11 @@ from torch_gen_est.methods.protocol import Run
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.source import Source
-from torch_gen_est.training.checks import cannot_copy, warn_of_recurrent_dropout
+from torch_gen_est.training.checks import (
+    cannot_copy,
+    warn_of_handed_rows,
+    warn_of_recurrent_dropout,
+)
 from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
 from torch_gen_est.training.optimizers import averages
@@ -368,6 +372,8 @@ class Engine:
                 intake.label(batch, own)
                 if self._following is None:
                     self._following = self._prepare(intake, own, context, late)
+        if intake.rows.fixed > 1:
+            warn_of_handed_rows(context, intake.rows.fixed, self.notices)
         if stored and not intake.rows.stored and self._following:
             problem = "the rows turned out not to be fixed tensors (augmentation or padding)"
             if not self._following.methods.prefer_folds(problem):

@@ -7,6 +7,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import Cause, Notices
+from torch_gen_est.training.context import Handed, StepContext
 
 
 def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause]:
@@ -55,6 +56,18 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
 
 def is_lazy(model: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, model.parameters()))
+
+
+def warn_of_handed_rows(context: StepContext, rows: int, notices: Notices) -> None:
+    """For a step that takes only so many rows, perhaps because a hook made a value for each."""
+    for name, handed in (pair for own in context.attributes for pair in own.items()):
+        if type(handed) is Handed and getattr(handed.value, "shape", ())[:1] == (rows,):
+            notices.warn(
+                "handed rows",
+                f"A hook sets {name!r} to one value for each row of the batch. The copies have "
+                "other rows, so if the step uses these values the estimate can be far off. "
+                "Compute them in training_step, or add them to the batch.",
+            )
 
 
 def warn_of_recurrent_dropout(model: nn.Module, notices: Notices) -> None:

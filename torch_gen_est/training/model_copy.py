@@ -4,7 +4,7 @@ import copy
 import pickle
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from types import SimpleNamespace
+from types import CellType, FunctionType, SimpleNamespace
 from typing import Any
 
 import torch
@@ -156,9 +156,23 @@ class ModelCopy:
     def _own(self, value: Any) -> Any:
         if (found := self.training.stand_in(value)) is not None:
             return found
+        if type(value) is FunctionType:
+            return _rebound(value, self.memo())
         with suppress(*_UNCOPYABLE), _DetachOnCopy():
             return copy.deepcopy(value, self.memo())
         return Sink() if is_writer(value) else value
+
+
+def _rebound(function: Any, memo: dict[int, Any]) -> Any:
+    """A closure over the user's layers must call a copy's."""
+    cells = list(function.__closure__ or ())
+    for place, cell in enumerate(cells):
+        with suppress(KeyError, ValueError):  # Something else, or nothing yet.
+            cells[place] = CellType(memo[id(cell.cell_contents)])
+    own = FunctionType(function.__code__, function.__globals__, closure=tuple(cells))
+    own.__defaults__, own.__kwdefaults__ = function.__defaults__, function.__kwdefaults__
+    vars(own).update(vars(function))
+    return own
 
 
 def tensors_of(parameters: Sequence[Tensor], modules: Sequence[nn.Module]) -> list[Tensor]:

@@ -62,7 +62,12 @@ class Recorder:
         if not self.has_same_optimizer():
             self.optimizer.forget()
         self._followed = self._armed
-        self.training, self.window, self.context, self._started = self._describe(), [], None, False
+        old, new = self.training if self._started else None, self._describe()
+        if old and [*map(type, old.modules)] == [*map(type, new.modules)]:
+            new.attributes.version = old.attributes.version  # The open window can go on.
+        else:
+            self.window = []
+        self.training, self.context, self._started = new, None, False
         return self.training
 
     def start(self, scratch: ModelCopy) -> None:
