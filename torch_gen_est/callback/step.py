@@ -161,7 +161,7 @@ class LightningStep(TrainingStep):
         return batch
 
     def loss(self, copy: Any, batch: Any, context: StepContext) -> Tensor | None:
-        vars(self._stand_in).update(context.counters, training=True, validating=False)
+        self.show_counters(context)
         index = (context.counters["batch_index"],) if self._takes_index else ()
         self._losses, self._scale = [], context.loss_scale or 1.0
         try:
@@ -191,6 +191,9 @@ class LightningStep(TrainingStep):
         else:
             loss.backward(inputs=parameters)
         copy.on_after_backward()
+
+    def show_counters(self, context: StepContext) -> None:
+        vars(self._stand_in).update(context.counters, training=True, validating=False)
 
     def edit_gradients(self, copy: Any, optimizer: Optimizer) -> None:
         copy.on_before_optimizer_step(optimizer)

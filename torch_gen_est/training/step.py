@@ -126,6 +126,9 @@ class TrainingStep:
     def backward(self, copy: nn.Module, loss: Tensor, parameters: list[nn.Parameter]) -> None:
         loss.backward(inputs=parameters)
 
+    def show_counters(self, context: StepContext) -> None:
+        """Let the copies' hooks see those of ``context``, as :meth:`loss` does."""
+
     def edit_gradients(self, copy: nn.Module, optimizer: Optimizer) -> None:
         if self._clip is not None:
             self._clip(copy)

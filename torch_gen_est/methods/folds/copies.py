@@ -150,6 +150,9 @@ class Copies:
                         member.adopt(update)
                         member.clear()
                     else:
+                        if self._stack and run.training.edits_gradients:  # It has run no step.
+                            member.model.enter(job.contexts[-1])
+                            run.training.show_counters(job.contexts[-1])
                         member.update(update, loss, partial(self._sum, member, own, job.contexts))
         return interrupt
 
