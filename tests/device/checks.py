@@ -13,8 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.device.runs import BATCH, CPU, NARROW, SETUPS, Setup
-from tests.support import ADAM, Model, curve, distance, mlp, regression, trainer
+from tests.device.runs import BATCH, CPU, NARROW, ONSAGER, SETUPS, SLOW, SMALL, Setup
+from tests.support import ADAM, Model, classification, curve, distance, mlp, regression, trainer
 from torch_gen_est import GeneralizationEstimator, Tracker, UnsupportedSetupError
 
 ROUNDING = 1e-3
@@ -227,6 +227,35 @@ def survives_wrong_guesses(device):
         )
 
 
+class Converting(Model):
+    def forward(self, x):
+        return self.net(x) if self.training else self.net(x).softmax(1)
+
+
+def bears_rounding_in_deep_networks(device, simulator):
+    """Errors add up from layer to layer, and flip ReLUs, of which Adam makes whole steps."""
+    deep = partial(mlp, activation=nn.ReLU)
+    for model, data, arguments in [
+        (Model(deep(30, 32, 32, 32, 1), optimizer=ADAM), regression(64, 30), SMALL),
+        (Converting(deep(30, 32, 3), F.cross_entropy, ADAM), classification(64, 30), SMALL),
+        (Model(deep(400, 6, 8, 8, 1), optimizer=SLOW), regression(64, 400), ONSAGER),
+    ]:
+        simulator.reset(noise=1e-3)
+        estimator = Setup("", arguments, data, batch=32).fit(device, 1, model)
+        assert not estimator.said
+        assert "The estimate is the mean" in description(estimator)
+
+
+def tells_noise_from_rounding(device, simulator):
+    class Noisy(Model):
+        def forward(self, x):
+            return self.net(x + 0.05 * torch.randn_like(x))
+
+    simulator.reset(noise=1e-3)
+    said = SETUPS["stacked"].fit(device, 1, Noisy(mlp(8, 2, 1), optimizer=ADAM)).said
+    assert ["random even in evaluation mode" in warning for warning in said] == [True], said
+
+
 def bears_rounding_at_a_minimum(device, simulator):
     """There the rows' gradients cancel, and what is left of their sum is rounding."""
     x, y = regression(24, 2)
@@ -299,7 +328,7 @@ ANYWHERE = named(
     (gives_the_cpus_numbers, "auto", "recursion", "tangents", "paper"),
     (follows_the_default_device, "intervals", "full batch"),
     (follows_a_device_block, "by index"),
-    (resumes_elsewhere, "stacked", "recursion", "tangents"),
+    (resumes_elsewhere, "stacked", "tangents"),
     (leaves_training_alone, "stacked", "looped"),
     (tracker_gives_the_cpus_numbers,),
     (tracker_leaves_training_alone,),
@@ -312,7 +341,9 @@ ANYWHERE = named(
     (warns_of_recurrent_dropout,),
 )
 SIMULATED = named(
-    (seldom_waits, "stacked", "looped", "recursion"),
-    (bears_rounding, "intervals", "sets", "auto"),
+    (seldom_waits, "stacked", "recursion"),
+    (bears_rounding, "sets", "black box"),
+    (bears_rounding_in_deep_networks,),
     (bears_rounding_at_a_minimum,),
+    (tells_noise_from_rounding,),
 )

@@ -1,5 +1,7 @@
 """Checking, as epochs go by, that the step is still the one that was studied."""
 
+from torch import Tensor
+
 from torch_gen_est.base.devices import rehearsed
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal
 from torch_gen_est.engine.choice import Methods
@@ -98,11 +100,11 @@ class Review:
         experiment = Experiment(
             run.scratch, run.rows, context, ids.repeat(run.rows.most)[: run.rows.most]
         )
-        before, now = (
-            run.scorer.read(run.scratch, experiment.batch(), 1, each)[0]
-            for each in (earlier, context)
-        )
-        return any(run.ranks.gather(not close(before, now)))
+
+        def read(at: StepContext = earlier) -> Tensor:
+            return run.scorer.read(run.scratch, experiment.batch(), 1, at)[0]
+
+        return any(run.ranks.gather(not close(read(), read(context), again=read)))
 
     def _experiment(self, context: StepContext) -> Experiment:
         self._run.scratch.load_weights()

@@ -157,13 +157,11 @@ def needs_predictions(experiment: Experiment, options: Options) -> list[Cause]:
 
 
 def check_noise(experiment: Experiment, scorer: Scorer, notices: Notices) -> None:
-    first, second = (
-        scorer.read(
-            experiment.scratch, experiment.batch(seed=seed), experiment.rows, experiment.context
-        )[0]
-        for seed in (0, 1)
-    )
-    if not close(first, second, same_shapes=True):
+    def read(seed: int = 0) -> Tensor:
+        batch = experiment.batch(seed=seed)
+        return scorer.read(experiment.scratch, batch, experiment.rows, experiment.context)[0]
+
+    if not close(read(), read(seed=1), again=read):
         notices.warn(
             "noise",
             "The training step is random even in evaluation mode, so the estimate is the error "
@@ -190,9 +188,9 @@ def _settle(
         training.evaluation = Evaluation()
         with suppress(Exception):
             if objective := recognised():
-                plain = experiment.read(objective.tap)
+                plain, tap = experiment.read(objective.tap)[0], objective.tap
                 training.evaluation = Evaluation(kept)
-                if close(plain[0], experiment.read(objective.tap)[0]):
+                if close(experiment.read(tap)[0], plain, again=lambda: experiment.read(tap)[0]):
                     training.evaluation = Evaluation()
                     return objective
     training.evaluation = unmixed(experiment, Evaluation(kept))

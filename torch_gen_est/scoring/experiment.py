@@ -19,6 +19,8 @@ from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import ModelCopy
 
 Edits = dict[int, Callable[[Tensor], Tensor]]
+_REPEATS, _MARGIN = 6, 4
+_MOST_JITTER = 0.05  # Of the largest entry. More is no kernel's doing.
 
 
 @dataclass(frozen=True)
@@ -131,12 +133,31 @@ class Experiment:
         return Trial(seen[0].detach(), seen[1], total.detach().sum().item(), slope)
 
 
-def close(first: Tensor, second: Tensor, same_shapes: bool = False) -> bool:
-    """Equal but for rounding, which on a GPU depends on the shapes and may differ between runs."""
+def close(
+    first: Tensor,
+    second: Tensor,
+    same_shapes: bool = False,
+    again: Callable[[], Tensor | None] | None = None,
+) -> bool:
+    """Equal but for rounding, which on a GPU depends on the shapes and may differ between runs.
+
+    ``again`` repeats the very run that gave ``first``, to show how much it differs by itself.
+    """
     if first.shape != second.shape or not first.is_floating_point() or not first.numel():
         return first.shape == second.shape and first.equal(second)
     share = 5 * COARSE_EPS if is_coarse(first) else 1e-4
     share = max(share / 50 if same_shapes else share, 2 * torch.finfo(first.dtype).eps)
     first, second = first.detach(), second.detach().to(first.dtype)
     scale = float(first.nan_to_num(0.0, 0.0, 0.0).abs().max())
-    return torch.allclose(first, second, rtol=share, atol=share * scale, equal_nan=True)
+    if torch.allclose(first, second, rtol=share, atol=share * scale, equal_nan=True):
+        return True
+    if again is None or first.is_cpu:
+        return False
+    gap, jitter = float((first - second).abs().max()), 0.0
+    for _ in range(_REPEATS if gap <= _MOST_JITTER * scale else 0):
+        if (repeat := again()) is None or repeat.shape != first.shape:
+            return False
+        jitter = max(jitter, float((first - repeat.detach()).abs().max()))
+        if not 0 < _MARGIN * jitter < gap:
+            return jitter > 0
+    return False

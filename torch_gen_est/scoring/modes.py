@@ -5,6 +5,7 @@ module that returns probabilities or undoes a scaling only then would hand the l
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,11 +36,12 @@ class _Outcome:
     every: Counter[str]
     reads: set[int]
     writes: bool
+    again: Callable[[], Tensor | None]
 
     def equals(self, other: "_Outcome") -> bool:
         if self.loss is None or other.loss is None:
             return self.loss is other.loss
-        return close(self.loss, other.loss, same_shapes=True)
+        return close(self.loss, other.loss, same_shapes=True, again=self.again)
 
 
 def converting_modules(experiment: Experiment, notices: Notices) -> frozenset[int]:
@@ -94,7 +96,7 @@ def unmixed(experiment: Experiment, evaluation: Evaluation) -> Evaluation:
         experiment.scratch.training.evaluation = replace(evaluation, order=order)
         first, others = experiment.loss(), map(experiment.loss, (1, 2))
         return first is not None and any(
-            other is not None and not close(first, other, same_shapes=order != "same")
+            other is not None and not close(first, other, order != "same", again=experiment.loss)
             for other in others
         )
 
@@ -137,7 +139,8 @@ def _run(experiment: Experiment, training: Any, seed: int = 0) -> _Outcome:
         after = scratch.tensors()[start:]
         writes = len(before) != len(after) or not all(map(torch.equal, before, after))
     loss = loss if loss is None else loss.detach()
-    return _Outcome(loss, calls.names, calls.every, calls.reads, writes)
+    did = calls.names, calls.every, calls.reads, writes
+    return _Outcome(loss, *did, again=lambda: _run(experiment, training, seed).loss)
 
 
 class _Calls(TorchFunctionMode):

@@ -53,15 +53,16 @@ def black_box(experiment: Experiment) -> Scorer:
     ids = experiment.ids[: max(2, experiment.rows // 3)]
     if experiment.known.fixed or experiment.known.single:
         return Scorer(None, averaged=True)
-    losses = [experiment.on(ids.repeat(times)).loss() for times in (1, 2, 3)]
-    again = experiment.on(ids).loss(seed=1)
-    once, twice, thrice, other = (
-        torch.tensor(torch.nan) if loss is None else loss.detach().mean().cpu()
-        for loss in (*losses, again)
-    )
-    if not close(once, other):
+
+    def mean(times: int = 1, seed: int = 0) -> Tensor:
+        loss = experiment.on(ids.repeat(times)).loss(seed)
+        value = torch.tensor(torch.nan) if loss is None else loss.detach().mean()
+        return value.to(experiment.scratch.training.device)
+
+    once, twice, thrice = map(mean, (1, 2, 3))
+    if not close(once, mean(seed=1), again=mean):
         return Scorer(None, averaged=not bool(thrice / once > 2))
-    if close(once, twice) or not (once + twice + thrice).isfinite():
+    if close(once, twice, again=mean) or not (once + twice + thrice).isfinite():
         return Scorer(None, averaged=True)
     summed = bool((thrice - 2 * twice + once).abs() < 0.1 * (twice - once).abs())
     return Scorer(None, averaged=not summed, grows=not summed)

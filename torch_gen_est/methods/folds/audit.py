@@ -1,6 +1,7 @@
 """Checking that a copy which holds out nothing takes the very step that the user's model took."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch_gen_est.training.record import StepRecord
 
 _TOLERANCE = 0.05
 _FAINT = 1e-2  # Of a typical gradient. Adam makes a full step of what is only rounding.
+_UNSTEADY = 0.5, 0.2  # The same two, where the kernels do not repeat themselves.
 
 
 def is_due(step: int) -> bool:
@@ -77,7 +79,12 @@ class Audit:
             control.update(update, loss, lambda: self._accumulate(step, rewind=False))
         control.clear()
         # A compiled step draws other random numbers than the same step does uncompiled.
-        if not (run.training.compiled and self._random) and self._strays(gradients, update.moved):
+        strays = partial(self._strays, gradients, update.moved)
+        if (
+            not (run.training.compiled and self._random)
+            and strays(_FAINT, _TOLERANCE)
+            and (strays(*_UNSTEADY) or self._repeats(step))
+        ):
             run.notices.warn(
                 "audit",
                 f"At step {step.number + 1} a copy of the model, given the same rows, did not take "
@@ -98,6 +105,15 @@ class Audit:
             self._random |= state.has_moved()
         return next((loss for loss in reversed(losses) if loss is not None), None)
 
+    def _repeats(self, step: StepRecord) -> bool:
+        """Whether the device gives one loss twice. If not, a ReLU may flip between two runs."""
+        (batch, state), losses = self._batches[0], []
+        for _ in range(0 if self._run.training.device.type == "cpu" else 2):
+            state.restore()
+            losses.append(self._run.scratch.loss(clone(batch), step.batches[0].context))
+        found = [loss for loss in losses if loss is not None]
+        return len(found) < 2 or found[0].equal(found[1])
+
     def _sum_over_ranks(self) -> None:
         run, parameters = self._run, self._run.scratch.parameters
         gathered = run.ranks.gather([p.grad for p in parameters], run.training.device)
@@ -105,7 +121,13 @@ class Audit:
             present = [part for part in parts if part is not None]
             parameter.grad = sum(present[1:], present[0]) if present else None
 
-    def _strays(self, gradients: Sequence[Tensor | None], moved: Sequence[bool]) -> bool:
+    def _strays(
+        self,
+        gradients: Sequence[Tensor | None],
+        moved: Sequence[bool],
+        faint: float,
+        tolerance: float,
+    ) -> bool:
         run = self._run
         kept = [i for i, gradient in enumerate(gradients) if moved[i] or gradient is not None]
         if not kept:
@@ -118,9 +140,9 @@ class Audit:
             for tensors in (self._before, run.training.parameters, run.scratch.parameters)
         )
         size = _flat(slopes).abs()
-        clear = (size >= _FAINT * size.mean()) | (size == 0)
+        clear = (size >= faint * size.mean()) | (size == 0)
         rounding = torch.finfo(before.dtype).eps * before.norm()
-        return bool(((ours - real) * clear).norm() > _TOLERANCE * (real - before).norm() + rounding)
+        return bool(((ours - real) * clear).norm() > tolerance * (real - before).norm() + rounding)
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:

@@ -45,9 +45,13 @@ def objections(experiment: Experiment, objective: Objective | None) -> list[Caus
 def skip_problem(experiment: Experiment, head: Head) -> str | None:
     """With the first layer's output held fixed, the rows should no longer matter."""
     rolled: Any = dict.fromkeys(experiment.layout.tensor_fields(), lambda f: f.roll(1, 0))
+
+    def predict(edits: Any = None) -> Tensor:
+        return experiment.read(head.objective.tap, edits, evaluate=False)[0]
+
     with head.overridden(_made_up_output(experiment, head)):
-        pair = [experiment.read(head.objective.tap, e, evaluate=False)[0] for e in (None, rolled)]
-    if _differ(*pair):
+        skips = not close(predict(), predict(rolled), again=predict)
+    if skips:
         name = experiment.scratch.name(head.layer)
         return f"the input reaches the output by a path that skips {name}"
     return None
@@ -128,9 +132,9 @@ def _random_or_mixing_layers(experiment: Experiment) -> list[str]:
                 break  # It needs more than this input. The checks of the whole path remain.
         if len(outputs) < 3 or not isinstance(outputs[0], Tensor) or not outputs[0].ndim:
             continue
-        if _differ(outputs[0], outputs[1]):
+        if not close(outputs[0], outputs[1]):
             problems.append(f"{experiment.scratch.name(module)} is random")
-        elif _differ(outputs[0][0], outputs[2][0]):
+        elif not close(outputs[0][0], outputs[2][0]):
             problems.append(f"{experiment.scratch.name(module)} mixes the rows of a batch")
     return problems
 
@@ -141,19 +145,24 @@ def _path_problems(experiment: Experiment, head: Head) -> list[str]:
     base, fields = _made_up_output(experiment, head), experiment.layout.tensor_fields()
     others: Any = dict.fromkeys(fields, lambda f: torch.cat([f[:1], f[-1:].expand_as(f[1:])]))
 
-    def predict(pre_activation: Tensor, seed: int = 0) -> Tensor:
+    def predict(pre_activation: Tensor = base, seed: int = 0) -> Tensor:
         with head.overridden(pre_activation):
             return experiment.read(tap, seed=seed, evaluate=False)[0]
 
     def features(edits: Any = None, seed: int = 0) -> Tensor:
         return head.features(experiment.batch(edits, seed=seed), experiment.context)
 
-    output, inputs = predict(base), features()
-    if _differ(output, predict(base, seed=1)) or _differ(inputs, features(seed=1)):
+    output, inputs = predict(), features()
+    if not (
+        close(output, predict(seed=1), again=predict)
+        and close(inputs, features(seed=1), again=features)
+    ):
         return ["the training step is random (dropout or added noise)"]
     problems = []
-    mixed_after = _differ(output[0], predict(_keep_first_row(base))[0])
-    if mixed_after or _differ(inputs[0], features(others)[0]):
+    if not (
+        close(output[0], predict(_keep_first_row(base))[0], again=lambda: predict()[0])
+        and close(inputs[0], features(others)[0], again=lambda: features()[0])
+    ):
         problems.append("the training step mixes the rows of a batch")
     if problem := skip_problem(experiment, head):
         problems.append(problem)
@@ -168,7 +177,3 @@ def _path_problems(experiment: Experiment, head: Head) -> list[str]:
 
 def _keep_first_row(value: Tensor) -> Tensor:
     return torch.cat([value[:1], 2 * value[1:] + 1]).detach()
-
-
-def _differ(first: Tensor, second: Tensor) -> bool:
-    return not close(first, second)

@@ -119,14 +119,18 @@ def comparisons(experiment: Experiment, taps: Sequence[Tap]) -> list[Tap]:
 
 def side_fields(experiment: Experiment, tap: Tap) -> list[int]:
     """The fields of the batch that the prediction does not depend on."""
-    prediction = experiment.read(tap)[0]
+
+    def predict() -> Tensor:
+        return experiment.read(tap)[0]
+
+    prediction = predict()
 
     def ignored(index: int) -> bool:
         try:
             edited = (
                 experiment.read(tap, {index: e})[0] for e in (torch.zeros_like, torch.ones_like)
             )
-            return all(close(prediction, other) for other in edited)
+            return all(close(prediction, other, again=predict) for other in edited)
         except MISFITS:
             return False
 

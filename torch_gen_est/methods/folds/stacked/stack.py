@@ -170,7 +170,11 @@ class StackedCall:
                     found = iter(torch.autograd.grad(results[0], wanted, ones, allow_unused=True))
                     results += [next(found) if on else None for on in trainable]
         results = [part if part is None else part.detach() for part in results]
-        if expected is not None and not trace.random and not close(expected, results[0][0]):
+        if (
+            expected is not None
+            and not trace.random
+            and not close(expected, results[0][0], again=lambda: self._alone(inputs, seed))
+        ):
             raise UnstackableError("the step gives another loss under torch.vmap")
         self._checked = True
         self.traced &= trace.sound and len(self._programs) < _MOST_PROGRAMS
