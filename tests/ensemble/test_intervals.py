@@ -39,4 +39,4 @@ def test_the_lower_bound_allows_for_the_rows_that_the_copies_lack():
     estimate = 1 + 40 / copy_rows
     low, high = error_interval(estimate, 0.0, 5, 0.95, True, gap=estimate - (1 - 40 / rows))
     assert low == pytest.approx(1 + 40 / rows, abs=2e-3)
-    assert high == estimate
+    assert high - estimate == pytest.approx(estimate - low)

@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from statistics import NormalDist
 
+_SHARE_OF_GAP = 1 / 8  # As much as five folds can be too high.
 ONSAGER_WIDENING = 1.5  # On real data, its errors spread over about that many standard errors.
 
 
@@ -29,9 +30,9 @@ def error_interval(
     Onsager method. If the loss is never negative (``positive``), the interval is symmetric on the
     log scale: a sample that misses the rare large losses has both a low mean and a low spread.
 
-    The copies train on fewer rows than the model. If the test and the training error lie ``c / n``
-    on either side of their limit, that makes the estimate too high by ``gap / (2 (K - 1))``. It
-    need not be, so only the lower bound makes room for it.
+    Two biases grow with the ``gap``. The copies lack rows: if the test and the training error lie
+    ``c / n`` on either side of their limit, the estimate is ``gap / (2 (K - 1))`` too high. And
+    features that were scaled on all rows make it too low, for which the allowance is empirical.
 
     >>> [round(bound, 2) for bound in error_interval(1.0, 0.1, 5, 0.95, positive=True)]
     [0.75, 1.34]
@@ -41,10 +42,11 @@ def error_interval(
     margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening * standard_error
     if math.isnan(error + margin):
         return math.nan, math.nan
-    bias = gap / (2 * (folds - 1)) if folds and gap > 0 else 0.0
+    gap = gap if folds and gap > 0 else 0.0
+    low, high = error - gap / (2 * ((folds or 2) - 1)), error + _SHARE_OF_GAP * gap
     if not positive:
-        return error - bias - margin, error + margin
+        return low - margin, high + margin
     if error <= 0:
         return 0.0, margin
     factor = math.exp(min(margin / error, 700))  # Beyond that, exp overflows.
-    return (error - bias) / factor, error * factor
+    return low / factor, high * factor
