@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.base.errors import Notices, UnsupportedSetupError, refusal, warn
@@ -69,7 +69,7 @@ class GeneralizationEstimator(Callback):
         method: Method = "auto",
         *,
         folds: int = 5,
-        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | nn.Module | None = None,
         target: int | str | None = None,
         groups: int | str | Sequence[Any] | Callable[[Any], Any] | None = None,
         metrics: Metrics | None = None,
