@@ -79,9 +79,17 @@ def test_the_manual_runs_from_top_to_bottom():
     for block in blocks("docs/getting-started.md"):
         exec(block, names)
     assert names["estimator"].best_step > 0
+    assert names["callbacks"][1].best_score < 1
     names["my_module"] = names["Regressor"]()
-    exec(blocks("README.md")[0], names)
+    for block in blocks("README.md"):
+        exec(block, names)
     assert names["trainer"].current_epoch < 1000
+    assert (names["low"] < names["high"]).all()
+    (theory,) = blocks("docs/paper.md")
+    exec(theory.replace("steps=70", "steps=12, particles=2000"), names)
+    assert names["run"].test_error.argmin() < 11
+    pages = {path.name for path in (ROOT / "docs").glob("*.md") if blocks(path)}
+    assert pages == {"getting-started.md", "paper.md"}
 
 
 def test_importing_the_callback_leaves_lightnings_logger_alone():

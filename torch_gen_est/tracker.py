@@ -85,7 +85,7 @@ class Tracker:
         self._restored = False
         self._parts: Any = None  # Of the ensemble, as the run ended.
         self._provenance = Provenance(model, shared_ledger())
-        self._engine.trained_before = self._provenance.trained_before
+        self._engine.start.trained_before = self._provenance.trained_before
         if self._provenance.trained_before:
             warn(
                 "These weights were trained before, and the estimate starts anew: it is too low if "

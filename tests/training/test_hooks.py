@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.halves import X, Y, assert_followed, assert_predicts, estimator, held_out, rows, small
-from tests.support import ADAM, Model, curve, distance, fit, loader, trainer
+from tests.support import ADAM, Model, curve, distance, fit, loader, regression, trainer
 from torch_gen_est import EstimateWarning
 
 
@@ -268,3 +268,23 @@ def test_rows_are_found_whatever_becomes_of_the_hook(change):
     found = followed.out_of_sample()
     assert found.target.equal(Y)
     assert F.mse_loss(found.prediction, Y) == pytest.approx(curve(followed)[-1])
+
+
+@pytest.mark.parametrize("buffer", [False, True])
+def test_many_numbers_that_a_hook_may_have_fitted_warn(buffer):
+    class Centred(Model):
+        def __init__(self):
+            super().__init__()
+            if buffer:
+                self.register_buffer("centre", torch.zeros(120))
+            self.centre = torch.zeros(120)
+
+        def on_train_epoch_end(self):
+            self.centre = (x * y).mean(0)
+
+        def forward(self, inputs):
+            return self.net(inputs) + (inputs @ self.centre)[:, None] / 10
+
+    x, y = regression()
+    with pytest.warns(EstimateWarning, match="120 numbers.*too low"):
+        fit(Centred(), loader(x, y), "folds")

@@ -64,6 +64,9 @@ class Notices:
             if not self._silent:
                 warn(message)
 
+    def gave(self, kind: str) -> bool:
+        return kind in self._given
+
     def hand_to(self, other: "Notices") -> None:
         """Give the warnings that were deferred."""
         for kind, message in self._given.items():

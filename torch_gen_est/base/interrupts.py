@@ -26,11 +26,11 @@ class _Handler:
         main = threading.current_thread() is threading.main_thread()
         if self.before or not (main and callable(signal.getsignal(signal.SIGINT))):
             return False
-        self.before = signal.signal(signal.SIGINT, self)
+        self.before = signal.signal(signal.SIGINT, self.__call__)
         return True
 
     def remove(self) -> None:
-        if signal.getsignal(signal.SIGINT) is self:
+        if signal.getsignal(signal.SIGINT) == self.__call__:
             signal.signal(signal.SIGINT, self.before)
         self.before = None
 

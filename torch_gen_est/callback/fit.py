@@ -108,7 +108,7 @@ class Fit:
                 if not state["epochs"]:
                     self._monitors.forget()
             elif trained:
-                self.engine.trained_before = True
+                self.engine.start.trained_before = True
                 self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
             self._undo.callback(Intercept(strategy, "on_train_batch_start", self._arm).remove)
             self._undo.callback(Intercept(strategy, "training_step", self._enter).remove)

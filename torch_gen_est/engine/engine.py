@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,43 +19,30 @@ from torch_gen_est.base.errors import (
     refusal,
 )
 from torch_gen_est.base.interrupts import Uninterrupted
-from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.engine import checkpoint, ensembles
-from torch_gen_est.engine.choice import Methods
-from torch_gen_est.engine.estimates import Estimates
+from torch_gen_est.engine import checkpoint
+from torch_gen_est.engine.following import Following
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.results import Results
 from torch_gen_est.engine.scoring import Estimate, recall
 from torch_gen_est.engine.screening import screen
-from torch_gen_est.engine.study import first_experiment, needs_predictions, study
-from torch_gen_est.methods.protocol import Run
+from torch_gen_est.engine.start import Start
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.source import Source
 from torch_gen_est.training.checks import (
     cannot_copy,
-    warn_of_handed_rows,
+    warn_of_handed,
     warn_of_recurrent_dropout,
 )
 from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import ModelCopy
 from torch_gen_est.training.optimizers import averages
 from torch_gen_est.training.record import BatchRecord, StepRecord
 from torch_gen_est.training.recorder import Recorder
 from torch_gen_est.training.step import TrainingStep
 
 _TORN = "the copies were interrupted in the middle of a step"
-
-
-@dataclass(frozen=True)
-class _Following:
-    """What is built, whole, at the first batch for which the step gives a loss."""
-
-    run: Run
-    methods: Methods
-    estimates: Estimates
 
 
 class Engine:
@@ -67,9 +53,6 @@ class Engine:
 
     Args:
         describe: Gives the training step as it now is.
-
-    Attributes:
-        trained_before: Whether the first weights are known to have been trained.
     """
 
     def __init__(
@@ -85,15 +68,13 @@ class Engine:
         self.clock, self.notices = Clock(), Notices(silent=ranks.rank > 0)
         self.recorder = Recorder(describe)
         self.intake: Intake | None = None
-        self.trained_before = False
-        self._metric, self._budget = metric, MemoryBudget(options.max_memory)
-        self._following: _Following | None = None
+        self.start = Start(self.recorder, options, history, self.clock, ranks, self.notices)
+        self._metric = metric
+        self._following: Following | None = None
         self._hooks = ExitStack()
-        self._saved: dict[str, Any] | None = None  # To go on from, when there are rows.
-        self._same_optimizer, self._new_fit = True, False
         self._failure: LocalError | None = None
         self._unscored = 0  # Rows trained on since the last estimate, or -1 if that is current.
-        self._cut = False
+        self._cut, self._version = False, 0
 
     @property
     def method(self) -> str | None:
@@ -101,30 +82,7 @@ class Engine:
 
     @property
     def description(self) -> str | None:
-        """The method, the meaning of the estimate and the copies' path, once all are known."""
-        if not (self._following and self._following.methods.reason and self.clock.steps):
-            return None
-        run, methods = self._following.run, self._following.methods
-        parts = [
-            f'method="{methods.name}": {methods.reason}.',
-            f"The estimate is {run.scorer.meaning}.",
-        ]
-        if run.scorer.grows:
-            parts.append("That depends on the batch size, which a small fold may not reach.")
-        if run.rows.fixed:
-            parts.append(
-                f"The step takes {run.rows.fixed} rows only, so smaller batches repeat some."
-            )
-        if not run.rows.stored:
-            parts.append("Rows are read again by index.")
-        if run.intake.augmented:
-            parts.append(
-                "Held-out rows get the loader's augmentation or mixup too. To score clean ones, "
-                "move that into on_after_batch_transfer, under `if self.trainer.training`."
-            )
-        if methods.folds:
-            parts.append(f"The copies run {methods.folds.copies.path}.")
-        return " ".join(parts)
+        return self._following.description if self._following else None
 
     def isolated(self) -> AbstractContextManager[None]:
         """For several calls in a row, which would each save and restore the random state."""
@@ -150,23 +108,17 @@ class Engine:
             self._step(StepRecord(self.clock.steps, [], None))
         if recorder.is_outdated():
             self._describe_anew()
-        if recorder.optimizer.edited:
-            self.notices.warn(
-                "optimizer edited",
-                "The optimizer's state was changed between steps. The copies' is not, so the "
-                "estimate describes a run without that change. To restart the optimizer, clear "
-                "all of its state (optimizer.state.clear()) or replace it.",
-            )
         try:
             with self._ours():
                 context = recorder.enter()
-                if not (resuming := bool(self._saved)):
+                if not (resuming := bool(self.start.saved)):
                     self._follow_weights(entering=True)
                 ids_by_rank = self._admit(batch, indices, context, late)
-                if resuming:  # Only now are there copies to repeat a change on.
-                    self._follow_weights(
-                        entering=True
-                    ) if self.clock.steps else recorder.weights.mark()
+                if resuming and self.clock.steps:  # Only now are there copies to repeat it on.
+                    self._follow_weights(entering=True)
+                elif resuming:
+                    recorder.weights.mark()
+                self._warn_of_hooks(context)
                 record = recorder.record = BatchRecord(ids_by_rank, context, late)
                 if self._following:
                     self._following.methods.each(
@@ -248,23 +200,15 @@ class Engine:
 
     def results(self) -> Results | None:
         """What can be read, apart from the training that goes on. Every rank must call it."""
-        following, context = self._following, self.recorder.context
-        if following is None or context is None:
-            return None
-        run, folds = following.run, following.methods.folds
         with self._ours():
-            copies = folds.weights() if folds and run.scorer.objective is None else None
-            assignment = folds.assignment(context) if folds else None
-        return Results(run, context, assignment, copies, following.estimates.target)
+            return self._following.results(self.recorder) if self._following else None
 
     def read_from(self, source: Source) -> None:
         """The loader was built anew."""
         self.source = source
         if self.intake:
-            training, own = (
-                self.recorder.training,
-                source.reader.generators if source.reader else [],
-            )
+            training = self.recorder.training
+            own = source.reader.generators if source.reader else []
             training.generators = list({id(g): g for g in (*training.generators, *own)}.values())
             with self._ours(), training.isolated():
                 self.intake.read_from(source)
@@ -291,35 +235,17 @@ class Engine:
         if self._torn:
             return checkpoint.stopped(_TORN)
         if following is None:
-            return self._saved or {}
-        run, folds, context = following.run, following.methods.folds, self.recorder.context
+            return self.start.saved or {}
         with self._ours():
             self._follow_weights(quietly=True)
-            state = {
-                "format": checkpoint.FORMAT,
-                "identity": checkpoint.identity(run.scratch.module, self.options),
-                "steps": self.clock.steps,
-                "epochs": self.clock.epochs,
-                "weights": self.recorder.weights.parameters,
-                "average": self.recorder.weights.average,
-                "settings": self.recorder.optimizer.left,
-                "indexed": not run.rows.stored,
-                "keys": torch.tensor(run.rows.keys),
-                "counts": run.intake.counts.state_dict(),
-                "methods": following.methods.state_dict(),
-                "history": self.history.state_dict(),
-            }
-            if self.options.ensemble and folds and context:
-                with run.training.isolated():
-                    state["ensemble"] = ensembles.parts(run, folds, following.estimates, context)
-        return state
+            return following.state_dict(self.recorder, self.options, self.history)
 
     def load_state_dict(self, state: dict[str, Any], optimizer: Optimizer | None) -> None:
         """Go on from ``state``. Most of it is put to use at the next batch, which brings rows.
 
         ``optimizer`` is the one that was resumed with it; None for a new fit.
         """
-        self._saved, self._same_optimizer, self._new_fit = state, True, optimizer is None
+        self.start.saved, self.start.new_fit = state, optimizer is None
         self.clock.steps, self.clock.epochs = state["steps"], state["epochs"]
         if optimizer is not None:
             self.recorder.expect(optimizer, state["settings"])
@@ -341,20 +267,16 @@ class Engine:
 
     def _describe_anew(self) -> None:
         """At first, and after a layer or the optimizer was replaced: then as if on a resume."""
-        recorder = self.recorder
+        recorder, start = self.recorder, self.start
         if self._following:
-            self._saved, self._same_optimizer, self._following = self.state_dict(), True, None
-        self._same_optimizer &= recorder.has_same_optimizer()
+            start.saved, start.same_optimizer, self._following = self.state_dict(), True, None
+        start.same_optimizer &= recorder.has_same_optimizer()
         training = recorder.describe_anew()
         if causes := cannot_copy(training.model, [training.optimizer]):
             raise UnsupportedSetupError(causes)
         warn_of_recurrent_dropout(training.model, self.notices)
         with self._ours(), training.isolated():
-            recorder.start(ModelCopy(training))
-            if self._saved:
-                checkpoint.check_identity(self._saved, training.model, self.options)
-                average = self._saved.get("average") if self._same_optimizer else None
-                recorder.weights.expect(self._saved["weights"], average)
+            start.copy_model()
 
     def _admit(
         self, batch: Any, indices: Sequence[Any] | None, context: StepContext, late: bool
@@ -362,7 +284,7 @@ class Engine:
         training = self.recorder.training
         if self.intake is None:
             with training.isolated():
-                self.intake = self._first_intake(batch, indices)
+                self.intake = self.start.intake(batch, indices, self.source)
         intake, known, stored = self.intake, len(self.intake.rows), self.intake.rows.stored
         ids_by_rank = intake.admit(batch, indices)
         own = ids_by_rank[self.ranks.rank]
@@ -371,64 +293,25 @@ class Engine:
                 screen(batch, indices, self.recorder.scratch, context, self.ranks)
                 intake.label(batch, own)
                 if self._following is None:
-                    self._following = self._prepare(intake, own, context, late)
-        if intake.rows.fixed > 1:
-            warn_of_handed_rows(context, intake.rows.fixed, self.notices)
+                    self._following = self.start.follow(intake, own, context, late, self._metric)
         if stored and not intake.rows.stored and self._following:
             problem = "the rows turned out not to be fixed tensors (augmentation or padding)"
             if not self._following.methods.prefer_folds(problem):
                 raise refusal(problem, 'use method="folds", which covers this')
         return ids_by_rank
 
-    def _first_intake(self, batch: Any, indices: Sequence[Any] | None) -> Intake:
-        saved, device = self._saved, self.recorder.training.device
-        shared = device, self.clock, self.ranks, self._budget, self.notices
-        indexed = saved["indexed"] if saved else None
-        intake = Intake(batch, indices, self.source, self.options.groups, *shared, indexed)
-        if saved:
-            keys = saved["keys"].tolist()
-            found = intake.rows.refill(keys)
-            if found == 0 and self._new_fit:  # A new fit on new rows leaks nothing.
-                self._saved, self.clock.steps, self.clock.epochs = None, 0, 0
-                self.history.clear()
-                self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
-                self.trained_before = True
-                return self._first_intake(batch, indices)
-            if found < len(keys):
-                raise checkpoint.other_data(found, len(keys))
-            intake.counts.load_state_dict(saved["counts"])
-            intake.rows.most = saved["counts"]["most"] or intake.rows.most
-        return intake
-
-    def _prepare(
-        self, intake: Intake, ids: Tensor, context: StepContext, late: bool
-    ) -> _Following | None:
-        recorder, options, scratch = self.recorder, self.options, self.recorder.scratch
-        scratch.load_weights()
-        experiment = first_experiment(scratch, intake.rows, context, ids)
-        if experiment is None or not all(self.ranks.gather(True)):
-            return None
-        scorer = study(experiment, options, self.ranks, self.notices)
-        if scorer.objective is None and (causes := needs_predictions(experiment, options)):
-            raise UnsupportedSetupError(causes)
-        shared = self.clock, self.ranks, self._budget, self.notices
-        run = Run(recorder.training, intake, scratch, scorer, *shared)
-        state = self._saved and self._saved["methods"]
-        methods = Methods(run, experiment, options, recorder.optimizer, late, state)
-        if state:
-            methods.load_state_dict(state, context, self._same_optimizer)
-        elif options.ensemble and methods.folds:
-            ensembles.start_apart(run, methods.folds, options.ensemble, self.trained_before)
-        if recorder.training.averaged is not None and not methods.folds:
+    def _warn_of_hooks(self, context: StepContext) -> None:
+        """What they did that the copies cannot be given, or should not be."""
+        if self.intake and context.version != self._version:
+            self._version = context.version
+            warn_of_handed(context, self.intake.rows.fixed, self.notices)
+        if self.recorder.optimizer.edited:
             self.notices.warn(
-                "averaging",
-                "The Onsager methods describe the weights that the optimizer holds, not their "
-                'average, and restore_best puts those back. For the average, use method="folds".',
+                "optimizer edited",
+                "The optimizer's state was changed between steps. The copies' is not, so the "
+                "estimate describes a run without that change. To restart the optimizer, clear "
+                "all of its state (optimizer.state.clear()) or replace it.",
             )
-        estimates = Estimates(run, methods, options, self.history, self._metric)
-        estimates.averaging = bool(methods.folds and methods.folds.copies.averaging)
-        self._saved = None
-        return _Following(run, methods, estimates)
 
     def _step(self, step: StepRecord) -> None:
         assert self._following is not None
@@ -450,10 +333,7 @@ class Engine:
         return self._cut or bool(folds and folds.copies.torn)
 
     def _follow_weights(self, entering: bool = False, quietly: bool = False) -> bool:
-        """Repeat on the copies what was done to the weights between steps, or warn.
-
-        Returns whether the model's own weights were blended.
-        """
+        """Returns whether the model's own weights were blended since they were last seen."""
         recorder, following = self.recorder, self._following
         training = recorder.training
         # Such an optimizer swaps its average in and out whenever the user likes.
@@ -463,32 +343,11 @@ class Engine:
         if not entering and (unsettled or (quietly and recorder.is_outdated())):
             return False
         blends, unexplained = recorder.weights.changes()
-        own = [blend for blend in blends if blend.target < recorder.weights.own]
-        if blends and following:
-            self._unscored = max(self._unscored, 0)
-            if (
-                following.methods.prefer_folds("the weights are averaged")
-                and following.methods.folds
-            ):
-                following.methods.folds.copies.blend(blends)
-                following.estimates.averaging = following.methods.folds.copies.averaging
-            else:
-                unexplained |= bool(own) and training.averaged is None
-        if unexplained and not self.clock.steps and following:
-            raise refusal(
-                "the weights changed before any optimizer step was seen",
-                "initialise them before training, and in a plain loop call optimizer.step() "
-                "inside `with tracker.batch(batch)`",
-            )
-        if unexplained and self.clock.steps:
-            self.notices.warn(
-                "outside change",
-                "The model's weights or buffers were changed between optimizer steps (by clamping, "
-                "pruning or loading, say). The estimate does not describe them: if the change "
-                "affects the model's predictions, it can be far off. Make it part of the model's "
-                "forward pass, or use a validation set.",
-            )
-        return bool(own)
+        own = any(blend.target < recorder.weights.own for blend in blends)
+        if following and (blends or unexplained):
+            self._unscored = max(self._unscored, 0) if blends else self._unscored
+            following.repeat(blends, own, unexplained)
+        return own
 
 
 def _plain_settings() -> Any:

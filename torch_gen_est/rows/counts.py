@@ -186,8 +186,7 @@ class RowCounts:
 def never_return(evidence: str) -> UnsupportedSetupError:
     return refusal(
         f"rows do not come back ({evidence}), as with random augmentation, an endless stream or a "
-        "data set that is replaced, "
-        "so a row cannot be held out",
-        "train on a fixed data set, and move augmentation into the model or the step, under "
-        "`if self.training`",
+        "data set that is replaced, so a row cannot be held out",
+        "give GeneralizationEstimator one DataLoader over a fixed data set with indices, or move "
+        "augmentation into the model or the step, under `if self.training`",
     )

@@ -1,13 +1,18 @@
 """Reasons why no method can follow a model and its optimizer."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import Cause, Notices
 from torch_gen_est.training.context import Handed, StepContext
+
+_FEW = 32
 
 
 def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause]:
@@ -58,16 +63,32 @@ def is_lazy(model: nn.Module) -> bool:
     return any(map(nn.parameter.is_lazy, model.parameters()))
 
 
-def warn_of_handed_rows(context: StepContext, rows: int, notices: Notices) -> None:
-    """For a step that takes only so many rows, perhaps because a hook made a value for each."""
+def warn_of_handed(context: StepContext, rows: int, notices: Notices) -> None:
+    """``rows`` is the one size that the step takes, perhaps as a hook made a value for each."""
     for name, handed in (pair for own in context.attributes for pair in own.items()):
-        if type(handed) is Handed and getattr(handed.value, "shape", ())[:1] == (rows,):
+        if type(handed) is not Handed:
+            continue
+        if rows < 2 or getattr(handed.value, "shape", ())[:1] != (rows,):
+            warn_if_fitted(repr(name), handed.value, notices)
+        else:
             notices.warn(
                 "handed rows",
                 f"A hook sets {name!r} to one value for each row of the batch. The copies have "
                 "other rows, so if the step uses these values the estimate can be far off. "
                 "Compute them in training_step, or add them to the batch.",
             )
+
+
+def warn_if_fitted(name: str, value: Any, notices: Notices) -> None:
+    """A few numbers are a schedule. Many can hold what the model has learned of the rows."""
+    many = isinstance(value, torch.Tensor | np.ndarray) and math.prod(value.shape) > _FEW
+    if many and not notices.gave("fitted") and (value != value.reshape(-1)[0]).any():
+        notices.warn(
+            "fitted",
+            f"A hook sets {name} to {math.prod(value.shape)} numbers between steps, and the copies "
+            "get them as they are. If they come from the training rows (prototypes, target "
+            "encodings), the estimate is too low: update them in training_step instead.",
+        )
 
 
 def warn_of_recurrent_dropout(model: nn.Module, notices: Notices) -> None:

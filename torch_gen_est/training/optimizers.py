@@ -22,6 +22,7 @@ OPTIMIZER = UsersCode(
     "use an optimizer that works after copy.deepcopy, from the gradients and its closure alone",
 )
 _NOT_SETTINGS = frozenset({"params", "param_names", "fused", "foreach", "capturable"})
+_WATCHED_STEPS = 8
 Settings = list[dict[str, Any]]
 
 
@@ -50,6 +51,7 @@ class OptimizerWatch:
         self.left: Settings = []
         self.opening: Opening | None = None
         self.edited = self.displaced = False
+        self._calm = 0  # Steps since one moved the weights before its closure.
         self._stamp: tuple[Any, ...] | None = None
         self._moved, self._after = moved, after
         self._intercept: Intercept | None = None
@@ -73,7 +75,7 @@ class OptimizerWatch:
 
     def forget(self) -> None:
         """Take the optimizer for a new one."""
-        self.left, self._stamp, self.edited = [], None, False
+        self.left, self._stamp, self.edited, self._calm = [], None, False, 0
 
     def take(self) -> Update | None:
         """The update made during the batch, if there was one."""
@@ -87,7 +89,8 @@ class OptimizerWatch:
         changed, calls, displaced = _difference(self.left, settings), 0, False
 
         foreign = closure and not type(self._optimizer).__module__.startswith("torch.")
-        start = self._weights() if foreign else None
+        self._calm += 1  # Looking makes the host wait, and such an optimizer shows itself early.
+        start = self._weights() if foreign and self._calm <= _WATCHED_STEPS else None
 
         def note() -> None:
             self._update = Update(settings, changed, self._moved(), calls, displaced)
@@ -97,6 +100,7 @@ class OptimizerWatch:
             calls, before = calls + 1, self._read()
             if calls == 1 and start is not None:
                 self.displaced = displaced = not start.equal(self._weights())
+                self._calm *= not displaced
             loss = closure()
             for index, new in enumerate(_difference(before, self._read())[: len(settings)]):
                 settings[index], changed[index] = settings[index] | new, changed[index] | new
