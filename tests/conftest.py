@@ -3,6 +3,9 @@ import logging
 import pytest
 import torch
 
+# Looking for doctests would import these, and the simulated device cannot be unregistered.
+collect_ignore = ["device/fake_device.py", "device/simulate.py"]
+
 
 def pytest_configure():
     torch.set_num_threads(1)  # Tiny models; the tests run in parallel instead.

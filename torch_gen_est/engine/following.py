@@ -29,14 +29,14 @@ class Following:
     @property
     def description(self) -> str | None:
         """The method, the meaning of the estimate and the copies' path, once all are known."""
-        run, methods = self.run, self.methods
+        run, methods, fixed = self.run, self.methods, self.run.rows.fixed
         if not (methods.reason and run.clock.steps):
             return None
         parts = {
             f'method="{methods.name}": {methods.reason}.': True,
             f"The estimate is {run.scorer.meaning}.": True,
             "That depends on the batch size, which a small fold may not reach.": run.scorer.grows,
-            f"The step takes {run.rows.fixed} rows only, so smaller batches repeat some.": run.rows.fixed,
+            f"The step takes {fixed} rows only, so smaller batches repeat some.": fixed,
             "Rows are read again by index.": not run.rows.stored,
             "Held-out rows get the loader's augmentation or mixup too. To score clean ones, move "
             "that into on_after_batch_transfer, under `if self.trainer.training`.": (
