@@ -1,6 +1,7 @@
 """The copies as an ensemble, intervals, stratified folds, and pruning callbacks."""
 
 import pickle
+from functools import partial
 
 import lightning as L
 import pytest
@@ -114,6 +115,32 @@ def test_a_black_box_has_an_ensemble_and_names_the_way_to_intervals():
     assert given.ensemble().predict_interval(X)[0].isfinite().all()
     with pytest.raises(RuntimeError, match="ensemble=True"):
         fit(model(), data(), epochs=1).ensemble()
+
+
+def test_intervals_under_mixed_precision_are_those_of_full_precision():
+    full, mixed = (
+        fit(model(), data(), options={"precision": precision}, ensemble=True).ensemble()
+        for precision in ("32-true", "bf16-mixed")
+    )
+    torch.testing.assert_close(
+        mixed.predict_interval(X), full.predict_interval(X), atol=0.1, rtol=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore:loss= is not the loss")
+def test_a_log_rate_gives_no_interval_and_the_remedy_does():
+    counts, fresh = (torch.poisson((2 + x[:, :1] / 3).exp()) for x in (X, FRESH_X))
+
+    def ensemble(net, **options):
+        loss = partial(F.poisson_nll_loss, **options)
+        rows, given = loader(X, counts, batch_size=20), partial(loss, reduction="none")
+        return fit(Model(net, loss, ADAM), rows, epochs=20, ensemble=True, loss=given).ensemble()
+
+    with pytest.raises(RuntimeError, match="log_input=False"):
+        ensemble(mlp(10, 8, 1)).predict_interval(X)
+    rates = ensemble(nn.Sequential(mlp(10, 8, 1), nn.Softplus()), log_input=False)
+    low, high = rates.predict_interval(FRESH_X)
+    assert abs(((low <= fresh) & (fresh <= high)).float().mean() - 0.9) < 0.06
 
 
 def test_a_tracker_gives_the_callbacks_ensemble():

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -108,6 +109,15 @@ def gaussian(module, x, y):
     return ((y - mean).square() * (-spread).exp() + spread).mean()
 
 
+def padded():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Embedding(4, 3, padding_idx=0), nn.Flatten(), nn.Linear(18, 1))
+
+
+def tokens(module, x, y):
+    return plain(module, (2 * x).clamp(0, 3).long(), y)
+
+
 class Normed(optim.SGD):
     def step(self, closure=None):
         loss = closure()
@@ -120,6 +130,7 @@ CASES = {
     "adam": (partial(Stepping, plain), TRACED),
     "batch norm": (partial(Stepping, plain, normalised()), TRACED),
     "black box": (partial(Stepping, gaussian, mlp(6, 5, 2)), TRACED),
+    "padding": (partial(Stepping, tokens, padded()), TRACED),
     "metric": (partial(Stepping, logs_a_metric), TRACED),
     "attribute": (partial(Stepping, penalised(lambda m: m.weight)), TRACED),
     "tensor attribute": (partial(Stepping, penalised(lambda m: m.number)), TRACED),
@@ -188,7 +199,7 @@ def test_a_change_that_cannot_be_seen_is_found_by_the_signature(said):
 
     fit(Stepping(penalised(weight)), data(), "folds", 18, DOUBLE)
     assert TRACED in said[0]
-    assert UNTRACED in said[-1]
+    assert LOOP in said[-1]
 
 
 def test_clipping_and_accumulation_stay_stacked(said, looped):
@@ -250,3 +261,11 @@ def test_a_checkpoint_resumes_on_the_other_path(first_is_looped, looped):
     whole, first, second = run(5), partial(run, 2), partial(run, 5, "saved.ckpt")
     looped(first) if first_is_looped else first()
     assert distance(second() if first_is_looped else looped(second), whole) < 1e-9
+
+
+def test_a_gradient_that_vmap_gets_wrong_in_a_later_copy_is_caught(monkeypatch):
+    monkeypatch.setattr("torch_gen_est.methods.folds.stacked.stack.Mended", nullcontext)
+    found = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)
+    monkeypatch.undo()
+    expected = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)
+    assert distance(curve(found), curve(expected)) < 1e-9

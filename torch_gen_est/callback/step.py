@@ -123,6 +123,9 @@ class LightningStep(TrainingStep):
             },
         )
 
+    def precision(self) -> Any:
+        return self._trainer.precision_plugin.train_step_context()
+
     def stand_in(self, value: object) -> object | None:
         if is_a(value, "Trainer"):
             return self._stand_in
@@ -165,7 +168,7 @@ class LightningStep(TrainingStep):
         index = (context.counters["batch_index"],) if self._takes_index else ()
         self._losses, self._scale = [], context.loss_scale or 1.0
         try:
-            with self._trainer.precision_plugin.train_step_context():
+            with self.precision():
                 returned = loss_of(copy.training_step(batch, *index))
         except Exception:
             if self._own or not self._losses:

@@ -56,8 +56,8 @@ class Methods:
             return
         optional, kind = len(names) > 1, type(run.training.optimizer)
         reasons = {
-            "ensemble= needs the copies": options.ensemble,
-            "validate=True needs the copies": options.validate,
+            "ensemble= needs a copy of the model for each fold": options.ensemble,
+            "validate=True needs a copy of the model for each fold": options.validate,
             "groups= holds related rows out together": options.groups is not None,
             "the step is followed as a black box": run.scorer.objective is None,
             "gradients may be clipped": run.training.clips,

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import CPU, rehearsed
@@ -23,7 +23,9 @@ from torch_gen_est.ensemble.starts import looks_trained, redraw
 from torch_gen_est.methods.folds.method import Folds
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.scoring.detect.verify import MISFITS
 from torch_gen_est.scoring.experiment import Experiment
+from torch_gen_est.scoring.losses import RowLoss
 from torch_gen_est.training.context import StepContext
 from torch_gen_est.training.model_copy import duplicate
 from torch_gen_est.training.step import TrainingStep
@@ -33,7 +35,12 @@ _FUNCTION = UsersCode("the ensemble= function", "have it set the weights of the 
 _NO_LINK = (
     "What the model's forward returns is not the prediction that the training step gives its "
     "loss, so the held-out errors say nothing about it. Give the module a forward that returns "
-    "that prediction."
+    "that prediction, as one tensor."
+)
+_OTHER_UNITS = (
+    "The loss is not lowest where the prediction equals the target (a log-rate and a count, say), "
+    "so their difference gives no interval. Have forward return the target's own units, and pass "
+    "those to the loss: for a Poisson loss, with log_input=False."
 )
 
 
@@ -83,6 +90,10 @@ def parts(run: Run, folds: Folds, estimates: Estimates, context: StepContext) ->
     objective, groups, target = run.scorer.objective, run.intake.groups, estimates.target
     if objective is None or target is None:
         return {**found, "reason": NO_PREDICTIONS}
+    if objective.loss.scale == "value" and not _aims_at(
+        objective.loss, target, run.training.device
+    ):
+        return {**found, "reason": _OTHER_UNITS}
     estimates.load_deployed()
     if (link := _link(run, context)) is None:
         return {**found, "reason": _NO_LINK}
@@ -126,6 +137,18 @@ def _shared(training: TrainingStep, value: object) -> object | None:
     return None if training.stand_in(value) is None else value
 
 
+@torch.no_grad()
+def _aims_at(loss: RowLoss, target: Tensor, device: torch.device) -> bool:
+    """Whether the target itself is the best prediction, so that a residual means something."""
+    target = target[:64].to(device)
+    exact = target if target.is_floating_point() else target.float()
+    nudge = (exact.nan_to_num().std(correction=0) / 10).clamp(min=1e-3)
+    with suppress(*MISFITS), rehearsed(device):
+        below, at, above = (loss(exact + sign * nudge, target) for sign in (-1, 0, 1))
+        return not bool((torch.minimum(below, above) < at).float().mean() > 0.1)
+    return True  # The two differ in shape, which calibrating will check.
+
+
 def _link(run: Run, context: StepContext) -> Link | None:
     """Calls the model as the step does, or else on each part of a batch, and on the whole."""
     scratch, objective, calls = run.scratch, run.objective, []
@@ -152,7 +175,7 @@ def _link(run: Run, context: StepContext) -> Link | None:
             rehearsed(run.training.device),
             torch.no_grad(),
         ):
-            with run.training.as_user():
+            with run.training.as_user(), run.training.precision():
                 output = scratch.module(*args, **kwargs)
             if link := find_link(output, prediction, objective.loss.scale):
                 return link

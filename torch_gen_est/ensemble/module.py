@@ -65,7 +65,7 @@ class Ensemble(nn.Module):
 
     @classmethod
     def from_state_dict(cls, model: nn.Module, state: Mapping[str, Any]) -> "Ensemble":
-        """Rebuild a saved ensemble from any instance of its model, which is left as it is."""
+        """Rebuild a saved ensemble from a fresh instance of its model, which is left as it is."""
         extra = state.get("_extra_state")
         if not isinstance(extra, Mapping) or "copies" not in extra:
             raise ValueError("This is not an ensemble's state. Save `ensemble.state_dict()`.")

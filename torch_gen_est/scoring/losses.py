@@ -24,6 +24,7 @@ class RowLoss:
         scale: What the prediction is. The plural names are for one of several classes.
         curved: False if the second derivative is zero almost everywhere.
         ignored: The class label that stands for "no label".
+        weighted: Whether each row is multiplied by its class's weight.
     """
 
     name: str
@@ -31,6 +32,7 @@ class RowLoss:
     scale: Scale = "value"
     curved: bool = True
     ignored: int | None = None
+    weighted: bool = False
 
     def __call__(self, prediction: Tensor, target: Tensor) -> Tensor:
         return row_means(self.function(prediction, target), len(prediction))
@@ -97,16 +99,20 @@ def named(function: Callable[..., Tensor], **options: Any) -> RowLoss:
     for reducing in ("reduction", "reduce", "size_average"):
         options.pop(reducing, None)
     options = {name: value for name, value in options.items() if value is not None}
+    weighted = "weight" in options or "pos_weight" in options
     if function in _ELEMENTWISE:
         name, scale = _ELEMENTWISE[function]
         curved = function is not F.l1_loss and options.get("beta") != 0
-        return RowLoss(name, partial(_elementwise, function, options), scale, curved)
+        return RowLoss(
+            name, partial(_elementwise, function, options), scale, curved, weighted=weighted
+        )
     scale = "logits" if function is F.cross_entropy else "log_probabilities"
     return RowLoss(
         "cross-entropy",
         partial(_classes, function, options),
         scale,
         ignored=options.get("ignore_index", -100),
+        weighted=weighted,
     )
 
 
@@ -127,7 +133,9 @@ def guesses(scale: Scale, prediction: Tensor, target: Tensor, slope: Tensor) -> 
         ratio = slope / gradient(plain, prediction, target)
         if (labels == 1).any() and (labels == 0).any():
             weight = _rounded(ratio[labels == 1].median() / ratio[labels == 0].median())
-            yield RowLoss(plain.name, partial(_weigh_positives, plain.function, weight), scale)
+            yield RowLoss(
+                plain.name, partial(_weigh_positives, plain.function, weight), scale, weighted=True
+            )
     else:
         yield from _cross_entropies(scale, prediction, target, slope)
 
@@ -163,7 +171,12 @@ def _cross_entropies(
     scale: Scale, prediction: Tensor, target: Tensor, slope: Tensor
 ) -> Iterator[RowLoss]:
     def variant(**options: Any) -> RowLoss:
-        return RowLoss("cross-entropy", partial(_by_hand, scale, **options), scale)
+        return RowLoss(
+            "cross-entropy",
+            partial(_by_hand, scale, **options),
+            scale,
+            weighted="weight" in options,
+        )
 
     yield variant()
     plain = gradient(variant(), prediction, target)

@@ -32,7 +32,9 @@ class Scorer:
     def meaning(self) -> str:
         if self.objective is None:
             return "what the training step returns on held-out rows, penalties included"
-        return f"the mean {self.objective.loss.name} of held-out rows"
+        loss = self.objective.loss
+        name = "of loss= on" if loss.name == "given loss" else f"{loss.name} of"
+        return f"the mean {name} held-out rows" + ", each times its weight" * loss.weighted
 
     def read(self, copy: ModelCopy, batch: Any, rows: int, context: StepContext) -> list[Tensor]:
         """Each row's prediction and target; or, from a black box, the batch's loss for each."""

@@ -1,6 +1,7 @@
 """How a training step is run on held-out rows."""
 
 import inspect
+from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -37,14 +38,18 @@ class Evaluation:
         return _Calm(self.order) if self.training or self.order != "random" else nullcontext()
 
 
+def without_dropout() -> AbstractContextManager[Any]:
+    return _Calm("random", _WITH_A_FLAG - {F.batch_norm})
+
+
 class _Calm(TorchFunctionMode):
-    def __init__(self, order: str) -> None:
+    def __init__(self, order: str, calmed: Collection[Any] = _WITH_A_FLAG) -> None:
         super().__init__()
-        self._order = order
+        self._order, self._calmed = order, calmed
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func in _WITH_A_FLAG and (func is not F.batch_norm or args[1] is not None):
+        if func in self._calmed and (func is not F.batch_norm or args[1] is not None):
             kwargs = {**kwargs, "training": False}
         result = func(*args, **kwargs)
         if func is torch.randperm and self._order != "random":

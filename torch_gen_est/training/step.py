@@ -99,6 +99,10 @@ class TrainingStep:
         stack.enter_context(stance("force_eager") if stance else nullcontext())
         return stack
 
+    def precision(self) -> AbstractContextManager[Any]:
+        """The autocast, if any, that the loop puts around the step."""
+        return nullcontext()
+
     def stand_in(self, value: object) -> object | None:
         """What copies of the model get for this attribute; None if they should copy it."""
         if isinstance(value, Dataset | DataLoader):

@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_gen_est.methods.folds.dealer import Share
 from torch_gen_est.methods.folds.fold_copy import FoldCopy, set_groups
@@ -24,10 +24,11 @@ Piece = tuple[Tensor, ...]  # Row ids, and what the scorer read for each.
 def obstacle(run: Run, context: StepContext) -> str | None:
     """Why the copies cannot be stacked, as far as that shows without trying."""
     training, kind = run.training, type(run.training.optimizer)
+    recurrent = any(isinstance(module, nn.RNNBase) for module in training.modules)
     reasons = {
         "the module optimizes manually": training.manual,
-        f"{kind.__name__} may look across numbers, or keeps its own counts": kind
-        not in ELEMENTWISE,
+        f"{kind.__name__} may look across numbers, or keep its own counts": kind not in ELEMENTWISE,
+        "recurrent layers do not run under torch.vmap": recurrent,
         f"the module overrides {training.hooked}": training.hooked,
         "the step writes to some weights": training.written,
         "a gradient scaler is in use": context.loss_scale is not None,

@@ -12,12 +12,13 @@ from torchmetrics import Metric
 
 from torch_gen_est.base.private import map_tensors
 from torch_gen_est.base.randomness import RandomState, TorchState, reseed, reseed_torch
+from torch_gen_est.methods.folds.stacked.fidelity import Mended, agree
 from torch_gen_est.methods.folds.stacked.signature import Signature
 from torch_gen_est.methods.folds.stacked.trace import Program, Trace
 from torch_gen_est.methods.protocol import Run
 from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.scoring.experiment import close
 from torch_gen_est.training.context import StepContext
+from torch_gen_est.training.evaluation import without_dropout
 from torch_gen_est.training.inert import Shield, Sink
 
 # Runs the scratch copy on a batch of so many rows.
@@ -81,7 +82,7 @@ class StackedCall:
         before, self._signature, state = self._signature, signature, self._state_of(context)
         if before and (before.calls != signature.calls or self._state[0] != context.trainable):
             self._programs.clear()
-            self._changes += 1
+            self._changes, self._checked = self._changes + 1, not self._gradients
             self._surprised |= quiet
             self.traced = self._changes <= _FREE_CHANGES + self._calls / _CALLS_PER_CHANGE
         unseen = draws or run.training.reads_index or Shield.reads - {"current_epoch"}
@@ -142,56 +143,59 @@ class StackedCall:
         return self.replay(program, inputs, seed)
 
     def _record(self, key: Hashable, inputs: list[Tensor], seed: int) -> list[Any]:
-        run, count = self._run, self._count
-        trace, expected = Trace(inputs), None if self._checked else self._alone(inputs, seed)
-        run.scratch.enter(self.context)
-        reseed(seed, run.training.device)
-        with (
-            self._without_state(),
-            self._without_metrics(),
-            torch.set_grad_enabled(self._gradients),
-        ):
-            trainable = self.context.trainable if self._gradients else []
-            leaves = [
-                t.detach().requires_grad_() if on else t
-                for t, on in zip(inputs, trainable, strict=False)
-            ]
-            mapped = [*leaves, *inputs[len(leaves) :]]
-            with trace if self.traced or expected is not None else nullcontext():
-                results: list[Any] = vmap(self._one, randomness="different")(
-                    mapped[:count], mapped[count:]
-                )
-                trace.sound &= not _has_custom_backward(results[0])
-                if self._gradients:
-                    ones = torch.ones(
-                        len(inputs[0]), dtype=results[0].dtype, device=results[0].device
-                    )
-                    wanted = [leaf for leaf in leaves if leaf.requires_grad]
-                    found = iter(torch.autograd.grad(results[0], wanted, ones, allow_unused=True))
-                    results += [next(found) if on else None for on in trainable]
-        results = [part if part is None else part.detach() for part in results]
-        if (
-            expected is not None
-            and not trace.random
-            and not close(expected, results[0][0], again=lambda: self._alone(inputs, seed))
-        ):
-            raise UnstackableError("the step gives another loss under torch.vmap")
-        self._checked = True
-        self.traced &= trace.sound and len(self._programs) < _MOST_PROGRAMS
+        if not self._checked:
+            self._check(inputs, seed)
+        self._run.scratch.enter(self.context)
+        trace = Trace(inputs)
+        with trace if self.traced else nullcontext():
+            results, custom = self._evaluate(inputs, seed, "different")
+        self.traced &= trace.sound and not custom and len(self._programs) < _MOST_PROGRAMS
         if self.traced:
             self._programs[key] = trace.compile(results)
         else:
             self._programs.clear()
         return results
 
-    @torch.no_grad()
-    def _alone(self, inputs: list[Tensor], seed: int) -> Tensor:
-        """The first copy's result without ``vmap``, which a step might notice and work around."""
-        own, count = [tensor[0].clone() for tensor in inputs], self._count
-        reseed(seed, self._run.training.device)
+    def _check(self, inputs: list[Tensor], seed: int) -> None:
+        """Compare the last of two copies with its own run. A step may even notice ``vmap``."""
+        device = self._run.training.device
+        with without_dropout():
+            together = self._evaluate([tensor[-2:].clone() for tensor in inputs], seed, "same")[0]
+            reseed(seed, device)
+            state = TorchState(device)
+            alone = self._evaluate([tensor[-1].clone() for tensor in inputs], seed, None)[0]
+        comparable = device.type == "cpu" or not state.has_moved()  # A GPU draws by shape.
+        if comparable and not agree([p if p is None else p[-1] for p in together], alone):
+            raise UnstackableError(
+                "under torch.vmap the step would not give quite the same numbers"
+            )
+        self._checked = len(inputs[0]) > 1
+
+    def _evaluate(self, inputs: list[Tensor], seed: int, randomness: Any) -> tuple[list[Any], bool]:
+        """With no ``randomness``, for one copy. Also says if any backward function is custom."""
+        count, trainable = self._count, self.context.trainable if self._gradients else []
         self._run.scratch.enter(self.context)
-        with self._without_state(), self._without_metrics():
-            return self._one(own[:count], own[count:])[0]
+        reseed(seed, self._run.training.device)
+        function = vmap(self._one, randomness=randomness) if randomness else self._one
+        with (
+            self._without_state(),
+            self._without_metrics(),
+            torch.set_grad_enabled(self._gradients),
+        ):
+            leaves = [
+                t.detach().requires_grad_() if on else t
+                for t, on in zip(inputs, trainable, strict=False)
+            ]
+            mapped = [*leaves, *inputs[len(leaves) :]]
+            with Mended() if randomness else nullcontext():
+                results: list[Any] = function(mapped[:count], mapped[count:])
+            first = results[0]
+            if self._gradients:
+                ones = torch.ones(first.shape, dtype=first.dtype, device=first.device)
+                wanted = [leaf for leaf in leaves if leaf.requires_grad]
+                found = iter(torch.autograd.grad(first, wanted, ones, allow_unused=True))
+                results += [next(found) if on else None for on in trainable]
+        return [p if p is None else p.detach() for p in results], _has_custom_backward(first)
 
     def _one(self, tensors: list[Tensor], fields: list[Tensor]) -> list[Tensor]:
         def call() -> list[Tensor]:
