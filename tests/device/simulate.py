@@ -11,6 +11,7 @@ from pathlib import Path
 from tests.conftest import pytest_configure
 from tests.device import checks, fake_device
 from tests.device.runs import Device
+from torch_gen_est.base.devices import QUEUING
 
 
 def failure(check):
@@ -25,6 +26,7 @@ def failure(check):
 
 if __name__ == "__main__":
     pytest_configure()
+    QUEUING.add(fake_device.NAME)  # Like CUDA, it does not make the host wait for an upload.
     warnings.simplefilter("ignore")
     gc.freeze()  # Searching for tensors need not go through torch's own objects.
     special = {name: partial(c, simulator=fake_device) for name, c in checks.SIMULATED.items()}

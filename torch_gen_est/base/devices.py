@@ -12,6 +12,7 @@ from torch_gen_est.base.private import DispatchMode, map_tensors
 
 CPU = torch.device("cpu")
 COARSE_EPS = 2.0**-10  # TF32's.
+QUEUING = {"cuda"}  # Devices that take an upload while the host goes on.
 _IN_NUMPY = frozenset({torch.float32, torch.float64, torch.int64})
 _PLAIN = (torch.empty(0, device=CPU),)
 _BOUNDED = ("binary_cross_entropy", "bernoulli", "multinomial")  # These assert on floats too.
@@ -36,7 +37,19 @@ def select(tensor: Tensor, ids: Tensor) -> Tensor:
         if tensor.dtype in _IN_NUMPY:  # Three times as fast on a few rows.
             return torch.from_numpy(tensor.numpy(force=True).take(ids.numpy(), 0))
         return tensor[ids]
-    return tensor[send(ids, tensor.device)]
+    return tensor[as_index(ids, tensor.device)]
+
+
+def add_rows(target: Tensor, ids: Tensor, rows: Tensor, alpha: float = 1.0) -> Tensor:
+    """``target[ids] += alpha * rows``, for ids on the CPU that may repeat."""
+    if target.is_cpu:
+        return target.index_add_(0, ids, rows, alpha=alpha)
+    return target.index_put_((as_index(ids, target.device),), alpha * rows, accumulate=True)
+
+
+def as_index(ids: Tensor, device: torch.device) -> Tensor:
+    """Sent ahead where that saves a wait. Elsewhere indexing takes them from the CPU."""
+    return send(ids, device) if device.type in QUEUING else ids
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:

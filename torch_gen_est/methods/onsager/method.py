@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.devices import select, send
+from torch_gen_est.base.devices import select
 from torch_gen_est.base.errors import UnsupportedSetupError
 from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.methods.onsager import regime
@@ -291,12 +291,12 @@ class Onsager:
         self._resize(
             recursion, max(recursion.slots, self._sizes.slots_for(recursion.steps)), context
         )
-        device, curvature = self._run.training.device, observation.curvatures[self._curvature]
+        curvature = observation.curvatures[self._curvature]
         if recursion.tracked is None or curvature is not self._given:
             places, self._given = self._tracked.places[observation.tracked], curvature
             known, scales = (places >= 0).nonzero()[:, 0], select(self._scales(), self._tracked.ids)
             recursion.set_curvature(places[known], select(curvature, known), scales)
-        recursion.advance(observation.rule, send(observation.ids, device), observation.pre_gradient)
+        recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
 
     def _scales(self) -> Tensor:
         """Each row's c."""

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_gen_est.base.devices import select, send
+from torch_gen_est.base.devices import add_rows, as_index, select
 from torch_gen_est.methods.onsager.sgd import Rule
 from torch_gen_est.methods.onsager.spectrum import Spectrum
 
@@ -138,16 +138,15 @@ class Recursion:
         sampling = len(self.pull) / max(count, 1)
         if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
             rows, tracked = tracked.unique(return_inverse=True)
-            scales, count, rows = select(scales, rows), len(rows), send(rows, scales.device)
-        tracked = send(tracked, scales.device)
-        summed = curvature.new_zeros(count, *curvature.shape[1:]).index_add_(0, tracked, curvature)
+            scales, count, rows = select(scales, rows), len(rows), as_index(rows, scales.device)
+        summed = add_rows(curvature.new_zeros(count, *curvature.shape[1:]), tracked, curvature)
         self.tracked = _Tracked(rows, summed, summed * -scales[:, None, None], sampling * scales)
 
     def advance(self, rule: Rule, ids: Tensor, pre_gradient: Tensor) -> None:
         """Follow one optimizer step, merging two blocks first if every slot is in use.
 
         Args:
-            ids: (b,) the rows in the step; they may repeat.
+            ids: (b,) the rows in the step, on the CPU; they may repeat.
             pre_gradient: (b, q) their g.
         """
         assert self.tracked is not None
@@ -156,17 +155,17 @@ class Recursion:
         unit = max(rule.lr, _SMALLEST_UNIT)  # Any positive number will do, until blocks merge.
         self.blocks.append(Block(index, self.steps, self.steps + 1, unit))
         slot, new = self._slots[index], (2, index * self.width, self.width)
-        slot.pull.index_add_(0, ids, pre_gradient, alpha=unit)
+        add_rows(slot.pull, ids, pre_gradient, alpha=unit)
         slot.past_row.copy_(self.response)
 
         # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
-        reaction = self.reaction if rows is None else self.reaction.index_select(0, rows)
+        reaction = self.reaction if rows is None else self.reaction[rows]
         answer = torch.bmm(scaled @ self._total_response(), reaction)
         answer.narrow(*new).add_(curvature)
         if rows is None:
             slot.reaction_row.add_(answer, alpha=unit)
         else:
-            slot.reaction_row.index_copy_(0, rows, unit * answer)
+            slot.reaction_row[rows] = unit * answer
         feedback = (weights @ answer.flatten(1)).view(self.width, -1)  # The paper's -tau/lr.
 
         # The response obeys the optimizer's own rule, as the weights do.

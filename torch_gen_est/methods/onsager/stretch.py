@@ -5,7 +5,7 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_gen_est.base.devices import CPU, send
+from torch_gen_est.base.devices import CPU, add_rows
 from torch_gen_est.methods.onsager.sgd import Rule
 
 _TENSORS = ("pull", "_pull_buffer", "_earlier_buffer", "_units", "_unit_buffer")
@@ -46,7 +46,7 @@ class Stretch:
     def add(self, rule: Rule, ids: Tensor, pre_gradient: Tensor, weights: Tensor) -> None:
         """One step on the rows ``ids``, which may repeat, with their weights in its loss."""
         gradient = self.pull.new_zeros(self.pull.shape)
-        gradient.index_add_(0, send(ids, gradient.device), pre_gradient, alpha=-1)
+        add_rows(gradient, ids, pre_gradient, alpha=-1)
         change, self._pull_buffer = rule.apply(self.pull, gradient, self._pull_buffer)
         self.pull = self.pull + change
         gradient = self._units.new_zeros(self._units.shape)
