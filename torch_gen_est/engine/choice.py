@@ -148,5 +148,5 @@ class Methods:
 def _keeps_an_average(training: TrainingStep) -> bool:
     """A module's own average starts as a second copy of a weight matrix."""
     matrices = [p for p in training.parameters if p.ndim > 1 and p.numel() > 1]
-    twins = (torch.equal(a, b) for i, a in enumerate(matrices[:1]) for b in matrices[i + 1 :])
+    twins = (torch.equal(matrices[0], other) for other in matrices[1:])
     return training.averaged is not None or any(twins)

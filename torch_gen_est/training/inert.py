@@ -64,11 +64,11 @@ def idle(stepper: Any) -> Shield:
     """An optimizer or a scheduler that can be read, but none of whose methods acts."""
     optimizer = stepper if isinstance(stepper, Optimizer) else stepper.optimizer
     groups = [dict(group) for group in optimizer.param_groups]
-    shared = {"param_groups": groups, "step": _only_closure, "toggle_model": _nothing}
+    shared = {"param_groups": groups, "step": _only_closure, "toggle_model": empty_block}
     return _Idle(stepper, optimizer=_Idle(optimizer, **shared), **shared)
 
 
-def _nothing(*args: Any, **kwargs: Any) -> nullcontext[None]:
+def empty_block(*args: Any, **kwargs: Any) -> nullcontext[None]:
     return nullcontext()
 
 

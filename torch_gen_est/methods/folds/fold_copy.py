@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Adam, AdamW, Optimizer
 
 from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.inert import Shield
+from torch_gen_est.training.inert import Shield, empty_block
 from torch_gen_est.training.model_copy import STEP, ModelCopy
 from torch_gen_est.training.optimizers import (
     OPTIMIZER,
@@ -109,7 +109,7 @@ class FoldCopy:
 
         if update:
             self.adopt(update)
-        own = Shield(optimizer, step=step, optimizer=optimizer, toggle_model=_nothing)
+        own = Shield(optimizer, step=step, optimizer=optimizer, toggle_model=empty_block)
         with model.training.optimize(model.module, own):
             model.loss(batch, context)
 
@@ -198,7 +198,3 @@ def _swap(pairs: list[tuple[Tensor, Tensor]]) -> None:
 
 def _no_loss() -> Any:
     return None
-
-
-def _nothing(*args: Any, **kwargs: Any) -> nullcontext[None]:
-    return nullcontext()
