@@ -6,7 +6,7 @@ EXTRA := dev
 PINS := constraints.txt
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: benchmark demo test lint test-oldest test-install
+.PHONY: benchmark demo test lint test-faults test-oldest test-install
 
 demo: $(VENV)/ready
 	$(VENV)/bin/python examples/demo.py
@@ -18,6 +18,10 @@ lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+test-faults: $(VENV)/ready
+	FAULT=leak $(VENV)/bin/python $(PYTEST) -m sees_leak
+	FAULT=no_correction $(VENV)/bin/python $(PYTEST) -m sees_no_correction
 
 test-oldest: $(OLDEST)/ready
 	$(OLDEST)/bin/python $(PYTEST)

@@ -3,6 +3,8 @@ import logging
 import pytest
 import torch
 
+from tests.faults import FAULT
+
 # Looking for doctests would import these, and the simulated device cannot be unregistered.
 collect_ignore = ["device/fake_device.py", "device/simulate.py"]
 
@@ -11,6 +13,12 @@ def pytest_configure():
     torch.set_num_threads(1)  # Tiny models; the tests run in parallel instead.
     for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker(f"sees_{FAULT}"):
+            item.add_marker(pytest.mark.xfail(strict=True, reason=f"It must see FAULT={FAULT}."))
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests import faults  # noqa: F401  Tests that run in a subprocess need the fault too.
 from torch_gen_est import GeneralizationEstimator
 
 ROOT = Path(__file__).parent.parent
