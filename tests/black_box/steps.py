@@ -13,7 +13,8 @@ from tests.support import ADAM, mlp, regression, trainer
 from torch_gen_est import GeneralizationEstimator
 
 ROWS, BATCH = 200, 50
-_X, _Y = regression(ROWS + 1000, 4)
+WIDTH = 96  # With this many features, a model overfits within a few steps.
+_X, _Y = regression(ROWS + 1000, WIDTH)
 X, Y, FRESH_X, FRESH_Y = _X[:ROWS], _Y[:ROWS, 0], _X[ROWS:], _Y[ROWS:, 0]
 PAIRS = list(zip(_X, _Y[:, 0], strict=True))
 FEW = PAIRS[:40]
@@ -23,7 +24,7 @@ STEP = "what the training step returns"
 class Stepper(L.LightningModule):
     def __init__(self, step, net=None, optimizer=ADAM):
         super().__init__()
-        self.net = mlp(4, 8, 1) if net is None else copy.deepcopy(net)
+        self.net = mlp(WIDTH, 8, 1) if net is None else copy.deepcopy(net)
         self.step, self.make_optimizer = step, optimizer
 
     def forward(self, x):
@@ -82,15 +83,29 @@ def mean_loss(model, step, rows, collate=default_collate):
 
 
 def check(model, estimator, step, rows=PAIRS, collate=default_collate, train=1e-4):
-    """The errors are those of ``step`` on the first ``ROWS`` rows, and nearly on the others."""
+    """The errors are those of ``step`` on the first ``ROWS`` rows, and nearly on the others.
+
+    The model must have overfitted, and the estimate must be nearer to the true test error than
+    the training error is by half. Otherwise the training error would pass for an estimate.
+    """
     own, fresh = (mean_loss(model, step, part, collate) for part in (rows[:ROWS], rows[ROWS:]))
     assert last(estimator, "est_train_error") == pytest.approx(own, rel=train)
-    assert last(estimator) == pytest.approx(fresh, rel=0.2)
+    assert own < 0.8 * fresh, "The model has not overfitted enough to test an estimate."
+    assert last(estimator) == pytest.approx(fresh, abs=min(0.2 * fresh, (fresh - own) / 2))
 
 
-def holds(step, net=None, rows=PAIRS, collate=default_collate, truth=None, train=1e-4, **arguments):
+def holds(
+    step,
+    net=None,
+    rows=PAIRS,
+    collate=default_collate,
+    truth=None,
+    train=1e-4,
+    rate=0.01,
+    **arguments,
+):
     data = shuffled(rows[:ROWS], collate_fn=collate)
-    model, estimator = run(partial(Stepper, step, net), data, **arguments)
+    model, estimator = run(partial(Stepper, step, net, partial(ADAM, lr=rate)), data, **arguments)
     check(model, estimator, truth or step, rows, collate, train)
     return estimator
 

@@ -73,6 +73,7 @@ def numbered(rows=NUMBERED, **options):
         pytest.param(Stepper, HookedData, id="data module's hook"),
     ],
 )
+@pytest.mark.sees_leak
 def test_no_leak(kind, data):
     """The targets are noise that the model learns by heart. The step notes who trains on what."""
     seen = defaultdict(list)
@@ -106,22 +107,25 @@ def test_the_copies_follow_the_batches_that_persistent_workers_prefetched():
     assert estimate(num_workers=1, persistent_workers=True) == estimate()
 
 
+@pytest.mark.sees_leak
 def test_held_out_rows_are_said_to_be_augmented(said):
     model, estimator = run(partial(Stepper, squared), shuffled(Noisy(PAIRS[:ROWS])))
     check(model, estimator, squared, train=0.03)
     assert "on_after_batch_transfer, under `if self.trainer.training`" in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_a_hook_that_augments_only_in_training_is_scored_on_clean_rows(said):
     check(*run(partial(Hooked, squared), shuffled(PAIRS[:ROWS])), squared)
     assert "augmentation" not in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_a_data_set_with_a_generator_of_its_own():
     class Seeded(Noisy):
         def __getitem__(self, index):
             x, y = self.rows[index]
-            return x + 0.05 * torch.randn(4, generator=self.generator), y
+            return x + 0.05 * torch.randn(x.shape, generator=self.generator), y
 
     rows = Seeded(PAIRS[:ROWS])
 
@@ -132,6 +136,7 @@ def test_a_data_set_with_a_generator_of_its_own():
     check(*run(make, shuffled(rows)), squared, train=0.03)
 
 
+@pytest.mark.sees_leak
 def test_augmentation_that_begins_later():
     class Later(Stepper):
         def on_after_batch_transfer(self, batch, dataloader_idx):

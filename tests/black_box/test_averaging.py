@@ -11,6 +11,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from tests.black_box.steps import (
     FEW,
+    WIDTH,
     Stepper,
     cross_validated,
     last,
@@ -25,7 +26,7 @@ from torch_gen_est import GeneralizationEstimator
 
 EPOCHS = 6
 FAST = partial(torch.optim.Adam, lr=0.1)
-NORMED = nn.Sequential(mlp(4, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), mlp(8, 1))
+NORMED = nn.Sequential(mlp(WIDTH, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), mlp(8, 1))
 
 
 def moving():
@@ -96,6 +97,7 @@ def setting(way, step=log_cosh):
 @pytest.mark.parametrize(
     ("way", "step"), [*((way, log_cosh) for way in WAYS), *((way, squared) for way in MAIN_WAYS)]
 )
+@pytest.mark.sees_leak
 def test_against_averaged_retraining(way, step):
     make, callbacks = setting(way, step)
     model, estimator = run(make, whole(), EPOCHS, callbacks)
@@ -134,6 +136,7 @@ def test_resuming(way):
     assert last(second) == pytest.approx(last(first), rel=1e-4)
 
 
+@pytest.mark.sees_leak
 def test_an_average_that_the_step_itself_updates():
     class InTheStep(AveragesByHand):
         optimizer_step = Stepper.optimizer_step

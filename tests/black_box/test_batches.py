@@ -15,6 +15,7 @@ from tests.black_box.steps import (
     BATCH,
     PAIRS,
     ROWS,
+    WIDTH,
     Stepper,
     X,
     Y,
@@ -27,7 +28,8 @@ from tests.black_box.steps import (
     squared,
     whole,
 )
-from tests.support import fit, mlp
+from tests.retraining import cross_validate
+from tests.support import ADAM, fit, mlp
 from torch_gen_est import UnsupportedSetupError
 
 UNEVEN = [(x.repeat(2 + index % 3, 1), y) for index, (x, y) in enumerate(PAIRS)]
@@ -109,14 +111,17 @@ def on_time_first(model, batch):
         (on_time_first, PAIRS, time_first),
     ],
 )
+@pytest.mark.sees_leak
 def test_batches_that_are_not_a_stack_of_rows(step, rows, collate):
     holds(step, rows=rows, collate=collate)
 
 
+@pytest.mark.sees_leak
 def test_a_loss_on_the_nodes_of_graphs():
     holds(on_nodes, rows=UNEVEN, collate=concatenate, train=0.03)
 
 
+@pytest.mark.sees_leak
 def test_graphs_give_the_estimate_of_cross_validation():
     make, rows = partial(Stepper, on_graphs), UNEVEN[:40]
     estimator = run(make, whole(rows, collate_fn=concatenate))[1]
@@ -124,7 +129,8 @@ def test_graphs_give_the_estimate_of_cross_validation():
     assert last(estimator) == pytest.approx(by_hand, rel=1e-4)
 
 
-def test_packed_sequences():
+@pytest.mark.sees_leak
+def test_packed_sequences(said):
     def pack(items):
         x, y = zip(*items, strict=True)
         return pack_sequence(x, enforce_sorted=False), torch.stack(y)
@@ -132,9 +138,12 @@ def test_packed_sequences():
     def step(model, batch):
         return F.mse_loss(model.net[1](model.net[0](batch[0])[1][0])[:, 0], batch[1])
 
-    holds(step, nn.ModuleList([nn.GRU(4, 4), nn.Linear(4, 1)]), UNEVEN, pack)
+    rows = [(x[:, :48], y) for x, y in UNEVEN]
+    holds(step, nn.ModuleList([nn.GRU(48, 8), nn.Linear(8, 1)]), rows, pack)
+    assert "mean squared error" in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_padding_that_first_differs_in_a_later_batch():
     rows = [(x.repeat(5 if index == 120 else 2, 1), y) for index, (x, y) in enumerate(PAIRS)]
     model, estimator = run(
@@ -144,6 +153,7 @@ def test_padding_that_first_differs_in_a_later_batch():
     assert estimator.out_of_sample().loss.isfinite().sum() == ROWS
 
 
+@pytest.mark.sees_leak
 def test_items_that_the_collate_function_drops():
     def collate(items):
         return default_collate([item for item in items if item is not None])
@@ -152,6 +162,7 @@ def test_items_that_the_collate_function_drops():
     holds(squared, rows=rows, collate=collate, train=0.03)
 
 
+@pytest.mark.sees_leak
 def test_a_state_that_is_carried_between_batches():
     def step(model, batch):
         before = getattr(model, "state", torch.zeros(BATCH, 2))
@@ -159,7 +170,7 @@ def test_a_state_that_is_carried_between_batches():
         model.state = output.detach()
         return (output[:, 0] - batch[1]).cosh().log().mean()
 
-    holds(step, mlp(4, 8, 2), train=0.03)
+    holds(step, mlp(WIDTH, 8, 2), train=0.03)
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -175,6 +186,7 @@ def test_one_graph_is_not_taken_for_rows(dense):
         fit(Stepper(step), DataLoader([graph], None))
 
 
+@pytest.mark.sees_leak
 def test_targets_that_are_padded_too():
     def collate(items):
         return [pad_sequence(part, batch_first=True) for part in zip(*items, strict=True)]
@@ -191,6 +203,7 @@ def test_targets_that_are_padded_too():
 
 
 @pytest.mark.parametrize("size", [1, None])
+@pytest.mark.sees_leak
 def test_bags_that_come_one_at_a_time(size):
     def step(model, bag):
         return (model(bag[0]).mean() - bag[1].squeeze()) ** 2
@@ -199,9 +212,14 @@ def test_bags_that_come_one_at_a_time(size):
     model, estimator = run(partial(Stepper, step), DataLoader(bags, size), 1)
     own = sum(step(model, bag).item() for bag in bags) / len(bags)
     assert last(estimator, "est_train_error") == pytest.approx(own, rel=1e-4)
-    assert estimator.out_of_sample().fold.bincount().tolist() == [3] * 5
+    folds = estimator.out_of_sample().fold
+    assert folds.bincount().tolist() == [3] * 5
+    x, y = torch.stack([nodes[0] for nodes, _ in bags]), Y[:15, None]  # A bag repeats one row.
+    by_hand = cross_validate(mlp(WIDTH, 8, 1), x, y, folds, [torch.arange(15).split(1)], ADAM)
+    assert last(estimator) == pytest.approx(by_hand.item(), rel=1e-4)
 
 
+@pytest.mark.sees_leak
 def test_a_step_that_pops_from_its_batch():
     rows = [{"x": x, "y": y} for x, y in PAIRS]
     holds(lambda model, batch: squared(model, (batch.pop("x"), batch.pop("y"))), rows=rows)

@@ -6,17 +6,19 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.black_box.steps import holds, log_cosh, squared
+from tests.black_box.steps import WIDTH, holds, log_cosh, squared
 from tests.black_box.test_losses import masked, missing
 from tests.support import mlp
 from torch_gen_est import EstimateWarning
+
+pytestmark = pytest.mark.sees_leak
 
 
 class Converts(nn.Module):
     def __init__(self, convert, before=None, outputs=1):
         super().__init__()
         self.first, self.last, self.convert, self.before = (
-            mlp(4, 8),
+            mlp(WIDTH, 8),
             mlp(8, outputs),
             convert,
             before,
@@ -58,11 +60,11 @@ def unscale(output):
 )
 def test_output_that_is_converted_only_in_evaluation_mode(step, convert, before, outputs):
     net = Converts(convert, before, outputs)
-    holds(step, net, truth=lambda model, batch: step(model.net.raw, batch))
+    holds(step, net, truth=lambda model, batch: step(model.net.raw, batch), rate=0.03)
 
 
 def test_dropout_and_batch_statistics_are_off():
-    holds(log_cosh, nn.Sequential(mlp(4, 8), nn.BatchNorm1d(8), nn.Dropout(), mlp(8, 1)))
+    holds(log_cosh, nn.Sequential(mlp(WIDTH, 8), nn.BatchNorm1d(8), nn.Dropout(), mlp(8, 1)))
 
 
 def test_noise_that_is_added_only_in_training_mode_is_off():
@@ -88,7 +90,7 @@ def mixed_targets(model, batch):
 @pytest.mark.parametrize(("step", "clean"), [(mixed_losses, classes), (mixed_targets, squared)])
 def test_mixup_is_scored_on_clean_rows(step, clean, monkeypatch):
     monkeypatch.setattr(np.random, "beta", lambda *_: torch.rand(()).item())
-    holds(step, mlp(4, 8, 2), truth=clean)
+    holds(step, mlp(WIDTH, 8, 2), truth=clean)
 
 
 def test_mixup_with_the_next_row_is_told_a_remedy_that_works():

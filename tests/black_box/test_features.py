@@ -11,7 +11,9 @@ from tests.black_box.steps import (
     FEW,
     PAIRS,
     STEP,
+    WIDTH,
     Stepper,
+    cross_validated,
     last,
     log_cosh,
     mean_loss,
@@ -26,10 +28,13 @@ from tests.black_box.test_losses import masked, missing, root
 from tests.support import ADAM, curve, distance, fit, mlp, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker, UnsupportedSetupError
 
+# These rows are for tests that compare two runs, which need no model that overfits.
+NARROW = [(x[:4], y) for x, y in FEW]
+NARROW_NET = mlp(4, 8, 1)
 KINDS = {
-    "tensors": (log_cosh, FEW, default_collate),
-    "graphs": (on_nodes, UNEVEN[:40], concatenate),
-    "augmented": (log_cosh, Noisy(FEW), default_collate),
+    "tensors": (log_cosh, NARROW, default_collate),
+    "graphs": (on_nodes, [(x[:, :4], y) for x, y in UNEVEN[:40]], concatenate),
+    "augmented": (log_cosh, Noisy(NARROW), default_collate),
 }
 
 
@@ -37,11 +42,12 @@ KINDS = {
 def test_resuming(kind):
     step, rows, collate = KINDS[kind]
     data = DataLoader(rows, 16, collate_fn=collate)
-    straight, resumed = fit(Stepper(step), data), GeneralizationEstimator()
+    make = partial(Stepper, step, NARROW_NET)
+    straight, resumed = fit(make(), data), GeneralizationEstimator()
     first = trainer(GeneralizationEstimator(), epochs=2)
-    first.fit(Stepper(step), data)
+    first.fit(make(), data)
     first.save_checkpoint("half.ckpt")
-    trainer(resumed).fit(Stepper(step), data, ckpt_path="half.ckpt")
+    trainer(resumed).fit(make(), data, ckpt_path="half.ckpt")
     assert distance(curve(resumed), curve(straight)) < 1e-5
     assert resumed.out_of_sample().fold.equal(straight.out_of_sample().fold)
 
@@ -50,7 +56,8 @@ def test_resuming(kind):
 def test_groups_as_a_list(kind):
     step, rows, collate = KINDS[kind]
     data = DataLoader(rows, 16, shuffle=True, collate_fn=collate)
-    folds = fit(Stepper(step), data, epochs=1, groups=torch.arange(40) // 4).out_of_sample().fold
+    model = Stepper(step, NARROW_NET)
+    folds = fit(model, data, epochs=1, groups=torch.arange(40) // 4).out_of_sample().fold
     assert folds.view(10, 4).equal(folds[::4, None].expand(10, 4))
     assert len(folds.unique()) == 5
 
@@ -77,16 +84,17 @@ def test_groups_in_an_attribute_of_the_batch():
     assert len(folds.unique()) == 5
 
 
+@pytest.mark.sees_leak
 def test_each_rows_loss_at_the_best_step():
-    make = partial(Stepper, log_cosh, mlp(4, 32, 1), partial(torch.optim.Adam, lr=0.05))
+    make = partial(Stepper, log_cosh, mlp(WIDTH, 32, 1), partial(torch.optim.Adam, lr=0.1))
     model, estimator = run(make, whole(), 12, restore_best=True)
     best, found = estimator.best_step, estimator.out_of_sample()
-    assert best < 12
     own = estimator.history["est_train_error"][best - 1]
     assert mean_loss(model, log_cosh, FEW) == pytest.approx(own, rel=1e-4)
     for fold, (copy, (x, y)) in enumerate(retrained(make, found.fold, best)):
         by_hand = (copy(x)[:, 0] - y).cosh().log().detach()
         torch.testing.assert_close(found.loss[found.fold == fold], by_hand, rtol=1e-3, atol=1e-5)
+    assert best < 12
 
 
 def test_the_standard_error_is_near_that_of_the_rows():
@@ -96,7 +104,7 @@ def test_the_standard_error_is_near_that_of_the_rows():
 
 
 def track(step, data):
-    model = mlp(4, 8, 1)
+    model = mlp(WIDTH, 8, 1)
     optimizer = ADAM(model.parameters())
     tracker = Tracker(model, optimizer, step)
     for _ in range(4):
@@ -128,6 +136,7 @@ def error(p, y):
 
 
 @pytest.mark.parametrize("step", [log_cosh, root])
+@pytest.mark.sees_leak
 def test_the_remedy_for_metrics_and_predictions(step):
     remedy = r"loss=.*lambda p, y: \(p - y\) \*\* 2"
     with pytest.raises(UnsupportedSetupError, match=remedy):
@@ -142,6 +151,9 @@ def test_the_remedy_for_metrics_and_predictions(step):
     found = estimator.out_of_sample()
     by_hand = error(found.prediction.flatten(), default_collate(FEW)[1]).mean().item()
     assert last(estimator, "est_test_mean_squared_error") == pytest.approx(by_hand)
+    assert by_hand == pytest.approx(
+        cross_validated(partial(Stepper, step), squared, estimator), rel=1e-4
+    )
 
 
 def test_that_loss_is_said_not_to_know_a_mask():

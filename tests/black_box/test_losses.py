@@ -13,6 +13,7 @@ from tests.black_box.steps import (
     PAIRS,
     ROWS,
     STEP,
+    WIDTH,
     Stepper,
     check,
     cross_validated,
@@ -53,7 +54,7 @@ def row_weights(model, batch):
 
 def two_terms(model, batch):
     output = model(batch[0])
-    return F.mse_loss(output[:, 0], batch[1]) + F.mse_loss(output[:, 1:], batch[0])
+    return F.mse_loss(output[:, 0], batch[1]) + F.mse_loss(output[:, 1:], batch[0][:, :4])
 
 
 def summed(model, batch):
@@ -84,22 +85,26 @@ def root(model, batch):
     ("step", "outputs"),
     [(likelihood, 2), (quantiles, 3), (focal, 1), (row_weights, 1), (two_terms, 5), (summed, 1)],
 )
+@pytest.mark.sees_leak
 def test_losses_of_single_rows(step, outputs, said):
-    holds(step, mlp(4, 8, outputs))
+    holds(step, mlp(WIDTH, 8, outputs))
     assert STEP in said[-1]
 
 
 @pytest.mark.parametrize("step", [counted_weights, ranking, root])
+@pytest.mark.sees_leak
 def test_losses_of_a_whole_batch(step, said):
     holds(step, train=0.05)
     assert STEP in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_a_loss_that_grows_with_the_batch_is_said_to(said):
-    holds(survival, train=0.05)
+    holds(survival, mlp(WIDTH, 64, 1), train=0.05, rate=0.03)
     assert "depends on the batch size" in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_a_recognised_loss_keeps_its_scale(said):
     def step(model, batch):
         return 0.5 * squared(model, batch) + 0.1 * model.net[0].weight.square().sum()
@@ -108,8 +113,9 @@ def test_a_recognised_loss_keeps_its_scale(said):
     assert STEP not in said[-1]
 
 
+@pytest.mark.sees_leak
 def test_the_estimate_is_that_of_cross_validation():
-    make = partial(Stepper, likelihood, mlp(4, 8, 2))
+    make = partial(Stepper, likelihood, mlp(WIDTH, 8, 2))
     estimator = run(make, whole())[1]
     assert last(estimator) == pytest.approx(cross_validated(make, likelihood, estimator), rel=1e-4)
 
@@ -130,6 +136,7 @@ def masked(model, batch):
 
 
 @pytest.mark.parametrize("step", [selected, masked])
+@pytest.mark.sees_leak
 def test_missing_targets(step):
     holds(step, rows=missing(0.3), train=0.05)
 
@@ -143,6 +150,7 @@ def test_a_fold_with_no_labelled_row():
     assert losses[:3].min() <= last(estimator) <= losses[:3].max()
 
 
+@pytest.mark.sees_leak
 def test_nan_that_the_step_never_reads():
     holds(squared, rows=[(*pair, y) for pair, (_, y) in zip(PAIRS, missing(0.1), strict=True)])
 
@@ -164,22 +172,25 @@ def test_a_column_against_a_vector(after):
         fit(Stepper(lambda model, batch: after(model(batch[0]) - batch[1]).mean()), whole())
 
 
+@pytest.mark.sees_leak
 def test_tokens_flattened_for_the_loss():
     def step(model, tokens):
-        return F.cross_entropy(model(tokens[:, :-1]).view(-1, 9), tokens[:, 1:].reshape(-1))
+        return F.cross_entropy(model(tokens[:, :-1]).view(-1, 200), tokens[:, 1:].reshape(-1))
 
-    tokens = (torch.randint(3, (1000, 9)).cumsum(1) + torch.randint(9, (1000, 1))) % 9
-    holds(step, nn.Sequential(nn.Embedding(9, 8), nn.Linear(8, 9)), list(tokens))
+    tokens = (torch.randint(9, (1000, 4)).cumsum(1) + torch.randint(200, (1000, 1))) % 200
+    holds(step, nn.Sequential(nn.Embedding(200, 16), nn.Linear(16, 200)), list(tokens), rate=0.05)
 
 
+@pytest.mark.sees_leak
 def test_windows_cut_in_the_step():
     def step(model, series):
-        windows = series.unfold(1, 5, 1).flatten(0, 1)
-        return F.l1_loss(model(windows[:, :4]), windows[:, 4:])
+        windows = series.unfold(1, WIDTH + 1, 1).flatten(0, 1)
+        return F.l1_loss(model(windows[:, :-1]), windows[:, -1:])
 
-    holds(step, rows=list(torch.randn(1000, 9).cumsum(1)))
+    holds(step, rows=list(torch.randn(1000, WIDTH + 2)), rate=0.02)
 
 
+@pytest.mark.sees_leak
 def test_a_penalty_that_takes_gradients():
     @torch.enable_grad()
     def truth(model, batch):
@@ -194,25 +205,28 @@ def test_a_penalty_that_takes_gradients():
 
 
 @pytest.mark.parametrize("first", [squared, log_cosh])
+@pytest.mark.sees_leak
 def test_a_loss_that_changes_after_a_burn_in(first):
     def step(model, batch):
         return (first if model.current_epoch < 3 else likelihood)(model, batch)
 
     with pytest.warns(EstimateWarning, match="loss has changed") as caught:
-        estimator = holds(step, mlp(4, 8, 2), epochs=4)
+        estimator = holds(step, mlp(WIDTH, 32, 2), epochs=4)
     assert not any("errors remain" in str(warning.message) for warning in caught)
     assert estimator.best_step == 16
 
 
+@pytest.mark.sees_leak
 def test_a_step_that_takes_one_batch_size(said):
     def step(model, batch):
-        return log_cosh(model, (batch[0].view(50, 4), batch[1]))
+        return log_cosh(model, (batch[0].view(50, WIDTH), batch[1]))
 
     holds(step)
     assert "takes 50 rows only" in said[-1]
 
 
 @pytest.mark.parametrize("step", [squared, log_cosh])
+@pytest.mark.sees_leak
 def test_lazy_layers(step):
     def make():
         model = Stepper(step)

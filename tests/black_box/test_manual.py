@@ -1,6 +1,6 @@
 """Manual optimization and ``torch.compile``, against cross-validation run separately."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -87,10 +87,16 @@ class WithClosure(Manual):
         (WithClosure, log_cosh),
     ],
 )
+@pytest.mark.sees_leak
 def test_manual_optimization(kind, step):
     make = partial(kind, step)
     estimator = run(make, whole(), epochs=4)[1]
     assert last(estimator) == pytest.approx(cross_validated(make, step, estimator, 4), rel=1e-4)
+
+
+@cache
+def plain_estimate():
+    return last(run(partial(Stepper, log_cosh), whole())[1])
 
 
 def compiled_network(model):
@@ -107,6 +113,5 @@ def compiled_in_place(model):
     "compiled", [compiled_network, compiled_in_place, partial(torch.compile, backend="eager")]
 )
 def test_compiled_models_give_the_estimate_of_plain_ones(compiled):
-    plain = run(partial(Stepper, log_cosh), whole())[1]
     estimator = run(lambda: compiled(Stepper(log_cosh)), whole())[1]
-    assert last(estimator) == pytest.approx(last(plain), rel=1e-5)
+    assert last(estimator) == pytest.approx(plain_estimate(), rel=1e-5)

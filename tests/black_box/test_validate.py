@@ -12,6 +12,7 @@ from torchmetrics.classification import BinaryAUROC
 from tests.black_box.steps import (
     FEW,
     PAIRS,
+    WIDTH,
     Stepper,
     last,
     log_cosh,
@@ -51,6 +52,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:No (positive|negative) samples")
 
 
 @pytest.mark.parametrize("step", [log_cosh, squared])
+@pytest.mark.sees_leak
 def test_against_lightnings_validation_of_retrained_models(step):
     make = partial(Validating, step)
     model, estimator = run(make, whole(), validate=True)
@@ -88,7 +90,7 @@ def test_stopping_and_saving_on_a_validation_key():
     estimator = GeneralizationEstimator(validate=True)
     stopper = EarlyStopping("est_val_R2Score", mode="max", patience=2)
     saver = ModelCheckpoint(".", monitor="est_val_R2Score", mode="max")
-    model = Validating(log_cosh, mlp(4, 32, 1), partial(torch.optim.Adam, lr=0.05))
+    model = Validating(log_cosh, mlp(WIDTH, 32, 1), partial(torch.optim.Adam, lr=0.05))
     trainer(estimator, stopper, saver, epochs=60, enable_checkpointing=True).fit(model, whole())
     scores = estimator.history["est_val_R2Score"]
     assert len(scores) == scores.index(max(scores)) + 3 < 60

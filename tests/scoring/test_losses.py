@@ -1,6 +1,6 @@
 """However the loss is spelled, the logged error is its row mean, with no factor or penalty."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -13,6 +13,10 @@ from torch_gen_est import EstimateWarning, UnsupportedSetupError
 
 WEIGHT = torch.tensor([0.5, 1.0, 1.5])
 POSITIVE = torch.tensor([3.0])
+BOTH_METHODS = [
+    pytest.param("folds", marks=pytest.mark.sees_leak),
+    pytest.param("onsager", marks=pytest.mark.sees_no_correction),
+]
 
 
 def squared(p, y):
@@ -78,13 +82,39 @@ SPELLINGS = {
 }
 
 
+@cache
+def population(kind):
+    """The 60 training rows, and many fresh ones."""
+    outputs = 3 if kind == "vector" else 1
+    draw = classification if kind == "class" else partial(regression, outputs=outputs)
+    parts = draw(), draw(2000, seed=1)
+    return [(x, (y > 0).float() if kind == "binary" else y) for x, y in parts]
+
+
 def problem(kind):
-    x, y = classification() if kind == "class" else regression(outputs=1 + 2 * (kind == "vector"))
+    x, y = population(kind)[0]
     net = mlp(120, 4, 3 if kind in ("class", "vector") else 1)
-    return net, x, (y > 0).float() if kind == "binary" else y
+    return net, x, y.clone()
 
 
-@pytest.mark.parametrize("method", ["folds", "onsager"])
+@torch.no_grad()
+def assert_finds_the_gap(estimator, model, kind, loss, rows=slice(None)):
+    """The estimate lies above the training error by about as much as the model has overfitted.
+
+    So few rows may be easier or harder than fresh ones by chance. The gap of the untrained
+    network measures that, and is taken off.
+    """
+    (x, y), (fresh_x, fresh_y) = population(kind)
+    before, after = (
+        float(loss(net(fresh_x), fresh_y) - loss(net(x[rows]), y[rows]))
+        for net in (problem(kind)[0], model)
+    )
+    train, test = (estimator.history[f"est_{part}_error"][-1] for part in ("train", "test"))
+    assert after - before > 0.05 * train, "The model has not overfitted enough to test an estimate."
+    assert test - train == pytest.approx(after - before, rel=0.5)
+
+
+@pytest.mark.parametrize("method", BOTH_METHODS)
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_the_training_error_is_the_row_mean(name, method):
     kind, loss, expected = SPELLINGS[name]
@@ -93,7 +123,7 @@ def test_the_training_error_is_the_row_mean(name, method):
     estimator = fit(model, loader(x, y, batch_size=25), method, epochs=2)
     error = estimator.history["est_train_error"][-1]
     assert error == pytest.approx(expected(model(x), y).item(), rel=1e-4)
-    assert estimator.history["est_test_error"][-1] > error
+    assert_finds_the_gap(estimator, model, kind, expected)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +164,7 @@ def test_penalties_are_left_out():
     assert error == pytest.approx(F.mse_loss(model(x), y).item(), rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["folds", "onsager"])
+@pytest.mark.parametrize("method", BOTH_METHODS)
 def test_loss_names_any_other_row_loss(method):
     def log_cosh(p, y):
         return (p - y) + F.softplus(2 * (y - p))
@@ -142,8 +172,10 @@ def test_loss_names_any_other_row_loss(method):
     (x, y), model = regression(), Model(loss=lambda p, y: log_cosh(p[:, 0], y).mean())
     with pytest.raises(UnsupportedSetupError, match="loss="):
         fit(model, loader(x, y[:, 0]), "onsager")
-    error = fit(model, loader(x, y[:, 0]), method, loss=log_cosh).history["est_train_error"][-1]
+    estimator = fit(model, loader(x, y[:, 0]), method, epochs=6, loss=log_cosh)
+    error = estimator.history["est_train_error"][-1]
     assert error == pytest.approx(log_cosh(model(x), y).mean().item(), rel=1e-5)
+    assert_finds_the_gap(estimator, model, "real", lambda p, y: log_cosh(p, y).mean())
 
 
 @pytest.mark.parametrize(
@@ -224,6 +256,7 @@ def test_target_picks_one_of_two_heads():
     assert estimator.history["est_train_error"][-1] == pytest.approx(expected)
 
 
+@pytest.mark.sees_no_correction
 def test_rows_with_no_label_do_not_count():
     net, x, y = problem("class")
     y[::2], model = -100, Model(net, F.cross_entropy)
@@ -233,6 +266,7 @@ def test_rows_with_no_label_do_not_count():
     assert last["est_test_error"] == pytest.approx(F.cross_entropy(rows.prediction, y).item())
     assert last["est_test_hits"] == pytest.approx((rows.prediction.argmax(1) == y).sum() / 30)
     assert torch.equal(rows.loss.isnan(), y < 0)
+    assert_finds_the_gap(estimator, model, "class", F.cross_entropy, rows=y >= 0)
 
 
 def test_a_step_that_caps_its_loss_or_takes_gradients_is_still_squared_error():

@@ -67,12 +67,14 @@ def scheduled_by_hand():
 
 
 @pytest.mark.parametrize("kind", FACTORS)
+@pytest.mark.sees_leak
 def test_a_factor_that_the_batch_hook_sets(kind):
     scheduled(kind, rows(), followed := estimator())
     assert_predicts(followed, scheduled_by_hand())
 
 
 @pytest.mark.parametrize("hook", ["on_train_start", "on_train_epoch_start"])
+@pytest.mark.sees_leak
 def test_a_loss_module_made_in_a_hook(hook):
     class Late(Model):
         def training_step(self, batch, batch_idx):
@@ -82,6 +84,7 @@ def test_a_loss_module_made_in_a_hook(hook):
     assert_followed(partial(small, Late))
 
 
+@pytest.mark.sees_leak
 def test_a_layer_that_a_callback_replaces_in_mid_epoch():
     class Replacing(L.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
@@ -92,6 +95,7 @@ def test_a_layer_that_a_callback_replaces_in_mid_epoch():
     assert_followed(make, lambda: [Replacing()])
 
 
+@pytest.mark.sees_leak
 def test_a_loss_module_made_anew_inside_an_accumulation_window():
     class Renewing(Model):
         def on_train_batch_start(self, batch, batch_idx):
@@ -102,6 +106,7 @@ def test_a_loss_module_made_anew_inside_an_accumulation_window():
     )
 
 
+@pytest.mark.sees_leak
 def test_a_closure_over_the_module_that_a_hook_sets_later():
     class Closing(Model):
         predict = Model.forward
@@ -142,6 +147,7 @@ def test_a_batch_edited_in_place(owner):
     torch.testing.assert_close(found.loss, expected.loss)
 
 
+@pytest.mark.sees_leak
 def test_a_batch_that_is_edited_otherwise_in_each_epoch():
     class Growing(Model):
         def on_train_batch_start(self, batch, batch_idx):
@@ -157,6 +163,7 @@ def test_a_batch_that_is_edited_otherwise_in_each_epoch():
 
 
 @pytest.mark.parametrize(("at", "window", "used"), [(2, 1, 16), (1, 1, 8), (2, 2, 16)])
+@pytest.mark.sees_leak
 def test_rows_after_a_minus_one_do_not_count(at, window, used):
     class Stopping(Model):
         def on_train_batch_start(self, batch, batch_idx):
@@ -167,6 +174,7 @@ def test_rows_after_a_minus_one_do_not_count(at, window, used):
 
 @pytest.mark.parametrize(("at", "window"), [(1, 2), (2, 3), (0, 1)])
 @pytest.mark.parametrize("epoch", [0, 1])
+@pytest.mark.sees_leak
 def test_a_minus_one_throws_away_the_open_window(at, window, epoch):
     class Stopping(Model):
         def on_train_batch_start(self, batch, batch_idx):
@@ -189,6 +197,7 @@ def test_onsager_follows_a_minus_one_inside_a_window():
     assert distance(curve(cut)[-1], curve(whole)[-1]) < 1e-5
 
 
+@pytest.mark.sees_leak
 def test_the_hooks_around_backward_run_on_the_copies():
     class Before(Model):
         def on_before_backward(self, loss):
@@ -203,6 +212,7 @@ def test_the_hooks_around_backward_run_on_the_copies():
 
 
 @pytest.mark.parametrize("source", ["limit", "global_step"])
+@pytest.mark.sees_leak
 def test_a_gradient_hook_sees_the_numbers_of_its_own_step(source):
     class Clipping(Model):
         def on_train_batch_start(self, batch, batch_idx):

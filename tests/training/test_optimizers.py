@@ -159,6 +159,7 @@ def resumed(make, data, ours=list):
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS, ids=lambda o: getattr(o, "func", o).__name__)
+@pytest.mark.sees_leak
 def test_an_optimizer_is_repeated_across_a_checkpoint(optimizer):
     make = partial(small, Switching, optimizer=optimizer)
     followed = resumed(make, rows(), lambda: [estimator()])
@@ -175,12 +176,14 @@ def test_the_default_method_neither_breaks_nor_changes_it(optimizer):
     assert curve(followed, "est_train_error")[-1] == pytest.approx(error, rel=1e-5)
 
 
+@pytest.mark.sees_leak
 def test_a_scheduler_reaches_an_optimizer_that_keeps_state_in_its_groups():
     halving = partial(ExponentialLR, gamma=0.8)
     assert_followed(partial(small, optimizer=Adapting, scheduler=halving))
 
 
 @pytest.mark.parametrize("epoch", [1, 2])
+@pytest.mark.sees_leak
 def test_an_optimizer_replaced_before_or_just_after_a_checkpoint(epoch):
     class Replacing(Model):
         def on_train_epoch_start(self):
@@ -192,6 +195,7 @@ def test_an_optimizer_replaced_before_or_just_after_a_checkpoint(epoch):
 
 
 @pytest.mark.parametrize("second", [SGD, Adapting, LBFGS], ids=["SGD", "Adapting", "LBFGS"])
+@pytest.mark.sees_leak
 def test_an_optimizer_replaced_by_another_kind_in_a_batch_hook(second):
     class Replacing(Model):
         def on_train_batch_start(self, batch, batch_idx):
@@ -201,6 +205,7 @@ def test_an_optimizer_replaced_by_another_kind_in_a_batch_hook(second):
     assert_followed(partial(small, Replacing, optimizer=ADAM))
 
 
+@pytest.mark.sees_leak
 def test_an_optimizer_whose_state_a_hook_clears():
     class Restarting(Model):
         def on_train_epoch_start(self):
