@@ -17,6 +17,12 @@ from torch_gen_est import GeneralizationEstimator
 
 ROOT = Path(__file__).parent.parent
 METHODS = ["folds", "onsager", "paper"]
+# The methods as parameters of a test that says their estimate is right: see faults.py.
+MARKED_METHODS = [
+    pytest.param("folds", marks=pytest.mark.sees_leak),
+    pytest.param("onsager", marks=pytest.mark.sees_no_correction),
+    pytest.param("paper", marks=pytest.mark.sees_no_correction),
+]
 SGD = partial(torch.optim.SGD, lr=0.1)
 ADAM = partial(torch.optim.Adam, lr=0.01)
 QUIET = {

@@ -31,11 +31,12 @@ def number(label, text):
     return float(re.search(rf"{label}:? +([\d.]+)", text)[1])
 
 
+@pytest.mark.sees_leak
 def test_the_demo_stops_early_near_the_true_error(example):
     text = example("demo.py")
-    assert number("Stopped after step", text) < 1500
     miss = number("estimated test error", text) - number("  true test error", text)
     assert abs(miss) < 2 * number("standard error", text)
+    assert number("Stopped after step", text) < 1500
     assert Path("out/demo/curves.png").exists()
     assert list(Path("out/demo").rglob("events.out.tfevents.*"))
 
@@ -54,10 +55,12 @@ def test_a_config_saved_on_windows_gives_the_same_run(example):
     assert example("demo.py", "--config", "edited.yaml", *SHORT) == example("demo.py", *SHORT)
 
 
+@pytest.mark.sees_leak
 def test_regression(example):
     assert 0.4 < number("Estimated test R2", example("regression.py")) < 0.55
 
 
+@pytest.mark.sees_leak
 def test_classification(example):
     text = example("classification.py")
     assert number("Estimated accuracy", text) == pytest.approx(
@@ -65,6 +68,7 @@ def test_classification(example):
     )
 
 
+@pytest.mark.sees_leak
 def test_tuning_chooses_a_good_model(example):
     truths = [float(line.split()[1]) for line in example("tuning.py").splitlines()[1:-1]]
     assert truths[0] < 1.1 * min(truths) < max(truths)

@@ -1,18 +1,22 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks import head_to_head, tasks
 from benchmarks.rivals import OUR_ENSEMBLE, OUR_STOP
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.sees_leak
 def test_every_rival_runs_on_a_folder_of_data(tmp_path, capsys, binary):
-    x = np.random.default_rng(0).normal(size=(900, 4))
-    y = x[:, 0] + x[:, 3]
-    np.savez(tmp_path / "toy.npz", X=x[:, :3], y=(y > 0).astype(int) if binary else y)
-    figures = head_to_head.measure(replace(tasks.make_task("toy", 0, "Adam", tmp_path), epochs=3))
+    x = np.random.default_rng(0).normal(size=(900, 201))
+    y = x.sum(1)  # With so many features, the training rows are fitted far better than new ones.
+    np.savez(tmp_path / "toy.npz", X=x[:, :200], y=(y > 0).astype(int) if binary else y)
+    task, adam = tasks.make_task("toy", 0, "Adam", tmp_path), partial(torch.optim.Adam, lr=0.004)
+    figures = head_to_head.measure(replace(task, optimizer=adam, lr=0.004, epochs=3))
     assert np.isfinite(list(figures.values())).all()
     # The error still falls, so the stop keeps the last epoch of an unchanged run.
     assert figures["Excess", OUR_STOP] == pytest.approx(0, abs=1e-6)

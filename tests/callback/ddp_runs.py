@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torchmetrics import R2Score
 
+from tests.retraining import cross_validate
 from tests.support import ADAM, SGD, Model, regression, trainer
 from torch_gen_est import GeneralizationEstimator
 
@@ -29,6 +30,9 @@ class Case(NamedTuple):
     def data(self):
         x, y = regression(self.rows)
         return x * torch.linspace(0.3, 1.5, self.rows)[:, None] if self.uneven else x, y
+
+    def optimizer(self):
+        return ADAM if self.adam else partial(SGD, lr=0.03, momentum=0.8)
 
 
 CASES = {
@@ -48,7 +52,9 @@ class Report(L.Callback):
 
     def on_train_end(self, trainer, module):
         x, y = CASES[self.name].data()
+        folds = self.estimator.out_of_sample([x, y]).fold
         self.result = {
+            "folds": None if folds is None else folds.tolist(),
             "history": self.estimator.history,
             "method": self.estimator.active_method,
             "monitored": float(trainer.callback_metrics["est_test_error"]),
@@ -76,7 +82,7 @@ def run(name, data, epochs, path=None, **options):
     estimator = GeneralizationEstimator(case.method, metrics=R2Score())
     report = Report(name, estimator)
     stopper = [EarlyStopping("est_test_error")] if case.stop else []
-    model = Model(optimizer=ADAM if case.adam else partial(SGD, lr=0.03, momentum=0.8))
+    model = Model(optimizer=case.optimizer())
     options["accumulate_grad_batches"] = case.accumulate
     fitting = trainer(estimator, report, *stopper, epochs=epochs, **options)
     fitting.fit(model, data, ckpt_path=path)
@@ -87,6 +93,21 @@ def run_alone(name):
     rows = TensorDataset(*CASES[name].data())
     data = DataLoader(rows, 24, sampler=Interleaved(rows, 2, 0, seed=0))
     return run(name, data, CASES[name].epochs)[1].result
+
+
+def retrain(name, result):
+    """Cross-validate by plain loops on the batches of both ranks, for as long as the run lasted.
+
+    The Onsager methods have no folds, so they are held to twenty.
+    """
+    case, has_folds = CASES[name], result["folds"] is not None
+    sampler, epochs = Interleaved(range(case.rows), 2, 0, seed=0), []
+    for epoch in range(len(result["history"]["step"])):
+        sampler.set_epoch(epoch)
+        epochs.append(torch.tensor(list(sampler)).split(24))
+    folds = torch.tensor(result["folds"]) if has_folds else torch.arange(case.rows) % 20
+    net = Model().net
+    return cross_validate(net, *case.data(), folds, epochs, case.optimizer(), waits=has_folds)
 
 
 def run_on_ranks(name, strategy):

@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -28,6 +28,11 @@ def stepping(step, net=None):
     return Custom(net)
 
 
+@cache
+def plain_curve(method):
+    return curve(fit(Model(), loader(X, Y), method, 7))
+
+
 def squared(prediction, target):
     return ((prediction - target) ** 2).mean()
 
@@ -42,8 +47,8 @@ def test_an_occasional_call_for_the_log_is_not_taken_for_the_loss(method, phase,
             self.log("in_dollars", loss(10 * prediction, 10 * y))
         return loss(prediction, y)
 
-    found, expected = (fit(m, loader(X, Y), method, 7) for m in (stepping(step), Model()))
-    assert distance(curve(found), curve(expected)) < 1e-5
+    found = fit(stepping(step), loader(X, Y), method, 7)
+    assert distance(curve(found), plain_curve(method)) < 1e-5
 
 
 @pytest.mark.parametrize(("method", "phase"), [("folds", 0), ("folds", 2), ("onsager", 2)])
@@ -54,8 +59,8 @@ def test_an_occasional_forward_pass_is_not_taken_for_the_prediction(method, phas
                 self.log("mirrored", self(-x).mean())
         return squared(self(x), y)
 
-    found, expected = (fit(m, loader(X, Y), method, 7) for m in (stepping(step), Model()))
-    assert distance(curve(found), curve(expected)) < 1e-5
+    found = fit(stepping(step), loader(X, Y), method, 7)
+    assert distance(curve(found), plain_curve(method)) < 1e-5
 
 
 @both_methods
@@ -67,8 +72,8 @@ def test_the_loss_may_move_to_another_branch(method, loss):
             return loss(self(x), y)
         return loss(self(x), y)
 
-    found, expected = (fit(m, loader(X, Y), method, 7) for m in (stepping(step), Model()))
-    assert distance(curve(found), curve(expected)) < 1e-5
+    found = fit(stepping(step), loader(X, Y), method, 7)
+    assert distance(curve(found), plain_curve(method)) < 1e-5
 
 
 def test_a_new_branch_may_call_the_loss_on_other_things_too():
@@ -84,8 +89,8 @@ def test_a_new_branch_may_call_the_loss_on_other_things_too():
         self.log("in_dollars", F.mse_loss(10 * self(x), 10 * y))
         return F.mse_loss(self(x), y)
 
-    found, expected = (fit(m, loader(X, Y), "folds", 7) for m in (stepping(step), Model()))
-    assert distance(curve(found), curve(expected)) < 1e-5
+    found = fit(stepping(step), loader(X, Y), "folds", 7)
+    assert distance(curve(found), plain_curve("folds")) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torch
 
 from tests.callback import ddp_black_box
 from tests.callback.ddp_own_data import LABELS, X, Y
-from tests.callback.ddp_runs import CASES, run_alone
+from tests.callback.ddp_runs import CASES, retrain, run_alone
 from tests.support import ROOT, Model, curve, distance, fit, loader
 
 
@@ -57,6 +57,20 @@ def test_ddp(ranks):
     assert len(results["stopping"]["history"]["step"]) < CASES["stopping"].epochs
     padded = results["padded"]
     assert padded["history"]["est_train_error"][-1] == pytest.approx(padded["train_error"])
+
+
+@pytest.mark.sees_leak
+@pytest.mark.parametrize("launched", ["ranks", "workers"], ids=["ddp", "ddp_spawn"])
+def test_the_ranks_copies_are_retrainings(launched, request):
+    result = result_of(request.getfixturevalue(launched), "stopping")
+    assert distance(result["history"]["est_test_error"], retrain("stopping", result)) < 1e-3
+
+
+@pytest.mark.sees_no_correction
+@pytest.mark.parametrize("case", ["onsager", "tangents"])
+def test_the_ranks_correction_is_close_to_cross_validation(ranks, case):
+    result = result_of(ranks, case)
+    assert distance(result["history"]["est_test_error"], retrain(case, result)) < 0.1
 
 
 def test_black_boxes_and_their_validation(ranks):

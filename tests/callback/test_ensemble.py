@@ -10,7 +10,17 @@ import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
-from tests.support import ADAM, METHODS, Model, classification, curve, fit, loader, mlp, regression
+from tests.support import (
+    ADAM,
+    MARKED_METHODS,
+    Model,
+    classification,
+    curve,
+    fit,
+    loader,
+    mlp,
+    regression,
+)
 from tests.support import trainer as make_trainer
 from torch_gen_est import Ensemble, EstimateWarning, GeneralizationEstimator, Tracker
 
@@ -23,15 +33,20 @@ def model(**arguments):
     return Model(mlp(10, 24, 1), optimizer=ADAM, **arguments)
 
 
+def overfitting(net, loss):
+    """A model that learns so fast that its errors on its own rows would give too narrow bars."""
+    return Model(net, loss, partial(ADAM, lr=0.05))
+
+
 def data():
     return loader(X, Y, batch_size=20)
 
 
 @pytest.mark.parametrize("restore_best", [False, True])
+@pytest.mark.sees_leak
 def test_the_members_are_the_model_and_the_copies_of_that_step(restore_best):
     plain, followed = model(), model()
     estimator = fit(followed, data(), epochs=25, ensemble=True, restore_best=restore_best)
-    assert estimator.best_step < 125
     make_trainer(epochs=estimator.best_step // 5 if restore_best else 25).fit(plain, data())
     ensemble, rows = estimator.ensemble(), estimator.out_of_sample()
     first, *copies = ensemble.members
@@ -41,10 +56,11 @@ def test_the_members_are_the_model_and_the_copies_of_that_step(restore_best):
         held = rows.fold == fold
         torch.testing.assert_close(copy(X[held]), rows.prediction[held])
         assert (copy.net[0].weight - first.net[0].weight).std() > 0.15
-    assert F.mse_loss(ensemble(FRESH_X), FRESH_Y) < F.mse_loss(followed(FRESH_X), FRESH_Y)
     low, high = ensemble.predict_interval(FRESH_X, coverage=0.9)
     covered = ((low <= FRESH_Y) & (high >= FRESH_Y)).float().mean()
     assert abs(covered - 0.9) < 2 * (0.9 * 0.1 / len(X)) ** 0.5  # It varies with the training rows.
+    assert F.mse_loss(ensemble(FRESH_X), FRESH_Y) < F.mse_loss(followed(FRESH_X), FRESH_Y)
+    assert estimator.best_step < 125
 
 
 def test_it_is_saved_and_survives_a_resume():
@@ -88,11 +104,12 @@ def test_trained_weights_are_not_scrambled():
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.sees_leak
 def test_a_classifier_gives_sets_targets_and_probabilities(binary):
     (x, y), (fresh_x, fresh_y) = (classification(n, 10, 3 - binary, seed=n) for n in (150, 3000))
     loss = nn.BCEWithLogitsLoss() if binary else F.cross_entropy
     target = y.float()[:, None] if binary else y
-    classifier = Model(mlp(10, 16, 1 if binary else 3), loss, ADAM)
+    classifier = overfitting(mlp(10, 64, 1 if binary else 3, activation=nn.ReLU), loss)
     estimator = fit(classifier, loader(x, target, batch_size=30, shuffle=True), ensemble=True)
     rows, ensemble = estimator.out_of_sample(), estimator.ensemble()
     assert rows.target.equal(target)
@@ -128,17 +145,20 @@ def test_intervals_under_mixed_precision_are_those_of_full_precision():
 
 
 @pytest.mark.filterwarnings("ignore:loss= is not the loss")
+@pytest.mark.sees_leak
 def test_a_log_rate_gives_no_interval_and_the_remedy_does():
     counts, fresh = (torch.poisson((2 + x[:, :1] / 3).exp()) for x in (X, FRESH_X))
 
     def ensemble(net, **options):
         loss = partial(F.poisson_nll_loss, **options)
         rows, given = loader(X, counts, batch_size=20), partial(loss, reduction="none")
-        return fit(Model(net, loss, ADAM), rows, epochs=20, ensemble=True, loss=given).ensemble()
+        return fit(overfitting(net, loss), rows, epochs=20, ensemble=True, loss=given).ensemble()
 
     with pytest.raises(RuntimeError, match="log_input=False"):
         ensemble(mlp(10, 8, 1)).predict_interval(X)
-    rates = ensemble(nn.Sequential(mlp(10, 8, 1), nn.Softplus()), log_input=False)
+    rates = ensemble(
+        nn.Sequential(mlp(10, 32, 1, activation=nn.ReLU), nn.Softplus()), log_input=False
+    )
     low, high = rates.predict_interval(FRESH_X)
     assert abs(((low <= fresh) & (fresh <= high)).float().mean() - 0.9) < 0.06
 
@@ -166,7 +186,7 @@ def test_a_tracker_gives_the_callbacks_ensemble():
     torch.testing.assert_close(ours.members[0](X), net(X))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MARKED_METHODS)
 def test_the_error_interval_holds_the_true_error(method):
     trained, (x, y) = Model(), regression(3000, seed=1)
     estimator = fit(trained, loader(*regression()), method, epochs=10)
@@ -175,10 +195,12 @@ def test_the_error_interval_holds_the_true_error(method):
     assert low < F.mse_loss(trained(x), y) < high
 
 
+@pytest.mark.sees_leak
 def test_the_error_interval_of_a_negative_loss():
-    shifted = model(loss=lambda p, y: (p - y).abs().pow(1.5).mean() - 5)
-    low, high = fit(shifted, loader(*regression(400, 10), batch_size=40)).error_interval()
-    assert low < shifted.criterion(shifted(FRESH_X), FRESH_Y) < high < -4
+    shifted = Model(mlp(120, 8, 1), lambda p, y: (p - y).abs().pow(1.5).mean() - 5, ADAM)
+    low, high = fit(shifted, loader(*regression(400), batch_size=40)).error_interval()
+    x, y = regression(3000, seed=1)
+    assert low < shifted.criterion(shifted(x), y) < high < -4
 
 
 @pytest.mark.parametrize("black_box", [False, True])

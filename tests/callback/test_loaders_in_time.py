@@ -29,6 +29,7 @@ class Stateful(DataLoader):
 
 
 @pytest.mark.parametrize("cut", [1, 2, 4])
+@pytest.mark.sees_leak
 def test_a_stateful_loader_resumes_where_it_was(cut):
     def train(data, ours=list):
         for steps, path in ((cut, None), (9, "saved.ckpt")):

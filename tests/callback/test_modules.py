@@ -4,6 +4,7 @@ import pickle
 import threading
 from collections import namedtuple
 from dataclasses import dataclass
+from functools import cache
 
 import lightning as L
 import pytest
@@ -36,9 +37,14 @@ def method(request):
     return request.param
 
 
+@cache
+def plain_curve(method):
+    return curve(fit(Model(), loader(X, Y), method))
+
+
 @pytest.fixture
 def expected(method):
-    return curve(fit(Model(), loader(X, Y), method))
+    return plain_curve(method)
 
 
 def unpacking(unpack):

@@ -55,6 +55,7 @@ def interrupter(hook, step):
         ("on_train_batch_end", 2, 2, "checkpoint"),
     ],
 )
+@pytest.mark.sees_leak
 def test_ctrl_c_and_then_fit_again(hook, step, window, again):
     def train(data, ours=list):
         model, callbacks = ADAPTIVE(), ours()
@@ -99,6 +100,7 @@ def test_ctrl_c_inside_a_copys_step_saves_no_half_step(hook, interrupt):
     assert saved["optimizer_states"][0]["state"][0]["step"] == 7
 
 
+@pytest.mark.sees_leak
 def test_ctrl_c_as_the_optimizer_ends_its_step():
     def train(data, *ours):
         def optimizer(weights):
@@ -142,6 +144,7 @@ def test_a_finished_cell_run_again_changes_nothing(method, restore_best):
     assert cell()[0]["step"] == [3, 6, 9, 12, 15, 18]
 
 
+@pytest.mark.sees_leak
 def test_a_cell_with_a_new_trainer_goes_on_from_the_restored_weights():
     def twice(data):
         plain = fast()
@@ -152,9 +155,9 @@ def test_a_cell_with_a_new_trainer_goes_on_from_the_restored_weights():
     fast = partial(small, optimizer=partial(ADAM, lr=0.1))
     model, first, second = fast(), estimator(restore_best=True), estimator()
     trainer(first, epochs=8).fit(model, rows())
-    assert first.best_step < 24
     trainer(second, epochs=1).fit(model, rows())
     assert_predicts(second, held_out(twice))
+    assert first.best_step < 24
 
 
 def test_onsager_cannot_go_on_from_restored_weights_and_says_so():

@@ -147,6 +147,8 @@ def test_auto_says_which_method_and_why(monkeypatch):
     assert not lines
 
 
+@pytest.mark.sees_leak
+@pytest.mark.sees_no_correction
 def test_clipping_is_refused_at_once_or_followed_with_a_warning_later():
     clipping = {"gradient_clip_val": 0.01}
     assert "clipped at step 1" in refusal(Model(), method="onsager", options=clipping)

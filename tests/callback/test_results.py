@@ -12,6 +12,7 @@ from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
 
 from tests.support import (
     ADAM,
+    MARKED_METHODS,
     METHODS,
     SGD,
     Model,
@@ -104,7 +105,7 @@ def test_before_a_fit_there_is_nothing_to_read():
             read()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MARKED_METHODS)
 @pytest.mark.parametrize("task", ["regression", "classification"])
 def test_memorised_noise_is_no_better_than_chance(method, task):
     x, net = torch.randn(150, 300), mlp(300, 3, 1)

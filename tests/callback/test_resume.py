@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import signal
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import lightning as L
@@ -13,6 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from torch import nn
 
+from tests.retraining import cross_validate
 from tests.support import (
     ADAM,
     METHODS,
@@ -48,11 +49,17 @@ def resume(model, path, method="auto", rows=None, epochs=7, **arguments):
     return estimator
 
 
+@cache
+def uninterrupted(method):
+    """The model and the callback after seven epochs in one go."""
+    model = Model(optimizer=MOMENTUM)
+    return model, fit(model, data(), method, 7, restore_best=True)
+
+
 @pytest.mark.parametrize("method", ALL)
 @pytest.mark.parametrize("epochs", [1, 5])
 def test_a_resumed_run_has_the_same_curve(method, epochs):
-    whole_model, model = Model(optimizer=MOMENTUM), Model(optimizer=MOMENTUM)
-    whole = fit(whole_model, data(), method, 7, restore_best=True)
+    (whole_model, whole), model = uninterrupted(method), Model(optimizer=MOMENTUM)
     estimator = GeneralizationEstimator(method, restore_best=True)
     checkpoint = ModelCheckpoint()
     trainer(estimator, checkpoint, epochs=epochs, enable_checkpointing=True).fit(model, data())
@@ -60,6 +67,24 @@ def test_a_resumed_run_has_the_same_curve(method, epochs):
     assert distance(curve(resumed), curve(whole)) < 1e-6
     assert (resumed.best_step, resumed.active_method) == (whole.best_step, whole.active_method)
     torch.testing.assert_close(model.state_dict(), whole_model.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        pytest.param("folds", 1e-4, marks=pytest.mark.sees_leak),
+        pytest.param("onsager", 0.1, marks=pytest.mark.sees_no_correction),
+        pytest.param("paper", 0.1, marks=pytest.mark.sees_no_correction),
+    ],
+)
+def test_a_resumed_run_follows_cross_validation(method, tolerance):
+    model = partial(Model, optimizer=MOMENTUM)
+    resumed = resume(model(), saved(model(), method, epochs=2), method, epochs=4)
+    rows, has_folds = torch.arange(60), method == "folds"
+    folds = resumed.out_of_sample().fold if has_folds else rows % 20
+    epochs = [rows.split(20)] * 4
+    expected = cross_validate(model().net, X, Y, folds, epochs, MOMENTUM, waits=has_folds)
+    assert distance(curve(resumed), expected) < tolerance
 
 
 def test_adam_with_batch_norm_and_groups_resumes():
@@ -129,7 +154,7 @@ def test_a_killed_run_resumes_to_the_same_curve(method):
     process.join()
     assert process.exitcode == -signal.SIGKILL
     resumed = resume(Model(optimizer=MOMENTUM), "killed/last.ckpt", method)
-    whole = fit(Model(optimizer=MOMENTUM), data(), method, 7)
+    _, whole = uninterrupted(method)
     assert distance(curve(resumed), curve(whole)) < 1e-6
 
 
@@ -185,6 +210,7 @@ def test_a_second_fit_goes_on_where_the_first_stopped(method):
     assert distance(curve(second), curve(fit(Model(), data(), method, epochs=7))) < 1e-6
 
 
+@pytest.mark.sees_leak
 def test_a_second_fit_starts_the_copies_optimizers_afresh_like_the_users():
     model = Model(optimizer=ADAM)
     fit(model, loader(X, Y))

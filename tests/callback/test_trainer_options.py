@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.retraining import Batches, cross_validate
 from tests.support import (
+    MARKED_METHODS,
     METHODS,
     SGD,
     Model,
@@ -20,7 +21,7 @@ from tests.support import (
     regression,
 )
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", METHODS)
 X, Y = regression()
 MOMENTUM = partial(SGD, lr=0.04, momentum=0.7)
 
@@ -30,10 +31,12 @@ def run(method, batch_size=None, model=Model, epochs=8, rows=60, **options):
     return curve(fit(model(optimizer=MOMENTUM), data, method, epochs, options))
 
 
+@every_method
 def test_two_accumulated_halves_are_one_whole(method):
     assert distance(run(method, 30, accumulate_grad_batches=2), run(method)) < 1e-4
 
 
+@every_method
 def test_a_short_last_window_is_a_half_step(method):
     class Halved(Model):
         def training_step(self, batch, batch_idx):
@@ -43,6 +46,7 @@ def test_a_short_last_window_is_a_half_step(method):
     assert distance(accumulated, run(method, 40, Halved)) < 1e-4
 
 
+@every_method
 def test_double_precision(method):
     # Rows hash differently in double precision, so pin the folds.
     groups = [row % 5 for row in range(60)] if method == "folds" else None
@@ -51,10 +55,12 @@ def test_double_precision(method):
     assert distance(curve(double), curve(fit(Model(), loader(X, Y), method, groups=groups))) < 1e-5
 
 
+@every_method
 def test_bfloat16(method):
     assert 0 < distance(run(method, 20, precision="bf16-mixed"), run(method, 20)) < 0.05
 
 
+@every_method
 def test_a_gradient_scaler_and_the_steps_that_it_skips(method):
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**20)
     scaled = run(method, epochs=12, plugins=MixedPrecision("16-mixed", "cpu", scaler))
@@ -64,11 +70,13 @@ def test_a_gradient_scaler_and_the_steps_that_it_skips(method):
 
 
 @pytest.mark.parametrize("option", ["limit_train_batches", "overfit_batches"])
+@every_method
 def test_only_the_rows_that_training_uses_count(method, option):
     limited = run(method, 20, limit_val_batches=0, **{option: 2})
     assert distance(limited, run(method, 20, rows=40)) < 1e-5
 
 
+@pytest.mark.parametrize("method", MARKED_METHODS)
 def test_a_different_part_of_the_data_in_each_epoch(method):
     batches, optimizer = Batches(60, 10), partial(SGD, lr=0.02)
     data = DataLoader(TensorDataset(X, Y), batch_sampler=batches)
@@ -82,6 +90,7 @@ def test_a_different_part_of_the_data_in_each_epoch(method):
 
 
 @pytest.mark.parametrize("skipped", [0, 2])
+@every_method
 def test_a_step_that_returns_none_trains_nothing(method, skipped):
     class Skipping(Model):
         def training_step(self, batch, batch_idx):
@@ -92,6 +101,7 @@ def test_a_step_that_returns_none_trains_nothing(method, skipped):
     assert distance(with_gaps[-1], run(method, epochs=4)[-1]) < 1e-5
 
 
+@every_method
 def test_anomaly_detection_is_left_to_the_users_own_steps(method):
     class Checked(Model):
         def on_train_batch_end(self, *_):

@@ -13,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.device.runs import BATCH, CPU, NARROW, ONSAGER, SETUPS, SLOW, SMALL, Setup
+from tests.device.runs import BATCH, CPU, NARROW, ONSAGER, ROWS, SETUPS, SLOW, SMALL, Setup
+from tests.retraining import cross_validate
 from tests.support import ADAM, Model, classification, curve, distance, mlp, regression, trainer
 from torch_gen_est import GeneralizationEstimator, Tracker, UnsupportedSetupError
 
@@ -57,6 +58,28 @@ def gives_the_cpus_numbers(name, device, around=nullcontext):
     assert setup.path in description(estimator), description(estimator)
     assert len(estimator.said) == len(said), estimator.said
     assert_alike(found, expected)
+    return estimator
+
+
+def retrain(setup, folds, **options):
+    """Cross-validate two epochs by plain loops on the CPU."""
+    epochs = [torch.arange(ROWS).split(setup.batch)] * 2
+    net = setup.model().net
+    return cross_validate(net, *setup.data, folds, epochs, setup.optimizer, setup.loss, **options)
+
+
+def gives_the_cpus_numbers_and_retrainings(name, device):
+    estimator = gives_the_cpus_numbers(name, device)
+    expected = retrain(SETUPS[name], estimator.out_of_sample().fold.cpu(), waits=True)
+    assert distance(curve(estimator), expected) < ROUNDING, (curve(estimator), expected)
+
+
+def gives_the_cpus_numbers_and_the_gap(name, device):
+    """So short a run has a small gap, so the gap itself is held to that of leaving one row out."""
+    estimator = gives_the_cpus_numbers(name, device)
+    expected = retrain(SETUPS[name], torch.arange(ROWS)) - curve(estimator, "est_train_error")
+    found = curve(estimator, "est_gap")
+    assert distance(found, expected) < 0.2, (found, expected)
 
 
 @contextmanager
@@ -323,9 +346,10 @@ def named(*plans):
 
 
 ANYWHERE = named(
-    (gives_the_cpus_numbers, "stacked", "normalised", "looped", "black box", "loss by hand"),
+    (gives_the_cpus_numbers_and_retrainings, "stacked", "looped"),
+    (gives_the_cpus_numbers_and_the_gap, "auto", "recursion", "tangents", "paper"),
+    (gives_the_cpus_numbers, "normalised", "black box", "loss by hand"),
     (gives_the_cpus_numbers, "by index", "manual", "averaging", "validate", "sets"),
-    (gives_the_cpus_numbers, "auto", "recursion", "tangents", "paper"),
     (follows_the_default_device, "intervals", "full batch"),
     (follows_a_device_block, "by index"),
     (resumes_elsewhere, "stacked", "tangents"),

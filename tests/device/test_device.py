@@ -17,6 +17,14 @@ from tests.support import ROOT
 from torch_gen_est import UnsupportedSetupError
 
 REAL = "cuda" if torch.cuda.is_available() else "mps" if MPSAccelerator.is_available() else None
+MARKS = {
+    "gives_the_cpus_numbers_and_retrainings": pytest.mark.sees_leak,
+    "gives_the_cpus_numbers_and_the_gap": pytest.mark.sees_no_correction,
+}
+
+
+def marked(names):
+    return [pytest.param(name, marks=MARKS.get(name.partition("[")[0], ())) for name in names]
 
 
 @pytest.fixture(scope="session")
@@ -33,13 +41,13 @@ def failures(tmp_path_factory):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulator needs torch 2.13")
-@pytest.mark.parametrize("name", [*ANYWHERE, *SIMULATED])
+@pytest.mark.parametrize("name", marked([*ANYWHERE, *SIMULATED]))
 def test_the_simulated_device(failures, name):
     assert failures[name] is None, failures[name]
 
 
 @pytest.mark.skipif(REAL is None, reason="there is no GPU")
-@pytest.mark.parametrize("name", ANYWHERE)
+@pytest.mark.parametrize("name", marked(ANYWHERE))
 def test_a_real_device(name):
     ANYWHERE[name](Device(torch.device(REAL, 0), lambda: {"accelerator": REAL, "devices": 1}))
 

@@ -2,18 +2,22 @@
 
 from functools import partial
 
+import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests import dense
+from tests.faults import FAULT
 from tests.retraining import Batches, cross_validate
 from tests.support import METHODS, any_regime, distance, mlp, regression
 from torch_gen_est import Tracker
 
 pytestmark = any_regime
-seeded = settings(max_examples=20, derandomize=True, deadline=None, database=None)
+# Under a fault the failure is expected, and a search for its smallest example takes a minute.
+PHASES = [Phase.generate] if FAULT else list(Phase)
+seeded = settings(max_examples=20, derandomize=True, deadline=None, database=None, phases=PHASES)
 shapes = {
     "rows": st.integers(5, 24),
     "features": st.integers(1, 30),
@@ -52,6 +56,7 @@ def shuffled(rows, size, seed):
     return batches.epochs
 
 
+@pytest.mark.sees_no_correction
 @seeded
 @given(**shapes)
 def test_paper_is_the_dense_algorithm(rows, features, widths, rate, seed):
@@ -63,6 +68,7 @@ def test_paper_is_the_dense_algorithm(rows, features, widths, rate, seed):
     assert distance(errors, expected) < 1e-9
 
 
+@pytest.mark.sees_leak
 @seeded
 @given(size=st.integers(1, 24), **shapes)
 def test_folds_are_retrainings(rows, features, widths, rate, seed, size):

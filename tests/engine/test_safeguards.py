@@ -33,6 +33,7 @@ def scaled(data, *ours, kind=Model, **arguments):
     return model
 
 
+@pytest.mark.sees_leak
 def test_a_copy_whose_scaled_gradient_overflows_skips_that_step():
     class Overflowing(Model):
         def on_after_backward(self):
@@ -47,6 +48,7 @@ def test_a_copy_whose_scaled_gradient_overflows_skips_that_step():
     assert_predicts(followed, held_out(partial(scaled, kind=Overflowing)))
 
 
+@pytest.mark.sees_leak
 def test_the_copies_skip_a_step_that_a_fused_optimizer_skipped():
     class Overflowing(Model):
         def on_after_backward(self):
@@ -137,6 +139,7 @@ def test_a_resume_finds_its_rows_through_the_hook_before_the_transfer():
 
 
 @pytest.mark.parametrize("shared", ["layer", "weight"])
+@pytest.mark.sees_leak
 def test_what_a_model_knows_under_two_names_is_stacked_as_one(shared, monkeypatch):
     def model():
         made = Model(mlp(6, 4, 4, 4, 1))

@@ -74,6 +74,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sees_leak
 def test_equals_separate_retrainings(name):
     case = {"optimizer": ADAM, **CASES[name]}
     net = case.pop("net", partial(mlp, 10, 8, 8, 1, activation=nn.ReLU))().double()
@@ -100,6 +101,7 @@ def test_equals_separate_retrainings(name):
     assert distance(curve(estimator), plain) < 0.1
 
 
+@pytest.mark.sees_leak
 def test_batches_of_one_row_skip_their_own_fold():
     net, (x, y) = mlp(10, 4, 3).double(), classification(12, 10)
     model, x = Model(net, F.cross_entropy, ADAM), x.double()
@@ -110,6 +112,7 @@ def test_batches_of_one_row_skip_their_own_fold():
     assert distance(curve(estimator), expected) < 1e-8
 
 
+@pytest.mark.sees_leak
 def test_a_held_out_row_never_reaches_its_copy():
     """Spoil one row. The copy that holds it out must predict the rest of its fold as before."""
     x, y = regression(40, 10)
@@ -126,6 +129,7 @@ def test_a_held_out_row_never_reaches_its_copy():
     assert torch.equal(unchanged, groups[1:] == 0)
 
 
+@pytest.mark.sees_leak
 def test_follows_a_layer_that_is_thawed_into_a_new_parameter_group():
     net, (x, y) = mlp(10, 4, 1).double(), (t.double() for t in regression(30, 10))
 
@@ -146,6 +150,7 @@ def test_follows_a_layer_that_is_thawed_into_a_new_parameter_group():
     torch.testing.assert_close(estimator.out_of_sample().prediction[held], retrained(x[held]))
 
 
+@pytest.mark.sees_leak
 def test_copies_run_the_modules_gradient_hooks_and_see_its_schedules():
     class Hooked(Model):
         strength = 0.0
@@ -193,6 +198,7 @@ def test_says_when_weights_change_between_steps(in_place):
         fit(Clamped(), loader(*regression()), "folds")
 
 
+@pytest.mark.sees_leak
 def test_scoring_writes_no_held_out_target_into_a_copy():
     class Remembering(Model):
         """Adds the last target seen for each row, which a copy has only if the row leaked."""

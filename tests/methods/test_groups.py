@@ -29,6 +29,7 @@ def test_groups_stay_in_one_fold(form):
     assert len(folds.unique()) == 5
 
 
+@pytest.mark.sees_leak
 def test_groups_expose_near_duplicates():
     x, y = regression(30, 40)
     x, y = x.repeat(3, 1) + 0.01 * torch.randn(90, 40), y.repeat(3, 1)

@@ -46,6 +46,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sees_no_correction
 def test_is_close_to_cross_validation(name):
     case = {"optimizer": partial(SGD, lr=0.15), "loss": F.mse_loss, **CASES[name]}
     outputs, batches = case.pop("outputs", 1), Batches(ROWS, case.pop("batch", ROWS))
@@ -63,13 +64,17 @@ def test_is_close_to_cross_validation(name):
     assert estimator.history["est_train_error"][-1] < 0.6 * expected[-1]  # There was a gap to find.
 
 
+@pytest.mark.sees_no_correction
 def test_merging_and_sampling_stay_close_to_the_exact_algorithm():
     net, data = mlp(FEATURES, 4, 1), loader(*regression(ROWS, FEATURES))
-    exact = curve(fit(Model(net), data, "paper", epochs=40))
+    trained, (fresh_x, fresh_y) = Model(net), regression(2000, FEATURES, seed=1)
+    exact = curve(fit(trained, data, "paper", epochs=40))
+    assert distance(exact[-1], F.mse_loss(trained(fresh_x), fresh_y).item()) < 0.25
     assert 0 < distance(curve(fit(Model(net), data, "paper", 40, blocks=12)), exact) < 0.02
     assert 0 < distance(curve(fit(Model(net), data, "onsager", 40)), exact) < 0.08
 
 
+@pytest.mark.sees_no_correction
 def test_a_long_full_batch_run_with_momentum_stays_close_to_cross_validation():
     net, (x, y) = mlp(600, 10, 1), regression(300, 600)
     optimizer = partial(SGD, lr=0.02, momentum=0.9)
@@ -95,6 +100,8 @@ def test_repeating_every_row_changes_nothing():
 
 
 @pytest.mark.parametrize("kind", ["drop_last", "weighted", "workers"])
+@pytest.mark.sees_leak
+@pytest.mark.sees_no_correction
 def test_agrees_with_folds_under_other_loaders(kind):
     def final(method, **arguments):
         torch.manual_seed(1)
@@ -158,6 +165,7 @@ def at_the_edge(scheduler=None):
     return net, {"optimizer": partial(SGD, lr=0.5), "scheduler": scheduler}
 
 
+@pytest.mark.sees_no_correction
 def test_large_steps_are_not_left_to_the_recursion():
     (net, case), (x, y) = at_the_edge(), regression(200, 400, noise=0.0)
     estimator = fit(Model(net, **case), loader(x, y), epochs=30)

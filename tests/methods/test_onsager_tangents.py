@@ -69,6 +69,7 @@ class Tiny:
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.sees_no_correction
 def test_step_by_step_they_are_the_derivative_of_training_in_a_rows_gradients(options):
     tiny = Tiny(options)
     tangents, (path, gradients) = tiny.follow(), tiny.train()
@@ -76,6 +77,7 @@ def test_step_by_step_they_are_the_derivative_of_training_in_a_rows_gradients(op
         weaker = tiny.train(row, [(1 - 1e-7) * gradient for gradient in gradients])[0]
         expected = (weaker[-1] - path[-1]) / 1e-7
         torch.testing.assert_close(tangents.shift[:, :, row], expected, atol=1e-6, rtol=1e-5)
+        torch.testing.assert_close(tangents.correction()[row], expected[row], atol=1e-6, rtol=1e-5)
 
 
 def test_a_late_row_is_moved_as_the_weights_were():
@@ -116,6 +118,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sees_no_correction
 def test_related_rows_are_estimated_as_cross_validation_does(name):
     case = {"optimizer": MOMENTUM, "loss": F.mse_loss, **CASES[name]}
     outputs, batches = case.pop("outputs", 1), Batches(160, case.pop("batch", 160))
@@ -133,6 +136,7 @@ def test_related_rows_are_estimated_as_cross_validation_does(name):
 
 
 @any_regime
+@pytest.mark.sees_no_correction
 def test_what_only_the_last_layer_memorises_is_counted():
     def slow_first_layer(parameters):
         parameters = list(parameters)
@@ -146,6 +150,8 @@ def test_what_only_the_last_layer_memorises_is_counted():
     assert estimator.history["est_train_error"][-1] < 0.5 * expected[-1]
 
 
+@pytest.mark.sees_leak
+@pytest.mark.sees_no_correction
 def test_rows_that_come_after_the_first_epoch_are_taken_in():
     def final(method, **arguments):
         torch.manual_seed(1)
@@ -156,6 +162,7 @@ def test_rows_that_come_after_the_first_epoch_are_taken_in():
     assert distance(final("onsager"), final("folds", folds=20)) < 0.1
 
 
+@pytest.mark.sees_no_correction
 @pytest.mark.parametrize("rows", [regression(160, 200), related()], ids=["recursion", "tangents"])
 def test_a_run_resumed_between_refreshes_goes_on_exactly(rows):
     model, data = Model(mlp(200, 4, 1), optimizer=MOMENTUM), loader(*rows)
@@ -166,6 +173,9 @@ def test_a_run_resumed_between_refreshes_goes_on_exactly(rows):
     resumed = GeneralizationEstimator("onsager")
     trainer(resumed, epochs=40).fit(model, data, ckpt_path="part.ckpt")
     assert distance(curve(resumed), curve(whole)) < 1e-6
+    ids = torch.arange(160)
+    expected = cross_validate(mlp(200, 4, 1), *rows, ids % 10, [[ids]] * 40, MOMENTUM)
+    assert (curve(resumed) / expected - 1)[27:].abs().mean() < 0.1
 
 
 def test_the_default_takes_them_only_with_enough_dimensions_and_few_distinct_rows():

@@ -38,6 +38,7 @@ class Layerwise(Model):
         ((5, 3, 2), nn.Tanh, dense.tanh, 0.8),
     ],
 )
+@pytest.mark.sees_no_correction
 def test_equals_the_dense_algorithm(widths, activation, derivatives, decay):
     x, y = (tensor.double() for tensor in regression(30, 50))
     net = mlp(50, *widths, 1, activation=activation, bias=False).double()
@@ -54,6 +55,7 @@ def test_equals_the_dense_algorithm(widths, activation, derivatives, decay):
     assert distance(curve(estimator, "est_train_error"), expected) > 1e-3  # A gap to get right.
 
 
+@pytest.mark.sees_no_correction
 def test_follows_the_true_test_error():
     net, (x_test, y_test) = mlp(300, 4, 1, bias=False), regression(5000, 300, seed=100)
     estimates, truths = [], []

@@ -16,6 +16,7 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.sees_no_correction
 def test_without_curvature_the_correction_undoes_torchs_own_sgd(options):
     gradients, none = torch.randn(9, 1, 2).double(), torch.zeros(0, dtype=torch.int64)
     weight = torch.zeros(1, 2).double().requires_grad_()

@@ -168,6 +168,7 @@ def test_the_path_never_changes_the_answer(name, said, looped):
 
 
 @pytest.mark.parametrize("name", ["batch norm", "item in mid-run"])
+@pytest.mark.sees_leak
 def test_either_path_is_retraining(name):
     rows = data()
     estimator = fit(CASES[name][0](), rows, "folds", 5, DOUBLE)

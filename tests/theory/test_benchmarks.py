@@ -62,6 +62,7 @@ def test_the_estimate_and_the_truth_come_from_the_same_run():
     np.testing.assert_allclose(history["est_train_error"], run.train_error, rtol=1e-4)
 
 
+@pytest.mark.sees_no_correction
 def test_one_command_draws_tabulates_and_resumes(tmp_path, monkeypatch):
     config = tmp_path / "small.yaml"
     config.write_text(EXPERIMENT)
