@@ -66,10 +66,11 @@ def test_is_close_to_cross_validation(name):
 
 @pytest.mark.sees_no_correction
 def test_merging_and_sampling_stay_close_to_the_exact_algorithm():
-    net, data = mlp(FEATURES, 4, 1), loader(*regression(ROWS, FEATURES))
-    trained, (fresh_x, fresh_y) = Model(net), regression(2000, FEATURES, seed=1)
-    exact = curve(fit(trained, data, "paper", epochs=40))
-    assert distance(exact[-1], F.mse_loss(trained(fresh_x), fresh_y).item()) < 0.25
+    net, (x, y), rows = mlp(FEATURES, 4, 1), regression(ROWS, FEATURES), torch.arange(ROWS)
+    data = loader(x, y)
+    exact = curve(fit(Model(net), data, "paper", epochs=40))
+    expected = cross_validate(net, x, y, rows % 10, [[rows]] * 40, partial(SGD, lr=0.1))
+    assert (exact / expected - 1).abs().mean() < 0.1
     assert 0 < distance(curve(fit(Model(net), data, "paper", 40, blocks=12)), exact) < 0.02
     assert 0 < distance(curve(fit(Model(net), data, "onsager", 40)), exact) < 0.08
 

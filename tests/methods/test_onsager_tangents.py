@@ -165,7 +165,8 @@ def test_rows_that_come_after_the_first_epoch_are_taken_in():
 @pytest.mark.sees_no_correction
 @pytest.mark.parametrize("rows", [regression(160, 200), related()], ids=["recursion", "tangents"])
 def test_a_run_resumed_between_refreshes_goes_on_exactly(rows):
-    model, data = Model(mlp(200, 4, 1), optimizer=MOMENTUM), loader(*rows)
+    net = mlp(200, 5, 1)
+    model, data = Model(net, optimizer=MOMENTUM), loader(*rows)
     whole = fit(copy.deepcopy(model), data, "onsager", epochs=40)
     first = trainer(GeneralizationEstimator("onsager"), epochs=27)
     first.fit(copy.deepcopy(model), data)
@@ -174,8 +175,8 @@ def test_a_run_resumed_between_refreshes_goes_on_exactly(rows):
     trainer(resumed, epochs=40).fit(model, data, ckpt_path="part.ckpt")
     assert distance(curve(resumed), curve(whole)) < 1e-6
     ids = torch.arange(160)
-    expected = cross_validate(mlp(200, 4, 1), *rows, ids % 10, [[ids]] * 40, MOMENTUM)
-    assert (curve(resumed) / expected - 1)[27:].abs().mean() < 0.1
+    expected = cross_validate(net, *rows, ids % 20, [[ids]] * 40, MOMENTUM)
+    assert (curve(resumed) / expected - 1).abs().mean() < 0.1
 
 
 def test_the_default_takes_them_only_with_enough_dimensions_and_few_distinct_rows():
