@@ -10,9 +10,9 @@ import os
 
 import torch
 
-from torch_gen_est.methods.folds.dealer import Dealer
-from torch_gen_est.methods.onsager.recursion import Recursion
-from torch_gen_est.methods.onsager.tangents import Tangents
+from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est.algorithms.tangents import Tangents
+from torch_gen_est.folds.dealer import Dealer
 
 FAULT = os.environ.get("FAULT")
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torch_gen_est.algorithms.intervals import error_interval
 from torch_gen_est.engine.history import History
-from torch_gen_est.ensemble.intervals import error_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,10 +19,10 @@ from torch_gen_est.engine.results import OutOfSample
 from torch_gen_est.engine.scoring import Estimate, new_metric
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.replica.optimizers import averages
+from torch_gen_est.replica.step import TrainingStep
 from torch_gen_est.rows.source import Source
 from torch_gen_est.scoring.losses import LossFunction
-from torch_gen_est.training.optimizers import averages
-from torch_gen_est.training.step import TrainingStep
 
 
 class Tracker:

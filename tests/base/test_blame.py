@@ -27,7 +27,7 @@ def broken(monkeypatch, name):
         "callback.step.LightningStep.deliver",
         "engine.engine.cannot_copy",
         "engine.scoring.Summary.of_predictions",
-        "methods.folds.dealer.Dealer.deal",
+        "folds.dealer.Dealer.deal",
         "rows.counts.RowCounts.end_epoch",
         "training.step.reachable",
         "training.optimizers.clone_optimizer",

@@ -24,11 +24,6 @@ def test_a_dispatch_mode_sees_the_operations_of_both_passes():
     assert {"aten::tanh", "aten::tanh_backward"} <= set(seen)
 
 
-def test_only_the_tensors_of_a_nest_are_mapped():
-    nest = (torch.ones(2), {"a": [torch.ones(3), 7], "b": None})
-    assert private.map_tensors(len, nest) == (2, {"a": [3, 7], "b": None})
-
-
 def test_edits_count_changes_in_place_also_through_a_view():
     x = torch.zeros(3)
     before = private.edits(x)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torch_gen_est.ensemble.intervals import error_interval
+from torch_gen_est.algorithms.intervals import error_interval
 
 
 def test_the_bounds_are_normal_or_log_normal_quantiles():

@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.retraining import Batches, cross_validate
 from tests.support import Model, any_regime, curve, distance, fit, loader, mlp, regression, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator
-from torch_gen_est.methods.onsager.sgd import Rule
-from torch_gen_est.methods.onsager.tangents import Expansion, Tangents
+from torch_gen_est.algorithms.sgd_rule import Rule
+from torch_gen_est.algorithms.tangents import Expansion, Tangents
 
 OPTIONS = [
     {},

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from torch_gen_est.methods.onsager import spectrum
-from torch_gen_est.methods.onsager.recursion import Recursion
-from torch_gen_est.methods.onsager.sgd import Rule
+from torch_gen_est.algorithms import spectrum
+from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est.algorithms.sgd_rule import Rule
 
 OPTIONS = [
     {},

@@ -36,7 +36,7 @@ def looped(monkeypatch):
 
     def call(function):
         with monkeypatch.context() as patch:
-            patch.setattr("torch_gen_est.methods.folds.copies.obstacle", lambda *_: "of the test")
+            patch.setattr("torch_gen_est.folds.copies.obstacle", lambda *_: "of the test")
             return function()
 
     return call
@@ -265,7 +265,7 @@ def test_a_checkpoint_resumes_on_the_other_path(first_is_looped, looped):
 
 
 def test_a_gradient_that_vmap_gets_wrong_in_a_later_copy_is_caught(monkeypatch):
-    monkeypatch.setattr("torch_gen_est.methods.folds.stacked.stack.Mended", nullcontext)
+    monkeypatch.setattr("torch_gen_est.folds.stacked.call.PaddingFix", nullcontext)
     found = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)
     monkeypatch.undo()
     expected = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)

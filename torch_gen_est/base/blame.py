@@ -25,7 +25,7 @@ class UsersCode:
             vars(error).setdefault(_MARK, tuple(self._cause))
 
 
-def is_users(error: BaseException) -> bool:
+def is_user_error(error: BaseException) -> bool:
     return _MARK in vars(error) and not is_out_of_memory(error)
 
 
@@ -41,7 +41,7 @@ def explained(error: Exception) -> LocalError:
     if is_out_of_memory(error):
         problem = f"the estimate's own work ran out of memory, beside your training ({said})"
         remedy = "use fewer folds or a smaller batch, or a device with more memory"
-    elif is_users(error):
+    elif is_user_error(error):
         activity, remedy = vars(error)[_MARK]
         problem = f"{activity} raised {said}"
     else:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import has_torch_function
 
-from torch_gen_est.base.private import DispatchMode, map_tensors
+from torch_gen_est.base.nest import map_tensors
+from torch_gen_est.base.private import DispatchMode
 
 CPU = torch.device("cpu")
 COARSE_EPS = 2.0**-10  # TF32's.
@@ -60,7 +61,7 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
     return staged.to(device, non_blocking=device.type != "mps")
 
 
-def is_coarse(tensor: Tensor) -> bool:
+def is_low_precision(tensor: Tensor) -> bool:
     """Whether products of such tensors may be rounded to TF32, or differ from run to run."""
     return not tensor.is_cpu or torch.get_float32_matmul_precision() != "highest"
 
@@ -75,7 +76,7 @@ def current_default() -> torch.device:
     return torch.get_default_device() if has_torch_function(_PLAIN) else CPU
 
 
-def rehearsed(device: torch.device) -> AbstractContextManager[Any]:
+def checked_on_cpu(device: torch.device) -> AbstractContextManager[Any]:
     """Inside, a label or probability out of range raises, where a GPU would assert and be lost."""
     return nullcontext() if device.type == "cpu" else _Rehearsal()
 

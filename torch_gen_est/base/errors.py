@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 START_OVER = "train from freshly initialised weights"
-EARLY_EPOCHS = 2  # For so long a refusal costs little training; later we warn instead.
 
 
 class Cause(NamedTuple):

@@ -1,20 +1,15 @@
 """The only uses of torch's private names. Nothing public does these things."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import AdamW
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 DispatchMode = TorchDispatchMode
 _ADAM_STATE = "exp_avg", "exp_avg_sq", "step"
-
-
-def map_tensors(function: Callable[[Tensor], Any], nest: Any) -> Any:
-    return tree_map_only(Tensor, function, nest)
 
 
 def edits(tensor: Tensor) -> int:

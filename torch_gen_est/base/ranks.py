@@ -4,7 +4,8 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+
+from torch_gen_est.base.nest import copy_to
 
 T = TypeVar("T")
 
@@ -33,19 +34,3 @@ class Ranks:
         size, extra = divmod(rows, self.size)
         start = self.rank * size + min(self.rank, extra)
         return range(start, start + size + (self.rank < extra))
-
-
-def copy_to(value: Any, device: torch.device | str, share: bool = False) -> Any:
-    """A copy of nested containers, with a compact copy of each tensor on ``device``.
-
-    With ``share``, a tensor that is there already is not copied.
-    """
-    if isinstance(value, Tensor):
-        return value.detach().to(device, copy=not share)
-    if isinstance(value, dict):
-        return {key: copy_to(item, device, share) for key, item in value.items()}
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*(copy_to(item, device, share) for item in value))
-    if isinstance(value, list | tuple):
-        return type(value)(copy_to(item, device, share) for item in value)
-    return value

@@ -11,11 +11,10 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.errors import START_OVER, refusal
 from torch_gen_est.engine import checkpoint
-from torch_gen_est.training.weights import fingerprint
-
-_RELATED = 0.5  # The correlation above which two sets of weights are not independent draws.
+from torch_gen_est.watch.weights import fingerprint
 
 
 class _Ending(NamedTuple):
@@ -89,4 +88,7 @@ def _same(before: Tensor, now: Tensor) -> bool:
 def _related(before: Tensor, now: Tensor) -> bool:
     if before.shape != now.shape or len(now) < 2:
         return True
-    return not torch.corrcoef(torch.stack([before.sign(), now.sign()]).float())[0, 1] < _RELATED
+    return (
+        not torch.corrcoef(torch.stack([before.sign(), now.sign()]).float())[0, 1]
+        < limits.RELATED_WEIGHTS_CORRELATION
+    )

@@ -23,7 +23,7 @@ from torch_gen_est.engine.scoring import new_metric, recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.plot import plot_history
-from torch_gen_est.training.optimizers import averages
+from torch_gen_est.replica.optimizers import averages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,17 +11,18 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.blame import explained
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import (
-    EARLY_EPOCHS,
     LocalError,
     MemoryLimitError,
     UnsupportedSetupError,
 )
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.interrupts import listening
-from torch_gen_est.base.ranks import Ranks, copy_to
+from torch_gen_est.base.nest import copy_to
+from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.loaders import describe_source
@@ -41,7 +42,7 @@ from torch_gen_est.engine.provenance import Provenance
 from torch_gen_est.engine.results import Results
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.rows.source import Source
-from torch_gen_est.training.checks import is_lazy
+from torch_gen_est.watch.checks import is_lazy
 
 _ERRORS = ("test_error", "train_error", "gap", "test_error_se")
 
@@ -290,7 +291,7 @@ class Fit:
         except UnsupportedSetupError as error:
             self.engine.release()
             self.stopped = error
-            late = self.trainer.current_epoch - self._first_epoch >= EARLY_EPOCHS
+            late = self.trainer.current_epoch - self._first_epoch >= limits.EARLY_EPOCHS
             if isinstance(error, LocalError) and self.trainer.world_size > 1:
                 raise  # The other ranks would wait for this one for ever.
             if self.settings.on_unsupported == "warn":

@@ -20,8 +20,8 @@ from torch.utils.data import (
 )
 
 from torch_gen_est.base.devices import CPU
-from torch_gen_est.base.generators import generators_near
 from torch_gen_est.base.randomness import RandomState
+from torch_gen_est.base.reach import generators_near
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.reader import READING, Reader
 from torch_gen_est.rows.source import Source

@@ -16,9 +16,9 @@ from torch_gen_est.base.errors import Cause, refusal
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 from torch_gen_est.callback.validation import validate
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.inert import Shield, Sink, idle
-from torch_gen_est.training.step import TrainingStep
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.inert import Sink, StandIn, idle
+from torch_gen_est.replica.step import TrainingStep
 
 _TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _AROUND_BACKWARD = ("on_before_zero_grad", "on_before_backward", "backward", "on_after_backward")
@@ -132,7 +132,7 @@ class LightningStep(TrainingStep):
         if is_a(value, "Logger"):
             return _mute(value)
         if is_a(value, "LightningDataModule") or is_a(value, "Callback"):
-            return Shield(value)
+            return StandIn(value)
         return super().stand_in(value)
 
     def disarm(self, copy: Any) -> None:
@@ -251,7 +251,7 @@ def _ratio(returned: Tensor, total: Tensor) -> Tensor:
     return (returned / total).detach().nan_to_num(1.0, 1.0, 1.0)
 
 
-class _StandInTrainer(Shield):
+class _StandInTrainer(StandIn):
     """What a copy sees as ``self.trainer``: it can read it, but neither log nor change anything."""
 
     def __init__(self, trainer: Any) -> None:
@@ -261,21 +261,21 @@ class _StandInTrainer(Shield):
             trainer,
             loggers=loggers,
             logger=loggers[0] if loggers else None,
-            datamodule=None if trainer.datamodule is None else Shield(trainer.datamodule),
-            strategy=Shield(trainer.strategy, **dict.fromkeys(collectives, _refuse_collective)),
+            datamodule=None if trainer.datamodule is None else StandIn(trainer.datamodule),
+            strategy=StandIn(trainer.strategy, **dict.fromkeys(collectives, _refuse_collective)),
             log_dir=trainer.log_dir,
             save_checkpoint=Sink(),
             own=None,
         )
 
     @property
-    def optimizers(self) -> list[Shield]:
+    def optimizers(self) -> list[StandIn]:
         return [self.own] if self.own else [idle(optimizer) for optimizer in self._real.optimizers]
 
     @property
-    def lr_scheduler_configs(self) -> list[Shield]:
+    def lr_scheduler_configs(self) -> list[StandIn]:
         configs = self._real.lr_scheduler_configs
-        return [Shield(config, scheduler=idle(config.scheduler)) for config in configs]
+        return [StandIn(config, scheduler=idle(config.scheduler)) for config in configs]
 
 
 @cache
@@ -283,9 +283,9 @@ def _lightnings_attributes() -> frozenset[str]:
     return frozenset(vars(LightningModule())) - {"_hparams"}
 
 
-def _mute(logger: object) -> Shield:
+def _mute(logger: object) -> StandIn:
     methods = [name for name in dir(type(logger)) if name.startswith("log_") and name != "log_dir"]
-    return Shield(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
+    return StandIn(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
 
 
 def _refuse_collective(*args: Any, **kwargs: Any) -> None:

@@ -6,20 +6,20 @@ from typing import Any
 
 import torch
 
-from torch_gen_est.base.blame import is_users
-from torch_gen_est.base.devices import rehearsed
+from torch_gen_est.base.blame import is_user_error
+from torch_gen_est.base.devices import checked_on_cpu
 from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError, refusal
 from torch_gen_est.engine.options import Options
-from torch_gen_est.methods.folds import method as folds
-from torch_gen_est.methods.folds.stacked.joint import ELEMENTWISE
-from torch_gen_est.methods.onsager import method as onsager
-from torch_gen_est.methods.onsager import sizes
-from torch_gen_est.methods.onsager.assumptions import cause
-from torch_gen_est.methods.protocol import Method, Run
-from torch_gen_est.scoring.experiment import Experiment
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.optimizers import OptimizerWatch
-from torch_gen_est.training.step import TrainingStep
+from torch_gen_est.folds import method as folds
+from torch_gen_est.folds.stacked.joint import ELEMENTWISE
+from torch_gen_est.method import Method, Run
+from torch_gen_est.onsager import method as onsager
+from torch_gen_est.onsager import sizes
+from torch_gen_est.onsager.assumptions import cause
+from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.optimizers import OptimizerWatch
+from torch_gen_est.replica.step import TrainingStep
 
 
 class Methods:
@@ -70,7 +70,7 @@ class Methods:
             self._keep("folds", reason)
             return
         sizing = options.blocks, options.tracked_rows
-        with self._trying(names[-1]), rehearsed(run.training.device):
+        with self._trying(names[-1]), checked_on_cpu(run.training.device):
             self._methods[names[-1]] = onsager.Onsager(
                 run, experiment, "paper" in names, optional, *sizing
             )
@@ -125,7 +125,7 @@ class Methods:
         except UnsupportedSetupError as error:
             self._give_up(name, error)
         except Exception as error:
-            if not is_users(error) or self._run.ranks.size > 1:
+            if not is_user_error(error) or self._run.ranks.size > 1:
                 raise
             problem = f"the step cannot be run in pieces ({type(error).__name__}: {error})"
             self._give_up(name, UnsupportedSetupError([cause(problem)]))

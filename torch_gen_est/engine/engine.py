@@ -26,21 +26,21 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.results import Results
 from torch_gen_est.engine.scoring import Estimate, recall
-from torch_gen_est.engine.screening import screen
 from torch_gen_est.engine.start import Start
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.probe.screening import screen
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.optimizers import averages
+from torch_gen_est.replica.step import TrainingStep
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.source import Source
-from torch_gen_est.training.checks import (
+from torch_gen_est.tape import BatchRecord, StepRecord
+from torch_gen_est.watch.checks import (
     cannot_copy,
     warn_of_handed,
     warn_of_recurrent_dropout,
 )
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.optimizers import averages
-from torch_gen_est.training.record import BatchRecord, StepRecord
-from torch_gen_est.training.recorder import Recorder
-from torch_gen_est.training.step import TrainingStep
+from torch_gen_est.watch.recorder import Recorder
 
 _TORN = "the copies were interrupted in the middle of a step"
 

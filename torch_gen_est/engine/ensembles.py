@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_gen_est.base.blame import UsersCode
-from torch_gen_est.base.devices import CPU, rehearsed
+from torch_gen_est.base.devices import CPU, checked_on_cpu
 from torch_gen_est.base.intercept import Intercept
+from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
-from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.engine.estimates import Estimates
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
@@ -20,15 +20,15 @@ from torch_gen_est.engine.results import NO_PREDICTIONS
 from torch_gen_est.ensemble.link import Link, find_link
 from torch_gen_est.ensemble.module import Calibration, Ensemble
 from torch_gen_est.ensemble.starts import looks_trained, redraw
-from torch_gen_est.methods.folds.method import Folds
-from torch_gen_est.methods.protocol import Run
+from torch_gen_est.folds.method import Folds
+from torch_gen_est.method import Run
+from torch_gen_est.probe.detect.verify import MISFITS
+from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import duplicate
+from torch_gen_est.replica.step import TrainingStep
 from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.scoring.detect.verify import MISFITS
-from torch_gen_est.scoring.experiment import Experiment
 from torch_gen_est.scoring.losses import RowLoss
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import duplicate
-from torch_gen_est.training.step import TrainingStep
 
 _SEED = 0x5EED_F01D  # No user's, or a copy would draw the model's own weights again.
 _FUNCTION = UsersCode("the ensemble= function", "have it set the weights of the module it is given")
@@ -143,7 +143,7 @@ def _aims_at(loss: RowLoss, target: Tensor, device: torch.device) -> bool:
     target = target[:64].to(device)
     exact = target if target.is_floating_point() else target.float()
     nudge = (exact.nan_to_num().std(correction=0) / 10).clamp(min=1e-3)
-    with suppress(*MISFITS), rehearsed(device):
+    with suppress(*MISFITS), checked_on_cpu(device):
         below, at, above = (loss(exact + sign * nudge, target) for sign in (-1, 0, 1))
         return not bool((torch.minimum(below, above) < at).float().mean() > 0.1)
     return True  # The two differ in shape, which calibrating will check.
@@ -172,7 +172,7 @@ def _link(run: Run, context: StepContext) -> Link | None:
         with (
             suppress(Exception),
             scratch.evaluating(),
-            rehearsed(run.training.device),
+            checked_on_cpu(run.training.device),
             torch.no_grad(),
         ):
             with run.training.as_user(), run.training.precision():

@@ -6,22 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.devices import rehearsed
+from torch_gen_est.base import limits
+from torch_gen_est.base.devices import checked_on_cpu
 from torch_gen_est.engine.choice import Methods
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.review import Review
 from torch_gen_est.engine.scoring import Estimate, Summary, scored_by
-from torch_gen_est.methods.protocol import Run
+from torch_gen_est.method import Run
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.probe.review import Review
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import snapshot, tensors_of
+from torch_gen_est.replica.optimizers import averages, copy_optimizer
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.objective import LossLostError
 from torch_gen_est.scoring.scorer import Scorer
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import snapshot, tensors_of
-from torch_gen_est.training.optimizers import averages, copy_optimizer
 
-_DIVERGED = 100.0  # Times the first training error.
 _MISLED = (
     "The best step is chosen anew, and the scores that EarlyStopping and ModelCheckpoint remember "
     "mislead."
@@ -119,7 +119,7 @@ class Estimates:
         run, earlier, objective = self._run, self._history.latest, self._run.scorer.objective
         changed = objective is None and self.review.black_box_changed(context)
         if earlier and run.scorer is not self._scorer and (earlier.complete or not self._scorer):
-            with rehearsed(run.training.device):
+            with checked_on_cpu(run.training.device):
                 loss = objective.loss if objective else None
                 changed |= not scored_by(earlier, loss, self.target, run.training.device)
         self._scorer = run.scorer
@@ -162,7 +162,9 @@ class Estimates:
                     else "Check the data for NaN."
                 )
             )
-        elif not train <= _DIVERGED * abs(self._first_train_error) or math.isinf(train):
+        elif not train <= limits.DIVERGED_FACTOR * abs(self._first_train_error) or math.isinf(
+            train
+        ):
             message = (
                 f"Training itself has diverged: its error is {train:.3g} at step {step}, so there "
                 "is no estimate. Lower the learning rate, or standardise the features."

@@ -12,10 +12,10 @@ from torch_gen_est.engine.estimates import Estimates
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.results import Results
-from torch_gen_est.methods.protocol import Run
-from torch_gen_est.training.checks import warn_if_fitted
-from torch_gen_est.training.recorder import Recorder
-from torch_gen_est.training.weights import Blend
+from torch_gen_est.method import Run
+from torch_gen_est.watch.checks import warn_if_fitted
+from torch_gen_est.watch.recorder import Recorder
+from torch_gen_est.watch.weights import Blend
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
+from torch_gen_est.algorithms.intervals import error_interval
 from torch_gen_est.base.errors import Notices
-from torch_gen_est.base.ranks import copy_to
+from torch_gen_est.base.nest import copy_to
 from torch_gen_est.engine.scoring import Estimate
-from torch_gen_est.ensemble.intervals import error_interval
 
 
 class History:

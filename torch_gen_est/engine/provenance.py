@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_gen_est.base.devices import to_host
-from torch_gen_est.training.weights import fingerprint
+from torch_gen_est.watch.weights import fingerprint
 
 _TRAINED: set[int] = set()
 _SLOTS = 4096

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
-from torch_gen_est.base.ranks import copy_to
 from torch_gen_est.engine.history import History
-from torch_gen_est.engine.study import BLACK_BOX, GIVE_LOSS
 from torch_gen_est.ensemble.link import class_probabilities
-from torch_gen_est.methods.protocol import Run
+from torch_gen_est.method import Run
+from torch_gen_est.probe.study import BLACK_BOX, GIVE_LOSS
+from torch_gen_est.replica.context import StepContext
 from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.training.context import StepContext
 
 NO_PREDICTIONS = f"There are no predictions for single rows, as {BLACK_BOX}. For them, {GIVE_LOSS}."
 

@@ -13,12 +13,12 @@ from torchmetrics import Metric
 from torch_gen_est.base.blame import UsersCode, is_out_of_memory
 from torch_gen_est.base.devices import to_host
 from torch_gen_est.base.errors import Notices
-from torch_gen_est.methods.folds.held_out import StepLosses
-from torch_gen_est.methods.protocol import Predictions
+from torch_gen_est.folds.held_out import StepLosses
+from torch_gen_est.method import Predictions
 from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.scoring.detect.verify import MISFITS
+from torch_gen_est.probe.detect.verify import MISFITS
+from torch_gen_est.replica.model_copy import keep_local
 from torch_gen_est.scoring.losses import RowLoss
-from torch_gen_est.training.model_copy import keep_local
 
 _LOSS = UsersCode("the loss, on the held-out predictions,", "make it work for any number of rows")
 

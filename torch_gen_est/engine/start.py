@@ -15,14 +15,14 @@ from torch_gen_est.engine.estimates import Estimates
 from torch_gen_est.engine.following import Following
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.study import first_experiment, needs_predictions, study
-from torch_gen_est.methods.protocol import Run
+from torch_gen_est.method import Run
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.probe.study import first_experiment, needs_predictions, study
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.source import Source
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import ModelCopy
-from torch_gen_est.training.recorder import Recorder
+from torch_gen_est.watch.recorder import Recorder
 
 
 class Start:
@@ -78,7 +78,7 @@ class Start:
             if found < len(keys):
                 raise checkpoint.other_data(found, len(keys))
             intake.counts.load_state_dict(saved["counts"])
-            intake.rows.most = saved["counts"]["most"] or intake.rows.most
+            intake.rows.largest_batch = saved["counts"]["most"] or intake.rows.largest_batch
         return intake
 
     def follow(

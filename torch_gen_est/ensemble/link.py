@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.devices import COARSE_EPS, is_coarse
+from torch_gen_est.base.devices import COARSE_EPS, is_low_precision
 from torch_gen_est.ensemble.nested import leaves, precision
 from torch_gen_est.scoring.losses import Scale
 
@@ -39,7 +39,7 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
     rows = len(prediction)
     if not prediction.numel() or not prediction.is_floating_point():
         return None
-    least = 5 * COARSE_EPS if is_coarse(prediction) else 0.0
+    least = 5 * COARSE_EPS if is_low_precision(prediction) else 0.0
     prediction = prediction.detach().cpu()
     candidates = {
         index: leaf.detach().cpu() if leaf.shape[:1] == (rows,) else leaf.detach().cpu()[None]

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_gen_est.algorithms.conformal import Scores, draws_needed
+from torch_gen_est.algorithms.intervals import check_coverage
 from torch_gen_est.base.errors import warn
 from torch_gen_est.ensemble import nested
-from torch_gen_est.ensemble.conformal import Scores, draws_needed
-from torch_gen_est.ensemble.intervals import check_coverage
 from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
 from torch_gen_est.scoring.losses import Scale
 

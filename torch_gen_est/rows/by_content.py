@@ -57,7 +57,7 @@ class RowTable(Rows):
                 raise arrival
         if not all(keys for keys, _ in arrivals):
             raise refusal("a batch has no rows", "give the loader a data set with rows in it")
-        self.most = max(self.most, *(len(keys) for keys, _ in arrivals))
+        self.largest_batch = max(self.largest_batch, *(len(keys) for keys, _ in arrivals))
         placed = arrivals if self.source.loaders == 1 else [own]
         places = [pair for keys, at in placed for pair in zip(at or (), keys, strict=False)]
         if all(all(map(self._ids.__contains__, keys)) for keys, _ in arrivals):
@@ -142,7 +142,11 @@ class RowTable(Rows):
     def _guessed(self, fields: Sequence[Tensor], indices: Sequence[Any] | None) -> Tensor | None:
         """The ids of a batch that is what it was last time. Comparing is cheaper than hashing."""
         start, end = self._next, self._next + len(fields[0])
-        if self._ranks.size > 1 or not 0 < end - start <= self.most or not fields[0].is_cpu:
+        if (
+            self._ranks.size > 1
+            or not 0 < end - start <= self.largest_batch
+            or not fields[0].is_cpu
+        ):
             return None
         following = (field[start:end] for field in self._fields)
         if self._in_order and end <= len(self) and all(map(same_rows, fields, following)):

@@ -23,7 +23,7 @@ class IndexedRows(Rows):
 
     def __init__(self, layout: Layout | None, reader: Reader, ranks: Ranks) -> None:
         super().__init__(layout)
-        self._reader, self._ranks, self.single = reader, ranks, reader.form == "item"
+        self._reader, self._ranks, self.one_row_batches = reader, ranks, reader.form == "item"
         self._indices: list[Any] = []  # Where each row is.
         self._ids: dict[int, int] = {}
         self._fetched: dict[Any, Any] | None = None
@@ -52,7 +52,7 @@ class IndexedRows(Rows):
         by_rank = [found for found in self._ranks.gather(indices) if found]
         if len(by_rank) < self._ranks.size:
             raise refusal("a batch came with no indices from the sampler", "use one DataLoader")
-        self.most = max(self.most, *map(len, by_rank))
+        self.largest_batch = max(self.largest_batch, *map(len, by_rank))
         if (first := by_rank[0][0]) in self.at_index:
             row = self._ids.get(self._reader.keys([first])[0])
             if row is not None and self.keys[row] != self.keys[self.at_index[first]]:

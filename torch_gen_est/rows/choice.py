@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.blame import is_users
+from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys
@@ -54,7 +54,7 @@ def is_plain(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.d
         reader.edited = True
         return False
     except Exception as error:
-        if not is_users(error):
+        if not is_user_error(error):
             raise
         return True  # The items cannot be read again, which leaves their content.
 

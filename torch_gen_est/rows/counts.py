@@ -8,15 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.clock import Clock
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
-
-_LONGEST_UNSIZED_EPOCH = 2000  # Batches, after which a loader with no length counts as endless.
-_STEADY = 0.8  # The share of an epoch's rows that are in the next.
-_CHANCE = 1e-6  # Of taking any row for dropped that was merely not drawn.
 
 
 class RowCounts:
@@ -66,7 +63,7 @@ class RowCounts:
         self._visits += len(ids_by_rank[0])
         self._most = max(self._most, *map(len, ids_by_rank))
         self.batches += 1
-        if self.streaming and self.batches > _LONGEST_UNSIZED_EPOCH:
+        if self.streaming and self.batches > limits.LONGEST_UNSIZED_EPOCH:
             raise self.endless()
 
     def trained(self, ids: Tensor) -> None:
@@ -176,9 +173,11 @@ class RowCounts:
         share = np.count_nonzero(again) / max(len(again), 1)
         if self._shrunk:
             self._since, self._shrunk = epoch, False
-        elif epoch > 1 and share >= _STEADY and once:
+        elif epoch > 1 and share >= limits.STEADY_ROWS_SHARE and once:
             missing = max(1 - share, 1 / (len(earlier) + 1))
-            patience = math.ceil(math.log(_CHANCE / len(earlier)) / math.log(missing))
+            patience = math.ceil(
+                math.log(limits.FALSE_DROP_CHANCE / len(earlier)) / math.log(missing)
+            )
             same = share == 1 and np.count_nonzero(earlier < epoch - 1) > 4
             self._since = max(self._since, epoch + 1 - (2 if same else patience))
 

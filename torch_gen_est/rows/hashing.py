@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.devices import to_host
 
 _CHUNK = 1 << 16  # Elements hashed at a time, so that temporaries stay in cache.
-_LARGEST_ITEM = 1 << 24  # Bytes. A larger item probably refers to the whole data set.
 
 
 def row_keys(fields: Sequence[Tensor]) -> list[int]:
@@ -67,7 +67,7 @@ class _Digest:
 
     def write(self, data: Any) -> None:
         self._size += memoryview(data).nbytes
-        if self._size > _LARGEST_ITEM:
+        if self._size > limits.LARGEST_HASHED_ITEM:
             raise ValueError
         self.hash.update(data)
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.clock import Clock
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.memory import MemoryBudget
@@ -23,8 +24,6 @@ from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.reader import Reader
 from torch_gen_est.rows.source import Source
-
-_MANY_REPEATS = 0.25
 
 
 class Intake:
@@ -107,7 +106,7 @@ class Intake:
         counts.end_epoch(cycled)
         if self._clock.epochs == 0:
             counts.recount(self.rows, self._ranks)
-            if (share := counts.repeated_share()) > _MANY_REPEATS:
+            if (share := counts.repeated_share()) > limits.MANY_REPEATED_ROWS:
                 self._notices.warn(
                     "repeats",
                     f"{share:.0%} of the training rows repeat another. Copies are held out "
@@ -118,7 +117,7 @@ class Intake:
 
     def _indexed(self, batch: Any, indices: Sequence[Any], reader: Reader) -> IndexedRows:
         rows = IndexedRows(shared_layout(batch, len(indices)), reader, self._ranks)
-        rows.single |= self.source.batch_rows == 1  # Two such items may not collate.
+        rows.one_row_batches |= self.source.batch_rows == 1  # Two such items may not collate.
         self.augmented = reader.draws(indices, self._device)
         return rows
 
@@ -144,7 +143,7 @@ class Intake:
                 )
         self.rows = self._indexed(batch, indices, reader)
         self.rows.adopt(table.keys, table.at_index)
-        self.rows.most = table.most
+        self.rows.largest_batch = table.largest_batch
         self._budget.release(by_content.MEMORY)
         return True
 

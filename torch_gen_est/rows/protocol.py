@@ -31,20 +31,20 @@ class Rows(ABC):
         keys: A hash for each row, which is the same in every run on the same data.
         layout: The structure that all batches share, if they do.
         at_index: The row at each index of the data set, as far as training has shown.
-        most: The size of the user's largest batch: as many rows as memory is known to hold.
+        largest_batch: The size of the largest batch: as many rows as memory is known to hold.
         trial_rows: The fewest rows that an experiment uses.
         fixed: The only batch size that the step takes, if it insists on one.
         stored: Whether building a batch runs none of the user's code.
-        single: Whether a batch can hold one row only.
+        one_row_batches: Whether a batch can hold one row only.
     """
 
-    stored = single = False
+    stored = one_row_batches = False
 
     def __init__(self, layout: Layout | None) -> None:
         self.keys: list[int] = []
         self.layout = layout
         self.at_index: dict[Any, int] = {}
-        self.most = 1
+        self.largest_batch = 1
         self.trial_rows = 37
         self.fixed = 0
 
@@ -85,7 +85,7 @@ class Rows(ABC):
 
     def filled(self, ids: list[int]) -> list[int]:
         """Repeats rows up to the size that the step needs. Its ``squeeze()`` may need two."""
-        least = 1 if self.single else max(self.fixed, 2)
+        least = 1 if self.one_row_batches else max(self.fixed, 2)
         return (ids * least)[:least] if 0 < len(ids) < least else ids
 
     def find(self, keys: Sequence[int]) -> Tensor:
@@ -99,7 +99,7 @@ class Rows(ABC):
     def chunks(self, ids: Ids) -> list[Ids]:
         """Row ids in pieces of even size, none larger than a batch of the user's."""
         total = len(ids)
-        count = -(-total // self.most)
+        count = -(-total // self.largest_batch)
         return [
             ids[index * total // count : (index + 1) * total // count] for index in range(count)
         ]

@@ -12,8 +12,8 @@ from torch.utils.data import Dataset
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import CPU
-from torch_gen_est.base.generators import generators_near
 from torch_gen_est.base.randomness import RandomState, reseed
+from torch_gen_est.base.reach import generators_near
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.hashing import item_key, object_key
 

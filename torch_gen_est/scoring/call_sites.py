@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_gen_est.training.model_copy import ModelCopy
+from torch_gen_est.replica.model_copy import ModelCopy
 
 Visitor = Callable[[Tensor, Tensor], Tensor]
 _STEP = ModelCopy.loss.__code__

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.errors import Cause, UnsupportedSetupError
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.scoring.losses import RowLoss
 from torch_gen_est.scoring.taps import Tap
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import ModelCopy
 
 
 class Reached(BaseException):

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gen_est.scoring.experiment import Experiment, close
+from torch_gen_est.probe.experiment import Experiment, close
+from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.scoring.objective import LossLostError, Objective
-from torch_gen_est.training.context import StepContext
-from torch_gen_est.training.model_copy import ModelCopy
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +52,14 @@ class Scorer:
 
 def black_box(experiment: Experiment) -> Scorer:
     """Tells a mean from a sum by running the step on some rows once, twice and three times over."""
-    ids = experiment.ids[: max(2, experiment.rows // 3)]
-    if experiment.known.fixed or experiment.known.single:
+    ids = experiment.ids[: max(2, experiment.size // 3)]
+    if experiment.rows.fixed or experiment.rows.one_row_batches:
         return Scorer(None, averaged=True)
 
     def mean(times: int = 1, seed: int = 0) -> Tensor:
         loss = experiment.on(ids.repeat(times)).loss(seed)
         value = torch.tensor(torch.nan) if loss is None else loss.detach().mean()
-        return value.to(experiment.scratch.training.device)
+        return value.to(experiment.model.training.device)
 
     once, twice, thrice = map(mean, (1, 2, 3))
     if not close(once, mean(seed=1), again=mean):

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.batches import Layout
 from torch_gen_est.scoring.call_sites import Place, Search, Site, Sites, Visitor, same_values
 from torch_gen_est.scoring.losses import LOSS_FUNCTIONS
-from torch_gen_est.training.model_copy import ModelCopy
 
 _SUBTRACTIONS = frozenset({torch.sub, torch.subtract, Tensor.sub, Tensor.subtract, Tensor.__sub__})
 _ELEMENTWISE = frozenset({F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss})

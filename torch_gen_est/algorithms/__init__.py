@@ -1,0 +1,1 @@
+"""The mathematics: tensors in, tensors out, with no knowledge of modules, loaders or Lightning."""

@@ -1,0 +1,120 @@
+"""The thresholds that decide what is followed, warned of or refused, each with its reason.
+
+A number that only tunes speed, or allows for rounding in one computation, stays beside its code.
+"""
+
+# When to refuse.
+
+# For this many epochs a refusal costs little training, so it raises. Later it warns instead.
+EARLY_EPOCHS = 2
+# A loader with no length counts as an endless stream once an epoch has this many batches.
+LONGEST_UNSIZED_EPOCH = 2000
+# A training error of this many times the first one means that training itself has diverged.
+DIVERGED_FACTOR = 100.0
+# Two sets of weights whose signs correlate more than this are not independent draws.
+RELATED_WEIGHTS_CORRELATION = 0.5
+
+# What is searched for, and copied, among the user's objects.
+
+# The search for the user's random generators stops after this many objects, to bound its time.
+MOST_REACHED_OBJECTS = 10_000
+# A container or buffer with more entries than this holds data or a log, and not settings.
+LARGEST_SETTINGS = 256
+# A hook that sets up to this many numbers is taken for a schedule. More numbers can hold what the
+# model has learned of the training rows, which would leak into the copies.
+MOST_SCHEDULED_NUMBERS = 32
+# Some optimizers move the weights before they call their closure. Checking for that costs a GPU
+# sync, and such an optimizer shows itself early, so we stop after this many steps without a move.
+WATCHED_OPTIMIZER_STEPS = 8
+# An item of the data set that pickles to more bytes than this probably refers to the whole data
+# set, so it is known by its index and not by its content.
+LARGEST_HASHED_ITEM = 1 << 24
+
+# Rows and folds.
+
+# When a larger share of the rows repeats another row, new data probably repeats rows too.
+MANY_REPEATED_ROWS = 0.25
+# Rows can be seen to drop out of training only if this share of them returns in each epoch.
+STEADY_ROWS_SHARE = 0.8
+# The chance that we accept of taking any row for dropped when it was merely not drawn.
+FALSE_DROP_CHANCE = 1e-6
+# At most this share of the rows, or one batch if that is more, may wait for a copy's next step.
+# More would make the copy's training differ from the model's.
+LONGEST_WAIT = 0.05
+# Groups are too uneven if the copies keep less than this share of what even folds would leave them.
+LEAST_KEPT_SHARE = 0.75
+# Until training has used this share of the data set, a group's other rows may be yet to come.
+NEARLY_ALL_ROWS = 0.9
+# Whole-numbered targets below this are class labels, by which the folds are stratified.
+MOST_CLASSES = 1000
+
+# Probing the training step.
+
+# An experiment uses at least this many rows: enough to show several classes, and a size that no
+# layer is likely to have. If memory does not hold them, it uses the smaller number.
+TRIAL_ROWS = 37
+FEWEST_TRIAL_ROWS = 5
+# Only this many of the last layer outputs are tried as the prediction, as each try runs the step.
+LAST_OUTPUTS_TRIED = 3
+# The step is probed again after these epochs, and then at this interval. Schedules that change the
+# loss mostly do so early.
+EARLY_REVIEW_EPOCHS = (4, 16)
+REVIEW_INTERVAL = 32
+
+# The audit, which repeats the user's step on a copy that holds out nothing.
+
+# The copy's update may miss the user's by this share of its length.
+AUDIT_TOLERANCE = 0.05
+# Gradient entries below this share of the mean are not compared: Adam makes a full step out of
+# what is only rounding.
+AUDIT_FAINT_GRADIENT = 1e-2
+# The same two on a device whose kernels do not repeat themselves, where a ReLU may flip.
+UNSTEADY_AUDIT_TOLERANCE = 0.2
+UNSTEADY_AUDIT_FAINT_GRADIENT = 0.5
+
+# Tracing the stacked copies.
+
+# Recording a trace costs about as much as this many untraced calls. After a few free changes,
+# a step that changes more often than that is not traced.
+CALLS_PER_TRACE = 16
+FREE_TRACE_CHANGES = 4
+# Each batch size needs a trace of its own. With more sizes than this, traces are seldom reused.
+MOST_TRACES = 128
+
+# The regime of the Onsager correction. These were measured; see docs/how-it-works.md.
+
+# The features' effective dimension that is needed for each unit of the first layer: for the
+# Hessian to be stable in the recursion, for the recursion to be accurate, and for tangents to be.
+DIMENSIONS_FOR_HESSIAN = 15
+DIMENSIONS_FOR_RECURSION = 20
+DIMENSIONS_FOR_TANGENTS = 3
+# The recursion models rows as alike: their squared lengths may vary by this share of their mean.
+MOST_UNEVENNESS = 0.4
+# Two rows are relatives above the first cosine, and near-duplicates above the second.
+RELATIVE_COSINE = 0.7
+TWIN_COSINE = 0.9
+# The recursion ignores what a row learns from its relatives, so only this share may have one.
+MOST_RELATIVES = 0.05
+# Leaving out a row with a near-duplicate changes too much for tangents, if this share has one.
+MOST_TWINS = 0.2
+# A step may remove this share of a row's residual. Nearer to 1, the recursion can become unstable.
+MOST_STIFFNESS = 0.8
+# Curvature only damps the recursion's response, so a gain above this means that it has blown up.
+LARGEST_GAIN = 10.0
+# The cost grows with the cube of the first layer's width. Beyond this, folds are cheaper.
+WIDEST_FOR_AUTO = 32
+# Operations in one stretch of the tangents: the first take under a second on one core, and beyond
+# the second folds are cheaper.
+MOST_TANGENT_OPERATIONS = 2 * 10**10
+MOST_TANGENT_OPERATIONS_FOR_AUTO = 2 * 10**9
+# Tangents follow this many parameters above the first layer, as each adds a column for every row.
+MOST_UPPER_PARAMETERS = 2048
+# The first layer's input for a row may move by this share of its length. Half precision rounds by
+# less, so more means that the rows are being changed.
+MOST_FEATURE_DRIFT = 0.05
+# The first layer's update may miss that of SGD by this share of its length.
+SGD_UPDATE_TOLERANCE = 0.02
+# The step's gradient may miss that of the recognised loss by this share, in fewer batches running
+# than the second number. A kink (ReLU, Huber) or rounding can spoil a single batch.
+LOSS_GRADIENT_TOLERANCE = 0.05
+LOSS_GRADIENT_STRIKES = 3

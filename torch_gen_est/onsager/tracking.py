@@ -1,0 +1,110 @@
+"""Which rows' curvature is followed, and for how many steps one reading of it serves."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.algorithms.derivatives import Curvature
+from torch_gen_est.base.nest import copy_to
+from torch_gen_est.onsager import regime
+from torch_gen_est.onsager.observer import Observation
+
+_LARGEST_KEY = 2**63 - 1
+
+
+class TrackedRows:
+    """The rows whose key is at most a threshold.
+
+    Keys are hashes, so the sample is random, the same on every rank and in every row order, and
+    fair to rows that first turn up in a later epoch.
+
+    Attributes:
+        ids: The tracked rows, in the order of the recursion's state.
+        places: Each stored row's place in ``ids``, or -1.
+    """
+
+    def __init__(self, count: int | None) -> None:
+        self.count = count
+        self.threshold = _LARGEST_KEY
+        self.ids = torch.zeros(0, dtype=torch.int64)
+        self.places = torch.zeros(0, dtype=torch.int64)
+
+    def choose(self, keys: list[int], expected_rows: int) -> None:
+        """Start afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
+        if self.count is not None and self.count < expected_rows:
+            now = max(1, round(self.count * len(keys) / expected_rows))
+            self.threshold = min(self.threshold, int(torch.tensor(keys).kthvalue(now).values))
+        self.ids, self.places = self.ids[:0], self.places[:0]
+        self.extend(keys)
+
+    def extend(self, keys: list[int]) -> None:
+        """Take in the rows that are new since the last call."""
+        known = len(self.places)
+        if known < len(keys):
+            chosen = (torch.tensor(keys[known:]) <= self.threshold).nonzero()[:, 0] + known
+            self.places = torch.nn.functional.pad(self.places, (0, len(keys) - known), value=-1)
+            self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
+            self.ids = torch.cat([self.ids, chosen])
+
+    def thin(self, ids: Tensor, pre_gradient: Tensor, count: int) -> None:
+        """Keep ``count`` rows, evenly spread along the main axis of a full batch's gradients.
+
+        A row's curvature follows its residual, so these stand for the rest better than chance.
+        """
+        known = len(self.ids)
+        gradients = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
+        gradients = gradients.index_add_(0, ids.to(gradients.device), pre_gradient).cpu()[self.ids]
+        if known <= count or not gradients.isfinite().all():
+            return
+        axis = torch.linalg.svd(gradients, full_matrices=False).Vh[0]
+        order = (gradients @ (axis * axis[axis.abs().argmax()].sign())).argsort()
+        self.ids = self.ids[order[(2 * torch.arange(count) + 1) * known // (2 * count)]]
+        self.places = torch.full_like(self.places, -1).index_put_((self.ids,), torch.arange(count))
+        self.threshold = (self.threshold + _LARGEST_KEY) * count // known - _LARGEST_KEY
+
+    def mask(self) -> Tensor:
+        return self.places >= 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"threshold": self.threshold, "ids": self.ids, "places": self.places}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.threshold = state["threshold"]
+        self.ids, self.places = state["ids"].cpu().clone(), state["places"].cpu().clone()
+
+
+class HeldCurvature:
+    """Uses one full batch's curvature for the next few steps, as it changes slowly."""
+
+    def __init__(self) -> None:
+        self._steps = self._steps_left = 0
+        self._tracked = torch.zeros(0, dtype=torch.int64)
+        self._curvatures: dict[Curvature, Tensor] = {}
+
+    def serves(self) -> bool:
+        """Whether the coming step can do without a curvature of its own."""
+        return self._steps_left > 0
+
+    def complete(self, observation: Observation, rows: int) -> Observation:
+        """Give a step the held curvature, or hold its own if it took all ``rows`` rows."""
+        self._steps += 1
+        full = len(observation.ids) >= rows
+        if self.serves():
+            self._steps_left = self._steps_left - 1 if full else 0
+            return observation._replace(tracked=self._tracked, curvatures=self._curvatures)
+        if full:
+            self._steps_left = regime.curvature_life(self._steps) - 1
+            self._tracked, self._curvatures = observation.tracked, observation.curvatures
+        return observation
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "steps": [self._steps, self._steps_left],
+            "tracked": self._tracked,
+            "curvatures": self._curvatures,
+        }
+
+    def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
+        (self._steps, self._steps_left), self._tracked = state["steps"], state["tracked"].cpu()
+        self._curvatures = copy_to(state["curvatures"], device)
