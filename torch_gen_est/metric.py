@@ -39,18 +39,21 @@ def generalization_error(
         )
     shares = torch.ones_like(test_losses) if weights is None else weights.to(test_losses)
     shares = shares / shares.sum()
-    test_error, train_error = shares @ test_losses, shares @ train_losses
+    test_error = shares @ test_losses
+    train_error = shares @ train_losses
+
+    # A draw's deviation is its part in the error of the mean. A group's is the sum over its rows.
     deviations = shares * (test_losses - test_error)
     if groups is not None:
-        labels, members = groups.unique(return_inverse=True)
-        deviations = deviations.new_zeros(len(labels)).index_add(0, members, deviations)
+        labels, group_of_row = groups.unique(return_inverse=True)
+        deviations = deviations.new_zeros(len(labels)).index_add(0, group_of_row, deviations)
     draws = len(deviations)
-    unbiased = draws / (draws - 1) if draws > 1 else math.nan
+    bessel_factor = draws / (draws - 1) if draws > 1 else math.nan
     return {
         "test_error": test_error,
         "train_error": train_error,
         "gap": test_error - train_error,
-        "test_error_se": (deviations @ deviations * unbiased).sqrt(),
+        "test_error_se": (deviations @ deviations * bessel_factor).sqrt(),
     }
 
 
@@ -99,8 +102,12 @@ class GeneralizationError(Metric):
         ``weights`` and ``groups`` are as in :func:`generalization_error`. Give groups in every
         call or in none.
         """
-        test, train = (row_means(self.loss(p, target), len(p)) for p in (out_of_sample, in_sample))
-        if len(self.test_losses) and bool(len(self.groups)) != (groups is not None):
+        test = row_means(self.loss(out_of_sample, target), len(out_of_sample))
+        train = row_means(self.loss(in_sample, target), len(in_sample))
+        had_rows = len(self.test_losses) > 0
+        had_groups = len(self.groups) > 0
+        has_groups = groups is not None
+        if had_rows and had_groups != has_groups:
             raise ValueError("Give groups in every call of update, or in none.")
         self.test_losses.append(test)
         self.train_losses.append(train)
@@ -109,17 +116,27 @@ class GeneralizationError(Metric):
             self.groups.append(groups)
 
     def compute(self) -> dict[str, Tensor]:
-        columns = self.test_losses, self.train_losses, self.weights
+        """Return :func:`generalization_error` of all rows added since the last ``reset()``."""
+        # A state is a list of tensors, or one tensor once the ranks have been synchronised. Without
+        # groups, either may be empty.
         groups = dim_zero_cat(self.groups) if len(self.groups) else None
-        test, train, weights = map(dim_zero_cat, columns)
+        if groups is not None and len(groups) == 0:
+            groups = None
         return generalization_error(
-            test, train, weights, groups if groups is not None and len(groups) else None
+            dim_zero_cat(self.test_losses),
+            dim_zero_cat(self.train_losses),
+            dim_zero_cat(self.weights),
+            groups,
         )
 
     def of(self, *rows: Any) -> dict[str, Tensor]:
-        """``reset()``, ``update(*rows)`` and ``compute()`` on this rank, in a third of the time."""
-        for column in self.test_losses, self.train_losses, self.weights, self.groups:
-            column.clear()
+        """Replace the metric's rows by these, given as to :meth:`update`, and return their errors.
+
+        This does what ``reset()``, ``update(*rows)`` and ``compute()`` do, in a third of the time.
+        It does not synchronise the ranks.
+        """
+        for state in (self.test_losses, self.train_losses, self.weights, self.groups):
+            state.clear()
         self.update(*rows)
         groups = self.groups[0] if self.groups else None
         return generalization_error(
@@ -127,29 +144,33 @@ class GeneralizationError(Metric):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from a release without weights counts each row once."""
+        """Restore a pickled metric. If the pickle holds no weights, each row counts once."""
         super().__setstate__(state)
         if "weights" not in state:
             self._add_states()
             self.weights = [torch.ones_like(losses) for losses in self.test_losses]
 
     def _add_states(self) -> None:
+        """Register with torchmetrics those of the four states that the metric lacks."""
         for name in ("test_losses", "train_losses", "weights", "groups"):
             if not hasattr(self, name):
                 self.add_state(name, default=[], dist_reduce_fx="cat")
 
 
 def row_means(losses: Tensor, rows: int) -> Tensor:
-    """One loss per row, from an unreduced loss."""
+    """Average an unreduced loss over each row's entries, which gives one loss per row."""
     if losses.ndim == 0 or len(losses) != rows:
         raise ValueError(
             f"The loss has shape {tuple(losses.shape)} for {rows} rows. "
             'It must return one value per row, as with reduction="none".'
         )
-    return losses.flatten() if losses.numel() == rows else losses.flatten(1).mean(1)
+    if losses.numel() == rows:
+        return losses.flatten()
+    return losses.flatten(1).mean(1)
 
 
 def _squared_error(prediction: Tensor, target: Tensor) -> Tensor:
+    """Return each entry's squared error. The target is reshaped, so that nothing broadcasts."""
     if prediction.numel() != target.numel():
         raise ValueError(
             f"Predictions of shape {tuple(prediction.shape)} do not match targets of shape "

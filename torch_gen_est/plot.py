@@ -1,4 +1,4 @@
-"""The picture of a run."""
+"""The plot of a run's errors against its optimizer steps."""
 
 from typing import TYPE_CHECKING
 
@@ -14,23 +14,14 @@ if TYPE_CHECKING:
 def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     """Draw the training error, the estimate with its 95% interval, and the best step."""
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as missing:
-            raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
-        ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
+        ax = _new_axes()
     steps = history.steps
-    train, test, error = (
-        np.array(history.columns[name]) for name in ("train_error", "test_error", "test_error_se")
-    )
-    marker = "o" if len(steps) == 1 else None
+    train = np.array(history.columns["train_error"])
+    test = np.array(history.columns["test_error"])
+    marker = "o" if len(steps) == 1 else None  # A line through one point would be invisible.
     ax.plot(steps, train, color="0.45", marker=marker, label="training error")
     ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
-    last = history.latest
-    folds, positive = (last.folds, last.positive) if last else (None, False)
-    rows = zip(test.tolist(), error.tolist(), history.columns["gap"], strict=True)
-    bounds = (error_interval(mean, se, folds, 0.95, positive, gap) for mean, se, gap in rows)
-    low, high = zip(*bounds, strict=True)
+    low, high = zip(*_intervals(history), strict=True)
     ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
     if history.best:
         step = history.best.step
@@ -38,3 +29,26 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="optimizer step", ylabel="error")
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     return ax
+
+
+def _new_axes() -> "Axes":
+    """Open a new figure. Matplotlib is imported only here, because it is optional."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as missing:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
+    _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    return ax
+
+
+def _intervals(history: History) -> list[tuple[float, float]]:
+    """Return the 95% interval at each step, for the method and the loss of the latest estimate."""
+    latest = history.latest
+    folds = latest.folds if latest else None
+    positive = latest.positive if latest else False
+    columns = history.columns
+    rows = zip(columns["test_error"], columns["test_error_se"], columns["gap"], strict=True)
+    return [
+        error_interval(error, standard_error, folds, coverage=0.95, positive=positive, gap=gap)
+        for error, standard_error, gap in rows
+    ]

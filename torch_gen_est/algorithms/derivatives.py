@@ -1,93 +1,124 @@
-"""Each row's gradient and curvature in the first layer's output, by autograd."""
+"""Each row's gradient and curvature in the first layer's output, by autograd.
+
+The functions take r rows whose predictions have been computed, with a graph, from a
+``pre_activation`` (r, q). No row's prediction may depend on another row's pre-activation.
+"""
 
 from collections.abc import Collection, Sequence
-from typing import Literal
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.scoring.losses import RowLoss
-
 Curvature = Literal["hessian", "gauss-newton"]
 
 
+class Loss(Protocol):
+    """What the derivatives need of a loss."""
+
+    def __call__(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return each row's loss, (r,)."""
+
+    def natural(self, prediction: Tensor) -> Tensor:
+        """Put a prediction on the scale where the loss is convex: logits, for a classifier."""
+
+    def from_natural(self, natural: Tensor) -> Tensor:
+        """Undo :meth:`natural`."""
+
+
 def derivatives(
-    loss: RowLoss,
+    loss: Loss,
     prediction: Tensor,
     target: Tensor,
     pre_activation: Tensor,
     kinds: Collection[Curvature],
 ) -> tuple[Tensor, dict[Curvature, Tensor]]:
-    """Derivatives of each row's loss in its own row of ``pre_activation`` (r, q).
+    """Differentiate each row's loss in its own row of ``pre_activation``.
 
-    Returns the gradients (r, q), and each kind of curvature (r, q, q): the Hessian, which is what
-    the blue-triangle parts of the paper's steps 1 to 3 write out by hand, or its Gauss-Newton
-    part ``J^T H J``, which drops the network's own curvature and is never negative.
+    Returns:
+        The gradients (r, q), and a curvature (r, q, q) for each of ``kinds``. The Hessian is what
+        steps 1 to 3 of the paper's Algorithm 1 write out by hand. Its Gauss-Newton part,
+        ``J^T H J``, drops the network's own curvature and so is never negative.
     """
     total = loss(prediction, target).sum()
     (gradient,) = torch.autograd.grad(total, pre_activation, create_graph=bool(kinds))
     curvatures: dict[Curvature, Tensor] = {}
     if "hessian" in kinds:
-        curvatures["hessian"] = _jacobians(gradient, pre_activation)
+        curvatures["hessian"] = _row_jacobians(gradient, pre_activation)
     if "gauss-newton" in kinds:
-        jacobian, inner = gauss_newton_parts(loss, prediction, target, pre_activation)
-        curvatures["gauss-newton"] = jacobian.mT @ inner @ jacobian
+        jacobian, loss_hessian = gauss_newton_parts(loss, prediction, target, pre_activation)
+        curvatures["gauss-newton"] = jacobian.mT @ loss_hessian @ jacobian
     return gradient.detach(), curvatures
 
 
 def gauss_newton_parts(
-    loss: RowLoss, prediction: Tensor, target: Tensor, pre_activation: Tensor
+    loss: Loss, prediction: Tensor, target: Tensor, pre_activation: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """``J`` (r, C, q) and ``H`` (r, C, C), for C outputs on the scale where the loss is convex."""
+    """Return the factors of the Gauss-Newton curvature ``J^T H J``.
+
+    ``J`` (r, C, q) is the Jacobian of the outputs in the pre-activation, and ``H`` (r, C, C) is the
+    Hessian of the loss in the outputs. The outputs are taken on the loss's natural scale.
+    """
     natural = loss.natural(prediction)
     leaf = natural.detach().requires_grad_()
     total = loss(loss.from_natural(leaf), target).sum()
-    (slope,) = torch.autograd.grad(total, leaf, create_graph=True)
-    jacobian = _jacobians(natural, pre_activation)
-    return jacobian, _jacobians(slope, leaf).to(jacobian.dtype)
+    (loss_gradient,) = torch.autograd.grad(total, leaf, create_graph=True)
+    jacobian = _row_jacobians(natural, pre_activation)
+    return jacobian, _row_jacobians(loss_gradient, leaf).to(jacobian.dtype)
 
 
 def parameter_jacobians(outputs: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """(r, outputs per row, size) for each parameter; zero for one that is frozen or unused."""
-    rows, count = len(outputs), outputs[0].numel()
-    live = [parameter for parameter in parameters if parameter.requires_grad]
-    found: dict[Tensor, Tensor | None] = {}
-    if live:
-        units = torch.eye(rows * count, dtype=outputs.dtype, device=outputs.device)
+    """Return the Jacobian (r, C, parameter's size) of ``outputs`` in each of ``parameters``.
+
+    It is zero for a parameter that is frozen or unused.
+    """
+    rows, per_row = len(outputs), outputs[0].numel()
+    trained = [parameter for parameter in parameters if parameter.requires_grad]
+    gradient_of: dict[Tensor, Tensor | None] = {}
+    if trained:
+        one_hots = torch.eye(rows * per_row, dtype=outputs.dtype, device=outputs.device)
         gradients = torch.autograd.grad(
             outputs.flatten(),
-            live,
-            units,
+            trained,
+            one_hots,
             retain_graph=True,
             allow_unused=True,
             is_grads_batched=True,
         )
-        found = dict(zip(live, gradients, strict=True))
-    return [
-        parameter.new_zeros(rows, count, parameter.numel())
-        if (gradient := found.get(parameter)) is None
-        else gradient.reshape(rows, count, -1)
-        for parameter in parameters
-    ]
+        gradient_of = dict(zip(trained, gradients, strict=True))
+
+    jacobians = []
+    for parameter in parameters:
+        gradient = gradient_of.get(parameter)
+        if gradient is None:
+            jacobians.append(parameter.new_zeros(rows, per_row, parameter.numel()))
+        else:
+            jacobians.append(gradient.reshape(rows, per_row, -1))
+    return jacobians
 
 
-def _jacobians(outputs: Tensor, inputs: Tensor) -> Tensor:
-    """(r, outputs per row, inputs per row), given that rows do not interact."""
+def _row_jacobians(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """Return each row's Jacobian in its own inputs, (r, outputs per row, inputs per row).
+
+    Rows do not interact, so one backward pass for each column of ``outputs`` serves all rows. The
+    Jacobian is zero if the outputs do not depend on the inputs.
+    """
     rows = len(outputs)
     outputs = outputs.reshape(rows, -1)
-    count = outputs.shape[1]
+    per_row = outputs.shape[1]
     jacobian = None
     if outputs.requires_grad:
-        units = torch.eye(count, dtype=outputs.dtype, device=outputs.device)
-        units = units[:, None].expand(-1, rows, -1)
+        one_hots = torch.eye(per_row, dtype=outputs.dtype, device=outputs.device)
+        one_hots = one_hots[:, None].expand(-1, rows, -1)
+        batched = per_row > 1
         (jacobian,) = torch.autograd.grad(
             outputs,
             inputs,
-            units if count > 1 else units[0],
+            one_hots if batched else one_hots[0],
             retain_graph=True,
             allow_unused=True,
-            is_grads_batched=count > 1,
+            is_grads_batched=batched,
         )
     if jacobian is None:
-        return inputs.new_zeros(rows, count, inputs[0].numel())
-    return jacobian.reshape(count, rows, -1).transpose(0, 1)
+        return inputs.new_zeros(rows, per_row, inputs[0].numel())
+    return jacobian.reshape(per_row, rows, -1).transpose(0, 1)

@@ -4,11 +4,17 @@ import math
 from numbers import Real
 from statistics import NormalDist
 
-_SHARE_OF_GAP = 1 / 8  # As much as five folds can be too high.
-ONSAGER_WIDENING = 1.5  # On real data, its errors spread over about that many standard errors.
+# The upper bound allows for an estimate that is too low by this share of the gap. That is as much
+# as an estimate from five folds can be too high.
+_SHARE_OF_GAP = 1 / 8
+# On real data, the Onsager estimate's errors spread over about this many standard errors.
+ONSAGER_WIDENING = 1.5
+# ``math.exp`` overflows a little beyond this.
+_LARGEST_EXPONENT = 700
 
 
 def check_coverage(coverage: float) -> None:
+    """Raise ``ValueError`` unless ``coverage`` is a number strictly between 0 and 1."""
     if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
         raise ValueError(
             f"coverage must be a number strictly between 0 and 1, such as 0.9; got {coverage!r}."
@@ -23,16 +29,20 @@ def error_interval(
     positive: bool,
     gap: float = 0.0,
 ) -> tuple[float, float]:
-    """A normal interval, widened because the rows' losses are not independent.
+    """Return ``(low, high)`` for the test error, around its estimate ``error``.
 
-    Every row helps to train the models that score the others. For ``K`` folds the widening is
-    ``sqrt(1 + K / (K - 1))``, as in Nadeau and Bengio's corrected t. ``folds=None`` stands for the
-    Onsager method. If the loss is never negative (``positive``), the interval is symmetric on the
-    log scale: a sample that misses the rare large losses has both a low mean and a low spread.
+    The interval is a normal one, widened because the rows' losses are not independent: every row
+    helps to train the models that score the others. For ``K`` folds the widening is
+    ``sqrt(1 + K / (K - 1))``, as in Nadeau and Bengio's corrected t.
 
-    Two biases grow with the ``gap``. The copies lack rows: if the test and the training error lie
-    ``c / n`` on either side of their limit, the estimate is ``gap / (2 (K - 1))`` too high. And
-    features that were scaled on all rows make it too low, for which the allowance is empirical.
+    Args:
+        folds: K, or None for the Onsager method.
+        positive: Whether the loss is never negative. The interval is then symmetric on the log
+            scale, as a sample that misses the rare large losses has a low mean and a low spread.
+        gap: The estimate less the training error. Under folds, two biases grow with it. The copies
+            lack rows: if the test and the training error lie ``c / n`` on either side of their
+            limit, the estimate is ``gap / (2 (K - 1))`` too high. And features that were scaled on
+            all rows make it too low, for which the allowance is empirical.
 
     >>> [round(bound, 2) for bound in error_interval(1.0, 0.1, 5, 0.95, positive=True)]
     [0.75, 1.34]
@@ -42,11 +52,13 @@ def error_interval(
     margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening * standard_error
     if math.isnan(error + margin):
         return math.nan, math.nan
-    gap = gap if folds and gap > 0 else 0.0
-    low, high = error - gap / (2 * ((folds or 2) - 1)), error + _SHARE_OF_GAP * gap
+    low = high = error
+    if folds and gap > 0:
+        low = error - gap / (2 * (folds - 1))
+        high = error + _SHARE_OF_GAP * gap
     if not positive:
         return low - margin, high + margin
     if error <= 0:
         return 0.0, margin
-    factor = math.exp(min(margin / error, 700))  # Beyond that, exp overflows.
+    factor = math.exp(min(margin / error, _LARGEST_EXPONENT))
     return low / factor, high * factor

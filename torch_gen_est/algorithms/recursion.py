@@ -1,7 +1,11 @@
-"""Steps 4 and 6 of Algorithm 1, as a recursion with no matrix inverse.
+"""Steps 4 and 6 of Algorithm 1 (Han and Imaizumi), as a recursion with no matrix inverse.
 
-With one step per block, every row tracked and one unit variance level, this is the algorithm
-exactly. With a bounded number of blocks its cost per step is constant.
+Training pulls each row's pre-activation towards fitting that row, and the other rows react and
+cancel a part of the pull. The recursion follows how much of each past pull is left in the weights.
+
+Past steps are grouped into *blocks*, and curvature is read on a sample of *tracked* rows. With one
+step per block, every row tracked and one unit variance level, this is the algorithm exactly. With a
+bounded number of blocks its cost per step is constant.
 """
 
 from typing import Any, NamedTuple
@@ -12,20 +16,27 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gen_est.algorithms.sgd_rule import Rule
-from torch_gen_est.algorithms.spectrum import Spectrum
+from torch_gen_est.algorithms.spectrum import MOST_LEVELS, Spectrum
 from torch_gen_est.base.devices import add_rows, as_index, select
 
+# A state that never merges its blocks grows by this many slots, as growing copies all of it.
 SLOTS_AT_A_TIME = 6
+# A step's unit is a divisor, so a step at a learning rate of zero gets this one.
 _SMALLEST_UNIT = 1e-12
 
 
 class Block(NamedTuple):
-    """The steps ``start <= t < end``, held in a slot of the state. ``weight`` sums their units."""
+    """The steps ``start <= t < end``, which share one slot of the state.
+
+    A step's pre-gradients are stored multiplied by its *unit*, which is its learning rate. Any
+    positive unit would give the same result until blocks merge, where it weights the average.
+    ``units`` is the sum of the steps' units.
+    """
 
     slot: int
     start: int
     end: int
-    weight: float
+    units: float
 
     @property
     def steps(self) -> int:
@@ -33,10 +44,10 @@ class Block(NamedTuple):
 
 
 def pair_to_merge(blocks: list[Block], steps_done: int) -> int:
-    """The ``i`` for which blocks ``i`` and ``i + 1`` lose least by merging.
+    """Return the ``i`` for which blocks ``i`` and ``i + 1`` lose least by merging.
 
-    A block may be long in proportion to its distance from now, or from the start of training:
-    the response changes fastest in the newest steps, and the gradients in the earliest.
+    A block may be long in proportion to its distance from the newest step, or from the start of
+    training: the response changes fastest in the newest steps, and the gradients in the earliest.
     """
 
     def coarseness(index: int) -> float:
@@ -47,7 +58,10 @@ def pair_to_merge(blocks: list[Block], steps_done: int) -> int:
 
 
 class _Slot(NamedTuple):
-    """Views of one block's part of the state. Taking them anew would cost more than using them."""
+    """Views of one block's part of the state, kept because taking them costs more than using them.
+
+    ``past_row`` and ``past_column`` are the block's row and column of ``past_response``.
+    """
 
     pull: Tensor
     reaction_row: Tensor
@@ -58,12 +72,13 @@ class _Slot(NamedTuple):
 
 
 class _Tracked(NamedTuple):
-    """The t tracked rows that a step moves; ``rows`` is None if that is all of them.
+    """The curvature of the t tracked rows that a step works on.
 
     Attributes:
-        curvature: (t, q, q) their L.
+        rows: (t,) their places among the tracked rows, or None if the step works on all of them.
+        curvature: (t, q, q) their L, which is zero for a row that is not in the step.
         scaled: (t, q, q) their -c L.
-        weights: (t,) their c, times how many rows each stands for.
+        weights: (t,) their c, times the number of training rows that each stands for.
     """
 
     rows: Tensor | None
@@ -75,23 +90,30 @@ class _Tracked(NamedTuple):
 class Recursion:
     """How the first layer's weights respond to each past block of pre-gradients.
 
-    With S slots for blocks, width q, D = S q, J variance levels, m rows and r tracked rows. One
-    more level, the last, has no variance: its response is the *free* one, which no curvature damps.
+    Call :meth:`resize` to make room, :meth:`set_curvature` whenever the curvature or the size has
+    changed, and :meth:`advance` at each optimizer step. :meth:`correction` gives the result.
+
+    There are S slots for blocks, D = S q, J variance levels and r tracked rows. Slots are in no
+    order, so that a merge moves no other block. One more level, the last, has no variance: its
+    response is the *free* one, which no curvature damps.
 
     Attributes:
+        blocks: The blocks, from the oldest to the newest.
         pull: G, (m, D). Per block, the sum of ``unit * g_k``.
-        response: rho, (J + 1, q, D). How today's weights answer a unit of ``pull`` in each block.
+        response: rho, (J + 1, q, D). How the current weights answer ``pull`` in each block.
         past_response: P, (J + 1, D, D). Block row b is the mean ``response`` during block b.
-        reaction: Y, (r, D, D). Block row b is how the row's own ``pull`` in block b answers.
-        buffer: The momentum buffer of ``response``.
-        tracked: What :meth:`set_curvature` was last given, unless the state was resized since.
+        reaction: Y, (r, D, D). Block row b is how a tracked row's own ``pull`` in block b answers.
+        buffer: The momentum buffer of ``response``, or None until a step has had momentum.
+        tracked: What :meth:`set_curvature` was last given, or None after a resize or a load.
     """
 
     def __init__(self, spectrum: Spectrum, width: int, like: Tensor) -> None:
+        """Start with no rows and no slots, in the dtype and on the device of ``like``."""
         self.spectrum = spectrum
         self.width = width
         self.blocks: list[Block] = []
         self._levels = like.new_tensor([*spectrum.levels, 0.0])[:, None, None]
+        # This is the variance of all the directions at each level together.
         self._variances = like.new_tensor([*spectrum.counts, 0.0]) * self._levels.flatten()
         self._identity = torch.eye(width).to(like)
         self.pull = like.new_zeros(0, 0)
@@ -104,43 +126,56 @@ class Recursion:
 
     @property
     def steps(self) -> int:
+        """The number of optimizer steps followed so far."""
         return self.blocks[-1].end if self.blocks else 0
 
     @property
     def slots(self) -> int:
+        """The number of blocks that the state has room for."""
         return len(self._slots)
 
     def resize(self, rows: int, tracked: int, slots: int) -> None:
-        """Make room. New rows have had no gradient so far, which is what zeros say."""
-        more = (slots - self.slots) * self.width
-        if more or rows > len(self.pull):
-            self.pull = F.pad(self.pull, (0, more, 0, rows - len(self.pull)))
-        if more or tracked > len(self.reaction):
-            self.reaction = F.pad(
-                self.reaction, (0, more, 0, more, 0, tracked - len(self.reaction))
-            )
-        if more:
-            self.response = F.pad(self.response, (0, more))
-            self.past_response = F.pad(self.past_response, (0, more, 0, more))
+        """Grow the state to these sizes. New rows get zeros, as they have had no gradient."""
+        more_rows = rows - len(self.pull)
+        more_tracked = tracked - len(self.reaction)
+        more_columns = (slots - self.slots) * self.width
+        square_padding = (0, more_columns, 0, more_columns)
+        if more_columns or more_rows > 0:
+            self.pull = F.pad(self.pull, (0, more_columns, 0, more_rows))
+        if more_columns or more_tracked > 0:
+            self.reaction = F.pad(self.reaction, (*square_padding, 0, more_tracked))
+        if more_columns:
+            self.response = F.pad(self.response, (0, more_columns))
+            self.past_response = F.pad(self.past_response, square_padding)
             if self.buffer is not None:
-                self.buffer = F.pad(self.buffer, (0, more))
+                self.buffer = F.pad(self.buffer, (0, more_columns))
         self._take_views()
+        self.tracked = None
 
     def set_curvature(self, tracked: Tensor, curvature: Tensor, scales: Tensor) -> None:
-        """Say what the coming steps meet.
+        """Set the curvature that :meth:`advance` uses until this is called again.
 
         Args:
             tracked: (t,) which tracked rows are in the step, on the CPU; they may repeat.
             curvature: (t, q, q) their L.
             scales: (r,) every tracked row's c.
         """
-        rows, count = None, len(self.reaction)
-        sampling = len(self.pull) / max(count, 1)
-        if 2 * len(tracked) <= count:  # So few that gathering their Y is cheaper.
-            rows, tracked = tracked.unique(return_inverse=True)
-            scales, count, rows = select(scales, rows), len(rows), as_index(rows, scales.device)
+        count = len(self.reaction)
+        rows_per_tracked = len(self.pull) / max(count, 1)
+        rows = None
+        # With at most half of the rows in the step, gathering their Y is cheaper than using all.
+        if 2 * len(tracked) <= count:
+            distinct, tracked = tracked.unique(return_inverse=True)
+            count = len(distinct)
+            scales = select(scales, distinct)
+            rows = as_index(distinct, scales.device)
         summed = add_rows(curvature.new_zeros(count, *curvature.shape[1:]), tracked, curvature)
-        self.tracked = _Tracked(rows, summed, summed * -scales[:, None, None], sampling * scales)
+        self.tracked = _Tracked(
+            rows=rows,
+            curvature=summed,
+            scaled=summed * -scales[:, None, None],
+            weights=rows_per_tracked * scales,
+        )
 
     def advance(self, rule: Rule, ids: Tensor, pre_gradient: Tensor) -> None:
         """Follow one optimizer step, merging two blocks first if every slot is in use.
@@ -151,44 +186,64 @@ class Recursion:
         """
         assert self.tracked is not None
         rows, curvature, scaled, weights = self.tracked
-        index = self._merge() if len(self.blocks) == self.slots else len(self.blocks)
-        unit = max(rule.lr, _SMALLEST_UNIT)  # Any positive number will do, until blocks merge.
-        self.blocks.append(Block(index, self.steps, self.steps + 1, unit))
-        slot, new = self._slots[index], (2, index * self.width, self.width)
+
+        # The step becomes a block of its own.
+        index = len(self.blocks)
+        if index == self.slots:
+            index = self._merge()
+        unit = max(rule.lr, _SMALLEST_UNIT)
+        self.blocks.append(Block(slot=index, start=self.steps, end=self.steps + 1, units=unit))
+        slot = self._slots[index]
+        first_column = index * self.width
         add_rows(slot.pull, ids, pre_gradient, alpha=unit)
         slot.past_row.copy_(self.response)
 
-        # a_k = L_k (E - c_k R Y_k), for the tracked rows in this step.
+        # Each tracked row's gradient answers with a_k = L_k (E - c_k R Y_k). Here R is the total
+        # response, and E (q, D) is the identity in the new block's columns and zero elsewhere.
         reaction = self.reaction if rows is None else self.reaction[rows]
         answer = torch.bmm(scaled @ self._total_response(), reaction)
-        answer.narrow(*new).add_(curvature)
+        answer.narrow(2, first_column, self.width).add_(curvature)
         if rows is None:
             slot.reaction_row.add_(answer, alpha=unit)
         else:
             slot.reaction_row[rows] = unit * answer
-        feedback = (weights @ answer.flatten(1)).view(self.width, -1)  # The paper's -tau/lr.
+        # The sum of c_k a_k over all rows is the paper's -tau / lr.
+        feedback = (weights @ answer.flatten(1)).view(self.width, -1)
 
-        # The response obeys the optimizer's own rule, as the weights do.
+        # The response obeys the optimizer's own rule, as the weights do. At level j its gradient is
+        # level_j * feedback @ P_j - E / unit.
         gradient = torch.bmm(self._levels * feedback, self.past_response)
-        gradient.narrow(*new).sub_(self._identity, alpha=1 / unit)
+        gradient.narrow(2, first_column, self.width).sub_(self._identity, alpha=1 / unit)
         direction, self.buffer = rule.direction(self.response, gradient, self.buffer)
         self.response.sub_(direction, alpha=rule.lr)
 
     def correction(self) -> Tensor:
-        """(m, q): what undoes each row's pull on its own pre-activation, before its scale c."""
+        """Return what undoes each row's pull on its own pre-activation, (m, q).
+
+        The caller multiplies each row by its scale c.
+        """
         return F.linear(self.pull, self._total_response())
 
     def gain(self) -> float:
-        """The response over the free one. Curvature damps it, so far above 1 means a blow-up."""
-        sizes = np.abs(self.response.numpy(force=True)).max(1)
-        *damped, free = sizes.reshape(-1, self.slots, self.width).max(2).tolist()
-        largest = list(map(max, zip(*damped, strict=True)))
-        actual = sum(largest[block.slot] * block.weight for block in self.blocks)
-        undamped = sum(free[block.slot] * block.weight for block in self.blocks)
-        return actual / undamped if undamped else 0.0
+        """Return the size of the response over that of the free response.
+
+        Curvature damps the response, so a gain far above 1 means that the recursion has blown up.
+        A block's size is its largest entry at any level, and blocks count by their units.
+        """
+        by_column = np.abs(self.response.numpy(force=True)).max(1)
+        by_slot = by_column.reshape(-1, self.slots, self.width).max(2).tolist()
+        free = by_slot[-1]
+        damped = [max(levels) for levels in zip(*by_slot[:-1], strict=True)]
+        damped_size = sum(damped[block.slot] * block.units for block in self.blocks)
+        free_size = sum(free[block.slot] * block.units for block in self.blocks)
+        return damped_size / free_size if free_size else 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        """Each block of the free response is a multiple of the identity, saved as one number."""
+        """Return the state, with the free level in short form.
+
+        Each block of the free response, and of its buffer, is a multiple of the identity and is
+        saved as one number. The free level's past is left out, as it is only multiplied by zero.
+        """
         buffer = self.buffer
         return {
             "pull": self.pull,
@@ -196,69 +251,88 @@ class Recursion:
             "past_response": self.past_response[:-1],
             "reaction": self.reaction,
             "free_response": self.response[-1, 0, :: self.width],
-            "buffer": buffer if buffer is None else buffer[:-1],
-            "free_buffer": buffer if buffer is None else buffer[-1, 0, :: self.width],
+            "buffer": None if buffer is None else buffer[:-1],
+            "free_buffer": None if buffer is None else buffer[-1, 0, :: self.width],
             "blocks": [list(block) for block in self.blocks],
         }
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
+        """Restore the state. A new optimizer starts without momentum, so the response does too."""
+
         def read(name: str) -> Tensor:
             return state[name].to(self._identity, copy=True)
 
-        def with_free(name: str) -> Tensor:
+        def with_free_level(name: str) -> Tensor:
             free = torch.kron(read(f"free_{name}")[None], self._identity)
             return torch.cat([read(name), free[None]])
 
-        self.pull, self.reaction = read("pull"), read("reaction")
+        self.pull = read("pull")
+        self.reaction = read("reaction")
         self.past_response = F.pad(read("past_response"), (0, 0, 0, 0, 0, 1))
-        self.response = with_free("response")
+        self.response = with_free_level("response")
         if same_optimizer and state["buffer"] is not None:
-            self.buffer = with_free("buffer")
+            self.buffer = with_free_level("buffer")
         self.blocks = [Block(*block) for block in state["blocks"]]
         self._take_views()
+        self.tracked = None
 
     def _take_views(self) -> None:
-        parts = (
-            (self.pull, 1),
-            *((square, side) for square in (self.reaction, self.past_response) for side in (1, 2)),
-            (self.response, 2),
+        """Cut the state into slots. This must follow whenever one of its tensors is replaced."""
+        views = zip(
+            self.pull.split(self.width, dim=1),
+            self.reaction.split(self.width, dim=1),
+            self.reaction.split(self.width, dim=2),
+            self.past_response.split(self.width, dim=1),
+            self.past_response.split(self.width, dim=2),
+            self.response.split(self.width, dim=2),
+            strict=True,
         )
-        views = (tensor.split(self.width, dimension) for tensor, dimension in parts)
-        self._slots, self.tracked = [_Slot(*slot) for slot in zip(*views, strict=True)], None
+        self._slots = [_Slot(*of_slot) for of_slot in views]
 
     def _total_response(self) -> Tensor:
+        """Return R (q, D): the sum of the levels' responses, each times its total variance."""
         return (self._variances @ self.response.flatten(1)).view(self.width, -1)
 
     def _merge(self) -> int:
-        """Merge two neighbouring blocks. Returns the slot that this frees, zeroed."""
+        """Merge two neighbouring blocks, and return the slot that this frees, zeroed.
+
+        Pulls and reactions are sums over a block's steps, so they add. Responses are per unit of
+        pull, so they are averaged by units. The rows of P are means over steps.
+        """
         index = pair_to_merge(self.blocks, self.steps)
         first, second = self.blocks[index : index + 2]
-        weight = first.weight + second.weight
-        self.blocks[index : index + 2] = [Block(first.slot, first.start, second.end, weight)]
+        merged = Block(first.slot, first.start, second.end, first.units + second.units)
+        self.blocks[index : index + 2] = [merged]
+
         kept, freed = self._slots[first.slot], self._slots[second.slot]
-        by_steps, by_weight = second.steps / (first.steps + second.steps), second.weight / weight
-        _move(freed.pull, kept.pull)
-        _move(freed.reaction_row, kept.reaction_row)
-        _move(freed.reaction_column, kept.reaction_column)
-        _move(freed.past_row, kept.past_row, by_steps)
-        _move(freed.past_column, kept.past_column, by_weight)
-        _move(freed.response, kept.response, by_weight)
+        by_steps = second.steps / merged.steps
+        by_units = second.units / merged.units
+        _add_into(kept.pull, freed.pull)
+        _add_into(kept.reaction_row, freed.reaction_row)
+        _add_into(kept.reaction_column, freed.reaction_column)
+        _average_into(kept.past_row, freed.past_row, by_steps)
+        _average_into(kept.past_column, freed.past_column, by_units)
+        _average_into(kept.response, freed.response, by_units)
         if self.buffer is not None:
-            columns = self.buffer.split(self.width, 2)
-            _move(columns[second.slot], columns[first.slot], by_weight)
+            columns = self.buffer.split(self.width, dim=2)
+            _average_into(columns[first.slot], columns[second.slot], by_units)
         return second.slot
 
 
-def _move(source: Tensor, target: Tensor, share: float | None = None) -> None:
-    """Add ``source`` to ``target``, or average the two with ``share`` on it. Then zero it."""
-    if share is None:
-        target.add_(source)
-    else:
-        target.lerp_(source, share)
-    source.zero_()
+def _add_into(kept: Tensor, freed: Tensor) -> None:
+    """Add ``freed`` to ``kept``, and zero it."""
+    kept.add_(freed)
+    freed.zero_()
+
+
+def _average_into(kept: Tensor, freed: Tensor, share: float) -> None:
+    """Make ``kept`` the average of the two, with ``share`` on ``freed``, and zero ``freed``."""
+    kept.lerp_(freed, share)
+    freed.zero_()
 
 
 def footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:
-    """Bytes at the peak, when the state is copied to grow it."""
-    size = slots * width
-    return 2 * itemsize * (rows * size + (tracked + 7) * size**2)
+    """Estimate the bytes in use at the peak, when the state is held twice in order to grow it."""
+    columns = slots * width
+    squares = tracked + MOST_LEVELS + 1  # There is a Y for each tracked row and a P for each level.
+    return 2 * itemsize * (rows * columns + squares * columns**2)

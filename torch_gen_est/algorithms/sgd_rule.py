@@ -7,7 +7,11 @@ from torch import Tensor
 
 
 class Rule(NamedTuple):
-    """The hyperparameters of one step of ``torch.optim.SGD``."""
+    """The hyperparameters of one step of ``torch.optim.SGD``, and the update that they define.
+
+    The update is linear in the weight, the gradient and the momentum buffer. So a change in the
+    weights obeys the same rule as the weights do, which is what the correction uses it for.
+    """
 
     lr: float
     momentum: float = 0.0
@@ -17,25 +21,39 @@ class Rule(NamedTuple):
 
     @classmethod
     def read(cls, settings: Mapping[str, Any]) -> "Rule":
-        numbers = [float(settings.get(name) or 0.0) for name in cls._fields[:4]]
-        return cls(numbers[0], numbers[1], numbers[2], numbers[3], bool(settings.get("nesterov")))
+        """Read the rule from an optimizer's parameter group. A missing setting counts as off."""
+        return cls(
+            lr=float(settings.get("lr") or 0.0),
+            momentum=float(settings.get("momentum") or 0.0),
+            dampening=float(settings.get("dampening") or 0.0),
+            weight_decay=float(settings.get("weight_decay") or 0.0),
+            nesterov=bool(settings.get("nesterov")),
+        )
 
     def direction(
         self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """What the weight loses per unit of learning rate, and the new momentum buffer."""
-        direction = gradient.add(weight, alpha=self.weight_decay) if self.weight_decay else gradient
-        if self.momentum:
-            if buffer is None:
-                buffer = direction
-            else:
-                buffer = (self.momentum * buffer).add_(direction, alpha=1 - self.dampening)
-            direction = direction.add(buffer, alpha=self.momentum) if self.nesterov else buffer
-        return direction, buffer
+        """Return what the weight loses per unit of learning rate, and the new momentum buffer.
+
+        ``buffer`` is None until a step has had momentum. No argument is changed, but the results
+        may be ``gradient`` itself.
+        """
+        direction = gradient
+        if self.weight_decay:
+            direction = gradient.add(weight, alpha=self.weight_decay)
+        if not self.momentum:
+            return direction, buffer
+        if buffer is None:
+            buffer = direction
+        else:
+            buffer = (self.momentum * buffer).add_(direction, alpha=1 - self.dampening)
+        if self.nesterov:
+            return direction.add(buffer, alpha=self.momentum), buffer
+        return buffer, buffer
 
     def apply(
         self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The change in the weight, and the new momentum buffer."""
+        """Return what one step would add to the weight, and the new momentum buffer."""
         direction, buffer = self.direction(weight, gradient, buffer)
         return -self.lr * direction, buffer
