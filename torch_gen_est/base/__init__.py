@@ -1,1 +1,1 @@
-"""What every other folder needs: errors, random state, ranks and memory."""
+"""What every other folder needs: errors, limits, devices, random state and small tools."""

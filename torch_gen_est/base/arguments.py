@@ -4,7 +4,7 @@ from numbers import Integral
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    """Return ``value`` as an ``int`` of at least ``least``."""
+    """Return the argument ``name`` as an ``int``, or raise if it is none or is below ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < least:

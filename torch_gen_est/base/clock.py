@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass
 class Clock:
-    """Optimizer steps and epochs that are complete. Only the engine moves it."""
+    """Counts the optimizer steps and epochs that are complete. Only the engine advances it."""
 
     steps: int = 0
     epochs: int = 0

@@ -1,9 +1,10 @@
-"""How the package says no, and how it says "take care"."""
+"""The package's refusals and warnings."""
 
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+# The remedy that several refusals share.
 START_OVER = "train from freshly initialised weights"
 
 
@@ -26,6 +27,7 @@ class UnsupportedSetupError(RuntimeError):
         super().__init__("\n".join([f"{headline}:", *lines]))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle by the constructor's arguments. An exception would pass it the message."""
         return type(self), (self.causes, self.headline)
 
 
@@ -34,7 +36,7 @@ class MemoryLimitError(UnsupportedSetupError):
 
 
 class LocalError(UnsupportedSetupError):
-    """Something raised in our work on this rank. Other ranks may not know."""
+    """An exception escaped our work on this rank. The other ranks may not know of it."""
 
 
 class EstimateWarning(UserWarning):
@@ -42,31 +44,39 @@ class EstimateWarning(UserWarning):
 
 
 def refusal(problem: str, remedy: str) -> UnsupportedSetupError:
-    """The error for a single cause."""
+    """Build the error for a single cause."""
     return UnsupportedSetupError([Cause(problem, remedy)])
 
 
 def warn(message: str) -> None:
+    """Give an :class:`EstimateWarning`."""
     warnings.warn(message, EstimateWarning, stacklevel=2)
 
 
 class Notices:
-    """Gives each kind of warning once per run."""
+    """Gives each kind of warning once per run.
+
+    Args:
+        silent: Only note the warnings.
+        deferred: The same, for warnings that :meth:`hand_to` may pass on later.
+    """
 
     def __init__(self, silent: bool = False, deferred: bool = False) -> None:
         self._silent = silent or deferred
         self._given: dict[str, str] = {}
 
     def warn(self, kind: str, message: str) -> None:
+        """Give this warning, unless one of its kind came before."""
         if kind not in self._given:
             self._given[kind] = message
             if not self._silent:
                 warn(message)
 
     def gave(self, kind: str) -> bool:
+        """Whether a warning of this kind was given or noted."""
         return kind in self._given
 
     def hand_to(self, other: "Notices") -> None:
-        """Give the warnings that were deferred."""
+        """Have ``other`` give the warnings that were noted here."""
         for kind, message in self._given.items():
             other.warn(kind, message)

@@ -8,31 +8,44 @@ from typing import Any
 
 
 class _Handler:
-    """Stands before the handler of SIGINT that it finds."""
+    """A handler of SIGINT that holds a signal back, or passes it to the handler that it replaced.
+
+    Attributes:
+        depth: How many :class:`Uninterrupted` blocks are open.
+        held: The arguments of the signal that is being held back, if there is one.
+        previous: The handler that this one replaced, or None while this one is not installed.
+    """
 
     def __init__(self) -> None:
         self.depth = 0
         self.held: tuple[Any, ...] | None = None
-        self.before: Any = None
+        self.previous: Any = None
 
-    def __call__(self, *arguments: Any) -> None:
+    def handle(self, *arguments: Any) -> None:
         if self.depth and not self.held:
             self.held = arguments
         else:
             self.held = None
-            (self.before or signal.default_int_handler)(*arguments)
+            handler = self.previous or signal.default_int_handler
+            handler(*arguments)
 
     def install(self) -> bool:
-        main = threading.current_thread() is threading.main_thread()
-        if self.before or not (main and callable(signal.getsignal(signal.SIGINT))):
+        """Become the handler of SIGINT, and return whether this call did so.
+
+        Only the main thread may set a handler. A signal that Python does not handle is left alone.
+        """
+        if self.previous or threading.current_thread() is not threading.main_thread():
             return False
-        self.before = signal.signal(signal.SIGINT, self.__call__)
+        if not callable(signal.getsignal(signal.SIGINT)):
+            return False
+        self.previous = signal.signal(signal.SIGINT, self.handle)
         return True
 
     def remove(self) -> None:
-        if signal.getsignal(signal.SIGINT) == self.__call__:
-            signal.signal(signal.SIGINT, self.before)
-        self.before = None
+        """Put the previous handler back, unless someone has set another one since."""
+        if signal.getsignal(signal.SIGINT) == self.handle:
+            signal.signal(signal.SIGINT, self.previous)
+        self.previous = None
 
 
 _HANDLER = _Handler()
@@ -40,7 +53,7 @@ _HANDLER = _Handler()
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Inside, :class:`Uninterrupted` costs nothing."""
+    """Keep our handler installed, so that each :class:`Uninterrupted` inside need not do so."""
     installed = _HANDLER.install()
     try:
         yield
@@ -53,14 +66,16 @@ class Uninterrupted:
     """Holds one Ctrl-C back until the outermost block ends. A second goes through at once."""
 
     def __enter__(self) -> None:
-        self._installed = not _HANDLER.before and _HANDLER.install()
+        # The first test saves a call at every batch.
+        self._installed = not _HANDLER.previous and _HANDLER.install()
         _HANDLER.depth += 1
 
     def __exit__(self, *_: object) -> None:
         _HANDLER.depth -= 1
-        before = _HANDLER.before
+        previous = _HANDLER.previous
         if self._installed:
             _HANDLER.remove()
         if _HANDLER.held and not _HANDLER.depth:
-            held, _HANDLER.held = _HANDLER.held, None
-            before(*held)
+            arguments = _HANDLER.held
+            _HANDLER.held = None
+            previous(*arguments)

@@ -4,18 +4,19 @@ import re
 
 from torch_gen_est.base.errors import Cause, MemoryLimitError
 
-_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*(?:e\+?\d+)?) *(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
+_POWERS = {None: 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
 class MemoryBudget:
-    """What each part of the estimator will hold on one rank, against the user's limit."""
+    """Counts the bytes that each part of the estimator will hold on one rank, against a limit."""
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self._claims: dict[str, int] = {}
 
     def room(self, owner: str) -> int:
-        """The most that ``owner`` may claim."""
+        """Return the most that ``owner`` may claim, in place of what it has claimed so far."""
         return self.limit - sum(size for name, size in self._claims.items() if name != owner)
 
     def claim(self, owner: str, size: int, remedy: str) -> None:
@@ -30,24 +31,27 @@ class MemoryBudget:
         self._claims[owner] = size
 
     def release(self, owner: str) -> None:
+        """Drop the claim of ``owner``, if it has one."""
         self._claims.pop(owner, None)
 
 
 def parse(size: object) -> int:
-    """Bytes, from a number or from text such as ``"2GB"`` or ``"512 MiB"``.
+    """Read a number of bytes from a number, or from text such as ``"2GB"`` or ``"512 MiB"``.
 
     >>> parse("1.5 GB"), parse("1KiB"), parse(1e3)
     (1500000000, 1024, 1000)
     """
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])(i?))?b?", str(size).strip().lower())
-    if not match or float(match[1]) <= 0:
+    match = _SIZE.fullmatch(str(size).strip().lower())
+    if not match or float(match["number"]) <= 0:
         raise ValueError(
             f'max_memory must be a number of bytes or a size like "2GB", not {size!r}.'
         )
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2] or ""])
+    base = 1024 if match["binary"] else 1000
+    return int(float(match["number"]) * base ** _POWERS[match["prefix"]])
 
 
 def describe(size: float) -> str:
+    """Write a number of bytes with three digits and a unit, such as ``"1.5 GB"``."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"

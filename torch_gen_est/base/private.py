@@ -1,6 +1,7 @@
 """The only uses of torch's private names. Nothing public does these things."""
 
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -9,25 +10,27 @@ from torch.optim import AdamW
 from torch.utils._python_dispatch import TorchDispatchMode
 
 DispatchMode = TorchDispatchMode
-_ADAM_STATE = "exp_avg", "exp_avg_sq", "step"
+_ADAM_OPTIONS = ("lr", "weight_decay", "eps", "amsgrad", "maximize")
 
 
 def edits(tensor: Tensor) -> int:
-    """How often the tensor was changed in place."""
+    """Count how often the tensor was changed in place. An inference tensor keeps no count."""
     return 0 if tensor.is_inference() else tensor._version
 
 
 def own_buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
-    """``named_buffers(recurse=False)``, which is slow to say that there are none."""
+    """List ``module.named_buffers(recurse=False)``, which is slow to say that there are none."""
     return list(module.named_buffers(recurse=False)) if module._buffers else []
 
 
 def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
-    """The arguments that one of torch's operations changes in place."""
+    """List the arguments that one of torch's operations changes in place."""
     schema = operation._schema
+    if not schema.is_mutable:
+        return []
     return [
         args[place] if place < len(args) else kwargs.get(argument.name)
-        for place, argument in enumerate(schema.arguments if schema.is_mutable else ())
+        for place, argument in enumerate(schema.arguments)
         if argument.alias_info and argument.alias_info.is_write
     ]
 
@@ -36,11 +39,11 @@ def is_compiled(value: object) -> bool:
     """Whether this is a function from ``torch.compile``, or a module after its ``compile()``."""
     if isinstance(value, nn.Module):
         return value._compiled_call_impl is not None
-    return type(value) is type(is_compiled) and "get_compiler_config" in vars(value)
+    return type(value) is FunctionType and "get_compiler_config" in vars(value)
 
 
 def uncompiled(function: Any) -> Any:
-    """What ``torch.compile`` was given."""
+    """Return the function that ``torch.compile`` was given. Any other is returned as it is."""
     while is_compiled(function) and hasattr(function, "_torchdynamo_orig_callable"):
         function = function._torchdynamo_orig_callable
     return function
@@ -51,21 +54,36 @@ def fused_adam_step(optimizer: Any) -> bool:
 
     Returns False, having done nothing, unless every parameter has a gradient and its moments.
     """
-    calls: list[tuple[Any, ...]] = []
+    # Every group is checked before any is changed.
+    groups = []
     for group in optimizer.param_groups:
-        weights, plain = group["params"], group["fused"] and not group["amsgrad"]
-        states = [optimizer.state.get(weight) for weight in weights]
-        gradients = [weight.grad for weight in weights]
-        alike = len({(weight.dtype, weight.device) for weight in weights}) == 1
-        numbers = all(type(value) is float for value in (group["lr"], *group["betas"]))
-        if not (plain and alike and numbers and all(states)) or any(g is None for g in gradients):
+        if not group["fused"] or group["amsgrad"]:
             return False
-        calls.append((group, gradients, *([s[key] for s in states] for key in _ADAM_STATE)))
-    for group, gradients, means, squares, steps in calls:
+        first_beta, second_beta = group["betas"]
+        if not (type(group["lr"]) is type(first_beta) is type(second_beta) is float):
+            return False  # Settings that are tensors need another kernel.
+        gradients, means, squares, steps = [], [], [], []
+        dtypes_and_devices = set()
+        for weight in group["params"]:
+            state = optimizer.state.get(weight)
+            gradient = weight.grad
+            if not state or gradient is None:
+                return False
+            gradients.append(gradient)
+            means.append(state["exp_avg"])
+            squares.append(state["exp_avg_sq"])
+            steps.append(state["step"])
+            dtypes_and_devices.add((weight.dtype, weight.device))
+        if len(dtypes_and_devices) != 1:
+            return False
+        groups.append((group, gradients, means, squares, steps))
+
+    for group, gradients, means, squares, steps in groups:
         decoupled = type(optimizer) is AdamW or group.get("decoupled_weight_decay")
-        options = {key: group[key] for key in ("lr", "weight_decay", "eps", "amsgrad", "maximize")}
+        kernel = torch._fused_adamw_ if decoupled else torch._fused_adam_
+        options = {key: group[key] for key in _ADAM_OPTIONS}
         options["beta1"], options["beta2"] = group["betas"]
         torch._foreach_add_(steps, 1)
-        kernel = torch._fused_adamw_ if decoupled else torch._fused_adam_
+        # The empty list is for the running maxima, which only AMSGrad has.
         kernel(group["params"], gradients, means, squares, [], steps, **options)
     return True

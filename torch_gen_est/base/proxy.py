@@ -25,3 +25,13 @@ class Proxy:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("__wrapped__"), name)
+
+
+class InstalledProxy(Proxy):
+    """A proxy that is put in the place of the real object, among the user's own objects.
+
+    It is pickled and copied as the real object, so nothing of ours gets into what the user saves.
+    """
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.__wrapped__.__reduce_ex__(protocol)

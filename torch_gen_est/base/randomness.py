@@ -7,28 +7,37 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_gen_est.base.nest import walk
+
+# A tuple of this length in a generator's state holds plain numbers, such as Python's 625 words.
+_LONG_TUPLE = 8
+
 
 class TorchState:
-    """Torch's global generators, on the CPU and one device, as of now.
+    """A snapshot of torch's global generators, on the CPU and on one device.
 
-    As a context manager, it lets whatever is drawn or seeded inside leave no trace outside.
+    As a context manager it restores them on exit, so what is drawn or seeded inside leaves no
+    trace. The snapshot is taken when the object is made, and not on entry.
     """
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._backend = device, _backend(device)
-        self._torch = torch.default_generator.get_state()
-        self._accelerator = self._backend and self._backend.get_rng_state(device)
+        self._device = device
+        self._backend = _backend(device)
+        self._cpu_state = torch.default_generator.get_state()
+        self._device_state: Any = self._backend.get_rng_state(device) if self._backend else None
 
     def restore(self) -> None:
-        torch.default_generator.set_state(self._torch)
+        """Put the generators back as they were at the snapshot."""
+        torch.default_generator.set_state(self._cpu_state)
         if self._backend:
-            self._backend.set_rng_state(self._accelerator, self._device)
+            self._backend.set_rng_state(self._device_state, self._device)
 
     def has_moved(self) -> bool:
-        """Whether torch has drawn anything since."""
+        """Whether torch's global generators have drawn anything since the snapshot."""
         now = TorchState(self._device)
-        moved = self._backend and not self._accelerator.equal(now._accelerator)
-        return bool(moved) or not self._torch.equal(now._torch)
+        if self._backend and not self._device_state.equal(now._device_state):
+            return True
+        return not self._cpu_state.equal(now._cpu_state)
 
     def __enter__(self) -> None:
         pass
@@ -38,7 +47,7 @@ class TorchState:
 
 
 class RandomState(TorchState):
-    """NumPy's and Python's global generators too, and some ``generators`` of the user's own."""
+    """A snapshot of torch's, NumPy's and Python's global generators, and of ``generators``."""
 
     def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
         super().__init__(device)
@@ -48,30 +57,34 @@ class RandomState(TorchState):
 
     def restore(self) -> None:
         super().restore()
-        now = np.random.get_state(legacy=False)  # noqa: NPY002  Ten times as fast as setting it.
-        if _flat(now) != _flat(self._numpy):
+        # Reading NumPy's state is ten times as fast as setting it, and it has seldom moved.
+        now = np.random.get_state(legacy=False)  # noqa: NPY002
+        if _comparable_numpy(now) != _comparable_numpy(self._numpy):
             np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         for generator, state in self._others:
             _set_state(generator, state)
 
     def others_have_moved(self) -> bool:
-        """Whether any generator but torch's global ones has drawn anything since."""
+        """Whether any generator but torch's global ones has drawn since the snapshot."""
         now = RandomState(self._device, [generator for generator, _ in self._others])
-        states = ([s._numpy, s._python, *(state for _, state in s._others)] for s in (self, now))
-        return _comparable(next(states)) != _comparable(next(states))
+        return _comparable(self._other_states()) != _comparable(now._other_states())
+
+    def _other_states(self) -> list[Any]:
+        return [self._numpy, self._python, *(state for _, state in self._others)]
 
 
 def reseed_torch(seed: int, device: torch.device) -> None:
     """Seed torch's global generators. Only for use inside a :class:`TorchState`."""
     torch.default_generator.manual_seed(seed)
-    if backend := _backend(device):
+    backend = _backend(device)
+    if backend:
         backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
 
 
 def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> None:
-    """Seed all global generators, and these. Only for use inside a :class:`RandomState`."""
-    seed %= 2**32
+    """Seed the global generators and ``generators``. Only for use inside a ``RandomState``."""
+    seed %= 2**32  # NumPy takes no larger seed.
     reseed_torch(seed, device)
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
@@ -84,24 +97,30 @@ def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> N
             generator.manual_seed(seed)
 
 
-def _flat(numpy_state: dict[str, Any]) -> Any:
-    """Quick for the usual bit generator, as this runs at every step."""
+def _comparable_numpy(numpy_state: dict[str, Any]) -> Any:
+    """Do as :func:`_comparable`, but quickly for NumPy's usual state, as this runs at each step."""
     if numpy_state["bit_generator"] != "MT19937":
         return _comparable(numpy_state)
     inner = numpy_state["state"]
     return inner["key"].tobytes(), inner["pos"], numpy_state["has_gauss"], numpy_state["gauss"]
 
 
-def _comparable(state: Any) -> Any:
-    if isinstance(state, dict | list) or (isinstance(state, tuple) and len(state) < 8):
-        return [
-            _comparable(part) for part in (state.values() if isinstance(state, dict) else state)
-        ]
-    state = state.numpy() if isinstance(state, torch.Tensor) else state
-    return state.tobytes() if isinstance(state, np.ndarray) else state
+def _comparable(state: Any) -> list[Any]:
+    """Flatten generators' states to a list that ``==`` can compare: arrays become bytes."""
+    parts = []
+    for _, part in walk(state, _is_long_tuple):
+        if isinstance(part, torch.Tensor):
+            part = part.numpy()
+        parts.append(part.tobytes() if isinstance(part, np.ndarray) else part)
+    return parts
+
+
+def _is_long_tuple(node: Any) -> bool:
+    return isinstance(node, tuple) and len(node) >= _LONG_TUPLE
 
 
 def _get_state(generator: Any) -> Any:
+    """Read the state of a generator of NumPy's, Python's or torch's."""
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
@@ -117,4 +136,5 @@ def _set_state(generator: Any, state: Any) -> None:
 
 
 def _backend(device: torch.device) -> Any:
+    """Return torch's module for an accelerator, such as ``torch.cuda``, or None for the CPU."""
     return None if device.type == "cpu" else getattr(torch, device.type)

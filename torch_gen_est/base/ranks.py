@@ -11,14 +11,17 @@ T = TypeVar("T")
 
 
 class Ranks:
-    """Every rank must make the same calls in the same order."""
+    """This process's place among the ranks, and its means of exchanging values with them.
+
+    Every rank must call :meth:`gather` and :meth:`agree` in the same order, or the run hangs.
+    """
 
     def __init__(self, distributed: bool = False) -> None:
         self.size = dist.get_world_size() if distributed else 1
         self.rank = dist.get_rank() if distributed else 0
 
     def gather(self, value: T, device: torch.device | str = "cpu") -> list[T]:
-        """Each rank's value, in rank order, with its tensors on ``device``."""
+        """Collect each rank's value, in rank order, with its tensors on ``device``."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
@@ -30,7 +33,9 @@ class Ranks:
         return all(other == value for other in self.gather(value))
 
     def share(self, rows: int) -> range:
-        """This rank's part of so many rows. The parts, in rank order, make up the whole."""
+        """Return this rank's part of ``range(rows)``. The parts follow each other in rank order."""
         size, extra = divmod(rows, self.size)
         start = self.rank * size + min(self.rank, extra)
-        return range(start, start + size + (self.rank < extra))
+        if self.rank < extra:  # The first ranks take one of the extra rows each.
+            size += 1
+        return range(start, start + size)
