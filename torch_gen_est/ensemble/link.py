@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.devices import COARSE_EPS, is_low_precision
-from torch_gen_est.ensemble.nested import leaves, precision
+from torch_gen_est.ensemble.predicting import leaves, precision
 from torch_gen_est.scoring.losses import Scale
 
+# The scales with one number for each binary label, and those with one number for each class.
 BINARY: tuple[Scale, ...] = ("probability", "logit")
 _CLASSES: tuple[Scale, ...] = ("probabilities", "log_probabilities", "logits")
 
@@ -29,39 +30,47 @@ class Link(NamedTuple):
     offset: tuple[float, ...] = (0.0,)
 
 
+class _Line(NamedTuple):
+    """The ``slope`` and ``offset`` of a :class:`Link`."""
+
+    slope: tuple[float, ...]
+    offset: tuple[float, ...]
+
+
+_IDENTITY = _Line(slope=(1.0,), offset=(0.0,))
+
+
 def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
-    """The link that turns ``prediction``, on ``scale``, into a part of ``output``, if any does.
+    """Find the link that turns ``prediction``, on ``scale``, into a leaf of ``output``, if any.
 
     >>> logits = torch.tensor([[0.0, 1.0], [2.0, -1.0]])
     >>> find_link({"label": logits.argmax(1), "p": logits.softmax(1)}, logits, "logits")[:2]
     (1, 'probabilities')
     """
-    rows = len(prediction)
     if not prediction.numel() or not prediction.is_floating_point():
         return None
-    least = 5 * COARSE_EPS if is_low_precision(prediction) else 0.0
+    least_tolerance = 5 * COARSE_EPS if is_low_precision(prediction) else 0.0
     prediction = prediction.detach().cpu()
-    candidates = {
-        index: leaf.detach().cpu() if leaf.shape[:1] == (rows,) else leaf.detach().cpu()[None]
-        for index, leaf in enumerate(leaves(output))
-        if isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.numel()
-        if leaf.shape[:1] == (rows,) or rows == 1
-    }
-    if scale != "value":
-        forms = {i: _form(leaf, prediction, scale, least) for i, leaf in candidates.items()}
-        return next((Link(index, form) for index, form in forms.items() if form), None)
-    links = [
-        Link(index, "value", *line)
-        for index, leaf in candidates.items()
-        if leaf.numel() == prediction.numel() and (line := _line(leaf, prediction, least))
-    ]
-    return min(links, key=lambda link: link != Link(link.leaf, "value"), default=None)
+    rescaled = None  # The first leaf that is a line of the prediction. An equal leaf is preferred.
+    for index, leaf in _candidates(output, len(prediction)).items():
+        tolerance = max(least_tolerance, precision(leaf, prediction))
+        if scale != "value":
+            leaf_scale = _matching_scale(leaf, prediction, scale, tolerance)
+            if leaf_scale:
+                return Link(index, leaf_scale)
+        elif leaf.numel() == prediction.numel():
+            line = _fit_line(leaf, prediction, tolerance)
+            if line == _IDENTITY:
+                return Link(index, "value")
+            if line is not None and rescaled is None:
+                rescaled = Link(index, "value", line.slope, line.offset)
+    return rescaled
 
 
 def class_probabilities(prediction: Tensor, scale: Scale) -> Tensor:
-    """A column for each class, and two for a binary model. Each row sums to 1.
+    """Turn a prediction into probabilities: a column for each class, and two if it is binary.
 
-    Several binary labels to a row are no distribution: they get one probability for each label.
+    Each row sums to 1, unless it has several binary labels. Then each label gets one probability.
 
     >>> class_probabilities(torch.tensor([0.25]), "probability")
     tensor([[0.7500, 0.2500]])
@@ -81,50 +90,79 @@ def class_probabilities(prediction: Tensor, scale: Scale) -> Tensor:
     return torch.cat([1 - column, column], dim=1)
 
 
-def _form(leaf: Tensor, prediction: Tensor, scale: Scale, least: float) -> Scale | None:
-    """The scale on which ``leaf`` gives the same probabilities as ``prediction``."""
-    tolerance = max(least, precision(leaf, prediction))
-    wanted, leaf = class_probabilities(prediction.double(), scale), leaf.double()
-    known = wanted.flatten(1).isfinite().all(1)
-    if not known.any():
+def _candidates(output: Any, rows: int) -> dict[int, Tensor]:
+    """Return the leaves that could hold a prediction for so many rows, on the CPU, by position."""
+    candidates = {}
+    for index, leaf in enumerate(leaves(output)):
+        if not (isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.numel()):
+            continue
+        if leaf.shape[:1] == (rows,):
+            candidates[index] = leaf.detach().cpu()
+        elif rows == 1:  # The model may have squeezed the axis of rows away.
+            candidates[index] = leaf.detach().cpu()[None]
+    return candidates
+
+
+def _matching_scale(
+    leaf: Tensor, prediction: Tensor, scale: Scale, tolerance: float
+) -> Scale | None:
+    """Find the scale on which ``leaf`` gives the probabilities that ``prediction`` gives."""
+    wanted = class_probabilities(prediction.double(), scale)
+    finite = wanted.flatten(1).isfinite().all(1)
+    if not finite.any():
         return None
-    wanted, leaf = wanted[known], leaf[known]
-    one_of_several = scale not in BINARY or prediction.numel() == len(prediction)
-    forms = BINARY if leaf.numel() == len(leaf) or not one_of_several else _CLASSES
-    for form in forms:
-        if form in ("probabilities", "log_probabilities"):
-            total = leaf.sum(1) - 1 if form == "probabilities" else leaf.logsumexp(1)
-            if not (total.abs() <= tolerance).all():
-                continue
-        found = class_probabilities(leaf, form)
+    wanted = wanted[finite]
+    leaf = leaf.double()[finite]
+    several_labels = scale in BINARY and prediction.numel() != len(prediction)
+    one_column = leaf.numel() == len(leaf)
+    for candidate in BINARY if one_column or several_labels else _CLASSES:
+        if not _is_normalised(leaf, candidate, tolerance):
+            continue
+        found = class_probabilities(leaf, candidate)
         if found.numel() == wanted.numel() and torch.allclose(
             found.flatten(), wanted.flatten(), rtol=0, atol=tolerance
         ):
-            return form
+            return candidate
     return None
 
 
-def _line(
-    leaf: Tensor, prediction: Tensor, least: float
-) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
-    """Each column's slope and offset, if they leave nothing but rounding unexplained."""
-    tolerance, rounding = max(least, precision(leaf, prediction)), 4 * torch.finfo(leaf.dtype).eps
-    x, y = (values.double().reshape(len(values), -1) for values in (prediction, leaf))
-    known = x.isfinite().all(1)
-    if not known.any():
+def _is_normalised(leaf: Tensor, scale: Scale, tolerance: float) -> bool:
+    """Whether each row has the total that ``scale`` requires, if it requires one."""
+    if scale == "probabilities":
+        excess = leaf.sum(1) - 1
+    elif scale == "log_probabilities":
+        excess = leaf.logsumexp(1)
+    else:
+        return True
+    return bool((excess.abs() <= tolerance).all())
+
+
+def _fit_line(leaf: Tensor, prediction: Tensor, tolerance: float) -> _Line | None:
+    """Fit ``leaf = slope * prediction + offset`` to each column, by least squares.
+
+    Returns None unless the lines leave nothing but rounding unexplained. Below, ``x`` is the
+    prediction and ``y`` the leaf, both ``(rows, columns)``.
+    """
+    x = prediction.double().reshape(len(prediction), -1)
+    y = leaf.double().reshape(len(leaf), -1)
+    finite = x.isfinite().all(1)
+    if not finite.any():
         return None
-    x, y = x[known], y[known]
-    noise = tolerance * x.abs().amax(0)
-    same = ((y - x).abs() <= noise).all(0)
+    x, y = x[finite], y[finite]
+    x_noise = tolerance * x.abs().amax(0)
+    same = ((y - x).abs() <= x_noise).all(0)
     if same.all():
-        return (1.0,), (0.0,)
+        return _IDENTITY
+
     centred = x - x.mean(0)
     slope = torch.where(same, 1.0, (centred * y).sum(0) / centred.square().sum(0))
     offset = torch.where(same, 0.0, y.mean(0) - slope * x.mean(0))
-    noise = slope.abs() * noise + rounding * y.abs().amax(0)
-    fits = ((y - slope * x - offset).abs() <= noise).all(0)
+    rounding = 4 * torch.finfo(leaf.dtype).eps
+    y_noise = slope.abs() * x_noise + rounding * y.abs().amax(0)
+    fits = ((y - slope * x - offset).abs() <= y_noise).all(0)
     # A line passes through any two points, and through any cloud no larger than the noise.
-    telling = ((x.sort(0).values.diff(dim=0) > 0).sum(0) >= 2) & (y.amax(0) - y.amin(0) > 4 * noise)
-    if not (same | fits & telling).all():
+    three_points = (x.sort(0).values.diff(dim=0) > 0).sum(0) >= 2
+    above_noise = y.amax(0) - y.amin(0) > 4 * y_noise
+    if not (same | (fits & three_points & above_noise)).all():
         return None
-    return tuple(slope.tolist()), tuple(offset.tolist())
+    return _Line(tuple(slope.tolist()), tuple(offset.tolist()))

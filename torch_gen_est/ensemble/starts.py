@@ -5,13 +5,24 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor, nn
 
-_RATIO = 1.1  # Of top singular values. Chance exceeds it only in small matrices,
-_DEVIATIONS = 6.0  # which must therefore also stand out from the spread of their shuffles.
-_ENTRIES = 2**17  # A larger matrix is judged by a random block.
+# A matrix looks trained if its top singular value is this many times that of its shuffles.
+_TRAINED_RATIO = 1.1
+# Chance exceeds that ratio only in a matrix with fewer entries than this. Such a matrix must also
+# lie so many standard deviations above the mean of so many shuffles.
+_SMALL_MATRIX_ENTRIES = 2**14
+_TRAINED_DEVIATIONS = 6.0
+_SMALL_MATRIX_SHUFFLES = 40
+# To bound the time, a matrix is judged by a random block of at most this size.
+_BLOCK_ROWS = 256
+_BLOCK_ENTRIES = 2**17
+# A matrix with a larger share of zeros has a structure, which reordering its rows would break.
+_MOST_ORTHOGONAL_ZEROS = 1e-3
+# This many vectors of a matrix decide whether it is orthogonal.
+_ORTHOGONAL_VECTORS = 16
 
 
 def looks_trained(weights: Mapping[str, Tensor]) -> list[str]:
-    """The names of the matrices whose top singular value stands out from their shuffled selves'.
+    """Name the matrices whose top singular value falls when their entries are shuffled.
 
     Independent draws are as likely in any order, whereas training adds a few strong directions.
     A small matrix or a short training can go unnoticed.
@@ -28,12 +39,13 @@ def redraw(module: nn.Module, trainable: Collection[str], seed: int) -> None:
     Vectors are kept: they add little variety, and a bias may have been set for its output.
     Tensors that were equal stay equal, named or not, as a moving average and its source must.
     """
-    tensors = dict(module.named_parameters(remove_duplicate=False))
-    if unknown := sorted(set(trainable) - set(tensors)):
+    parameters = dict(module.named_parameters(remove_duplicate=False))
+    unknown = sorted(set(trainable) - set(parameters))
+    if unknown:
         raise ValueError(f"The module has no parameter named {', '.join(unknown)}.")
     generator = torch.Generator().manual_seed(seed)
     waiting = {id(t): t for t in (*module.parameters(), *module.buffers()) if _is_matrix(t)}
-    for name, weight in tensors.items():
+    for name, weight in parameters.items():
         if name in trainable and id(weight) in waiting:
             matrix = weight.cpu().flatten(1)
             shuffle = _rearranged if _is_orthogonal(matrix) else _shuffled
@@ -44,6 +56,7 @@ def redraw(module: nn.Module, trainable: Collection[str], seed: int) -> None:
 
 
 def _is_matrix(tensor: Tensor) -> bool:
+    """Whether this is a dense matrix or kernel of floats, with values that can be shuffled."""
     if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_meta:
         return False
     return tensor.ndim > 1 and tensor.numel() > 1 and tensor.is_floating_point()
@@ -54,8 +67,10 @@ def _equal(a: Tensor, b: Tensor) -> bool:
 
 
 def _shuffled(matrix: Tensor, generator: torch.Generator) -> Tensor:
+    """Shuffle a matrix's entries, except for zeros and those that equal a neighbour."""
     entries = matrix.flatten().clone()
-    free, differs = entries != 0, entries[1:] != entries[:-1]
+    free = entries != 0
+    differs = entries[1:] != entries[:-1]
     free[1:] &= differs
     free[:-1] &= differs
     entries[free] = entries[free][_order(int(free.sum()), generator)]
@@ -63,6 +78,7 @@ def _shuffled(matrix: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _rearranged(matrix: Tensor, generator: torch.Generator) -> Tensor:
+    """Shuffle whole rows and whole columns, which keeps a matrix orthogonal."""
     return matrix[_order(len(matrix), generator)][:, _order(matrix.shape[1], generator)]
 
 
@@ -70,36 +86,45 @@ def _order(count: int, generator: torch.Generator) -> Tensor:
     return torch.randperm(count, generator=generator, device="cpu")
 
 
+def _wide(matrix: Tensor) -> Tensor:
+    """Return the matrix or its transpose, whichever has no more rows than columns."""
+    return matrix if len(matrix) <= matrix.shape[1] else matrix.T
+
+
 def _is_orthogonal(matrix: Tensor) -> bool:
-    """Up to a gain, and with no structure of zeros. The first few vectors decide."""
-    if min(matrix.shape) < 2 or (matrix == 0).float().mean() > 1e-3:
+    """Whether a matrix is orthogonal up to a gain, and has no structure of zeros."""
+    if min(matrix.shape) < 2 or (matrix == 0).float().mean() > _MOST_ORTHOGONAL_ZEROS:
         return False
-    vectors = (matrix if len(matrix) <= matrix.shape[1] else matrix.T)[:16].double()
+    vectors = _wide(matrix)[:_ORTHOGONAL_VECTORS].double()
     gram = vectors @ vectors.T
     tolerance = max(1e-5, torch.finfo(matrix.dtype).eps)
     return bool((gram / gram[0, 0] - torch.eye(len(gram), device="cpu")).abs().max() < tolerance)
 
 
 def _stands_out(weight: Tensor, generator: torch.Generator) -> bool:
-    matrix = weight.detach().flatten(1)
-    matrix = matrix if len(matrix) <= matrix.shape[1] else matrix.T
-    rows = _order(len(matrix), generator)[:256].sort().values
-    columns = _order(matrix.shape[1], generator)[: _ENTRIES // len(rows)].sort().values
-    block = matrix[rows.to(matrix.device)[:, None], columns.to(matrix.device)].cpu().double()
+    """Whether a weight's top singular value is larger than shuffles of its entries explain."""
+    block = _random_block(_wide(weight.detach().flatten(1)), generator)
     if not block.isfinite().all():
         return False
 
-    def shuffles(count: int) -> Tensor:
-        return torch.stack([_top(_shuffled(block, generator)) for _ in range(count)])
+    def tops_of_shuffles(count: int) -> Tensor:
+        return torch.stack([_top_singular_value(_shuffled(block, generator)) for _ in range(count)])
 
-    top = _top(block)
-    if top <= _RATIO * shuffles(2).mean():
+    top = _top_singular_value(block)
+    if top <= _TRAINED_RATIO * tops_of_shuffles(2).mean():
         return False
-    if block.numel() >= _ENTRIES // 8:
+    if block.numel() >= _SMALL_MATRIX_ENTRIES:
         return True
-    others = shuffles(40)
-    return bool(top > others.mean() + _DEVIATIONS * others.std())
+    by_chance = tops_of_shuffles(_SMALL_MATRIX_SHUFFLES)
+    return bool(top > by_chance.mean() + _TRAINED_DEVIATIONS * by_chance.std())
 
 
-def _top(wide: Tensor) -> Tensor:
+def _random_block(wide: Tensor, generator: torch.Generator) -> Tensor:
+    """Take random rows and columns of a wide matrix, in their order, as float64 on the CPU."""
+    rows = _order(len(wide), generator)[:_BLOCK_ROWS].sort().values
+    columns = _order(wide.shape[1], generator)[: _BLOCK_ENTRIES // len(rows)].sort().values
+    return wide[rows.to(wide.device)[:, None], columns.to(wide.device)].cpu().double()
+
+
+def _top_singular_value(wide: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(wide @ wide.T)[-1].sqrt()
