@@ -26,75 +26,105 @@ from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.reader import READING, Reader
 from torch_gen_est.rows.source import Source
 
+# Does to a batch what the training loop does between the loader and the step. See ``Reader``.
 Deliver = Callable[[Any, bool, bool], Any]
-_SCAN_ROWS = 16  # If a batch sampler does not say how many the user takes at once.
+# A scan takes this many rows at once, if a batch sampler does not say how many the user takes.
+_SCAN_ROWS = 16
+# These samplers give out each item once in an epoch, unless they are told to draw with replacement.
 _ONCE_AN_EPOCH = (SequentialSampler, RandomSampler, SubsetRandomSampler, DistributedSampler)
 
 
 def describe_source(trainer: Trainer, deliver: Deliver) -> Source:
+    """Describe the training data, as far as the kind of loader allows, without reading any."""
     loader: Any = trainer.train_dataloader
     sized = math.isfinite(trainer.num_training_batches)
     source = Source(steps=_planned_steps(trainer) if sized else None, sized=sized)
     if not isinstance(loader, DataLoader):
-        batches = isinstance(loader, Sized) and not isinstance(loader, Mapping | Iterator)
-        listed = isinstance(loader, list | tuple)
-        several = listed and any(isinstance(part, DataLoader) for part in loader)
-        scan = partial(_scan, deliver, loader) if batches and not several else None
-        return replace(source, scan=scan, ordered=listed, ready_made=True)
+        return _describe_iterable(source, loader, deliver)
+    if isinstance(loader.dataset, IterableDataset):
+        return _describe_stream(source, loader, deliver)
+    if loader.batch_sampler is None:
+        return _describe_unbatched(source, loader, deliver)
+    return _describe_batched(source, loader, deliver)
 
+
+def _describe_iterable(source: Source, loader: Any, deliver: Deliver) -> Source:
+    """Complete ``source`` for what is not a DataLoader, such as a list of batches.
+
+    An iterator is not scanned, since that would use it up. Nor is a collection of loaders.
+    """
+    repeatable = isinstance(loader, Sized) and not isinstance(loader, Mapping | Iterator)
+    listed = isinstance(loader, list | tuple)
+    holds_loaders = listed and any(isinstance(part, DataLoader) for part in loader)
+    scan = partial(_scan, deliver, loader) if repeatable and not holds_loaders else None
+    return replace(source, scan=scan, ordered=listed, ready_made=True)
+
+
+def _describe_stream(source: Source, loader: DataLoader[Any], deliver: Deliver) -> Source:
+    """Complete ``source`` for a loader over an ``IterableDataset``."""
+    stream = DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)
+    return replace(source, scan=partial(_scan, deliver, stream), ready_made=not loader.batch_size)
+
+
+def _describe_unbatched(source: Source, loader: DataLoader[Any], deliver: Deliver) -> Source:
+    """Complete ``source`` for ``batch_size=None``, where the data set or the sampler batches."""
     dataset, collate = loader.dataset, loader.collate_fn
-    if isinstance(dataset, IterableDataset):
-        stream = DataLoader(dataset, loader.batch_size, collate_fn=collate)
-        return replace(
-            source, scan=partial(_scan, deliver, stream), ready_made=not loader.batch_size
-        )
-    if loader.batch_sampler is None:  # The data set, or the sampler, makes the batches.
-        by_item = isinstance(loader.sampler, _ONCE_AN_EPOCH)
-        sampler = None if by_item else copy.deepcopy(loader.sampler, {id(dataset): dataset})
-        reader = Reader(
-            dataset, collate, deliver, "list" if isinstance(sampler, BatchSampler) else "item"
-        )
-        items = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
-        return replace(
-            source,
-            scan=partial(_scan, deliver, items, reader),
-            ordered=by_item,
-            reader=reader
-            if isinstance(dataset, Sized) and (by_item or reader.form == "list")
-            else None,
-            ready_made=True,
-            dealt=isinstance(loader.sampler, DistributedSampler),
-        )
+    item_is_batch = isinstance(loader.sampler, _ONCE_AN_EPOCH)
+    # Any other sampler is needed for a scan, which uses a copy so that the user's does not advance.
+    sampler = None if item_is_batch else copy.deepcopy(loader.sampler, {id(dataset): dataset})
+    gives_lists = isinstance(sampler, BatchSampler)
+    reader = Reader(dataset, collate, deliver, "list" if gives_lists else "item")
+    batches = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
+    indexable = isinstance(dataset, Sized) and (item_is_batch or gives_lists)
+    return replace(
+        source,
+        scan=partial(_scan, deliver, batches, reader),
+        ordered=item_is_batch,
+        reader=reader if indexable else None,
+        ready_made=True,
+        dealt=isinstance(loader.sampler, DistributedSampler),
+    )
 
+
+def _describe_batched(source: Source, loader: DataLoader[Any], deliver: Deliver) -> Source:
+    """Complete ``source`` for the usual loader, which collates items of the data set."""
+    dataset, collate = loader.dataset, loader.collate_fn
     sampler = getattr(loader.batch_sampler, "sampler", None)
-    # Under DDP, Lightning wraps a custom sampler in a subclass of DistributedSampler.
+    # The type must be exact: under DDP, Lightning wraps a custom sampler in a subclass of
+    # DistributedSampler.
     once = type(sampler) in _ONCE_AN_EPOCH and not getattr(sampler, "replacement", False)
     if not isinstance(dataset, Sized):
         return replace(source, resampled=not once)
-    # With batch_size=1 an item may be a whole ready-made batch.
-    reader, size = Reader(dataset, collate, deliver), loader.batch_size or _SCAN_ROWS
+    reader = Reader(dataset, collate, deliver)
+    batches = DataLoader(dataset, loader.batch_size or _SCAN_ROWS, collate_fn=collate)
     return replace(
         source,
         rows=len(dataset),
         batch_rows=loader.batch_size,
         resampled=not once,
-        scan=partial(_scan, deliver, DataLoader(dataset, size, collate_fn=collate), reader),
+        scan=partial(_scan, deliver, batches, reader),
         ordered=True,
         reader=reader,
-        ready_made=loader.batch_size == 1,
+        ready_made=loader.batch_size == 1,  # A single item may then be a whole batch.
         dealt=isinstance(sampler, DistributedSampler),
     )
 
 
 def _planned_steps(trainer: Trainer) -> int | None:
+    """Count the optimizer steps that ``max_epochs`` and ``max_steps`` allow; None if unlimited."""
     per_epoch = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
     limits = ((trainer.max_epochs or 0) * per_epoch, trainer.max_steps)
     return min((limit for limit in limits if limit > 0), default=None)
 
 
 def _scan(deliver: Deliver, batches: Any, reader: Reader | None = None) -> Iterator[Any]:
-    """Batches as the step would get them: cast, moved, and through the hooks."""
+    """Yield the batches as the step would get them: cast, moved, and through the hooks.
+
+    The random generators are put back afterwards, so the user's training does not notice.
+    """
     generators = generators_near([getattr(batches, "dataset", batches)])
     with RandomState(CPU, generators), reader.untouched() if reader else nullcontext(), READING:
         for batch in batches:
-            yield deliver(clone(batch), False, bool(reader and reader.edited))
+            evaluate = False
+            with_last_hook = reader is not None and reader.edited
+            yield deliver(clone(batch), evaluate, with_last_hook)

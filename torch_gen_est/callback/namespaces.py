@@ -1,4 +1,7 @@
-"""``lightning.pytorch`` and ``pytorch_lightning`` are distinct copies of the same classes."""
+"""Working with both of Lightning's packages, whichever the user has imported.
+
+``lightning.pytorch`` and ``pytorch_lightning`` are distinct copies of the same classes.
+"""
 
 import inspect
 import sys
@@ -6,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core import rank_zero
 
-# Importing either package points the messages of both at its own logger. Keep the user's.
+# Importing either package points the messages of both at its own logger. If the user has
+# imported one already, the logger of that one is put back.
 _in_use = {"lightning.pytorch", "pytorch_lightning"} & set(sys.modules)
 _logger = rank_zero.log
 
@@ -33,13 +37,17 @@ def is_a(value: object, name: str) -> bool:
 
 
 def overrides(value: object, method: str) -> bool:
-    """Whether the user's class replaces one of Lightning's methods."""
-    home = getattr(getattr(value, method, None), "__module__", "lightning.")
-    package, *parts = (home or "").split(".")
-    return package not in ("lightning", "pytorch_lightning") or "demos" in parts
+    """Whether ``value`` has a version of ``method`` that is not Lightning's own.
+
+    The models in Lightning's ``demos`` count as the user's.
+    """
+    defined_in = getattr(getattr(value, method, None), "__module__", "lightning.")
+    package, *subpackages = (defined_in or "").split(".")
+    return package not in ("lightning", "pytorch_lightning") or "demos" in subpackages
 
 
 def takes_batch_index(step: Any) -> bool:
+    """Whether a step method can be called as ``step(batch, batch_idx)``."""
     try:
         inspect.signature(step).bind(None, 0)
     except TypeError:

@@ -6,24 +6,26 @@ from torch.optim.swa_utils import AveragedModel
 
 
 def checks_at_epoch_end(early_stopping: Any) -> bool:
+    """Whether an ``EarlyStopping`` checks when an epoch ends, and not after a validation."""
     return bool(early_stopping._check_on_train_epoch_end)
 
 
 def saves_at_epoch_end(checkpoint: Any) -> bool | None:
-    """None if the user left it to Lightning."""
+    """Whether a ``ModelCheckpoint`` saves when an epoch ends; None if Lightning is to decide."""
     return checkpoint._save_on_train_epoch_end
 
 
 def step_interval(checkpoint: Any) -> int:
-    """Zero unless it saves every so many steps."""
+    """Return the ``every_n_train_steps`` of a ``ModelCheckpoint``, or zero if it has none."""
     return checkpoint._every_n_train_steps
 
 
 def saves_by_clock(checkpoint: Any) -> bool:
+    """Whether a ``ModelCheckpoint`` has a ``train_time_interval``."""
     return checkpoint._train_time_interval is not None
 
 
 def average_model(averaging: Any) -> Any:
-    """The copy of the module in which a weight-averaging callback keeps its average."""
+    """Return the copy of the module in which a weight-averaging callback keeps its average."""
     model = averaging._average_model
     return model.module if isinstance(model, AveragedModel) else model

@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 from torch_gen_est.base.devices import CPU, send
 from torch_gen_est.callback.namespaces import is_a
 
+# These values are also logged for single steps, with "_step" after their names.
 _STEP_KEYS = ("test_error", "train_error", "gap")
 _SECONDS_BETWEEN_SAVES = 1.0
 # TensorBoard reads one layout per run, so several estimators must share theirs.
@@ -18,49 +19,57 @@ _CHARTS: WeakKeyDictionary[object, dict[str, list[object]]] = WeakKeyDictionary(
 
 
 class Publisher:
-    """Monitors always see the newest value, never a mean over the epoch.
+    """Writes our values to the Trainer's metrics, its loggers and its progress bar.
+
+    Monitors such as ``EarlyStopping`` get the latest estimate, and never a mean over the epoch.
 
     ``self.log`` is not used: it would write a step's value again at later steps that were not
     scored, and four calls of it take longer than a small model's training step.
     """
 
     def __init__(self, trainer: Trainer, prefix: str) -> None:
-        self._trainer, self._prefix = trainer, prefix
-        self._keys: set[str] = set()
+        self._trainer = trainer
+        self._prefix = prefix
+        self._keys: set[str] = set()  # Every key that monitors were given.
+        # The latest values, and their tensors, which are made once for each estimate.
         self._values: dict[str, float] | None = None
         self._tensors: dict[str, torch.Tensor] = {}
         self._saved_at = -math.inf
 
     def add_chart(self) -> None:
-        """One TensorBoard chart with both errors, under Custom Scalars."""
+        """Add one TensorBoard chart with both errors, under Custom Scalars."""
+        title = f"{self._prefix}test_error and {self._prefix}train_error"
         tags = [f"^{re.escape(self._prefix + name)}$" for name in ("test_error", "train_error")]
         for logger in self._trainer.loggers:
             if is_a(logger, "TensorBoardLogger") and self._trainer.is_global_zero:
                 charts = _CHARTS.setdefault(logger, {})
-                charts[f"{self._prefix}test_error and {self._prefix}train_error"] = [
-                    "Multiline",
-                    tags,
-                ]
+                charts[title] = ["Multiline", tags]
                 logger.experiment.add_custom_scalars({"Generalization": charts})  # type: ignore[attr-defined]
 
     def to_monitors(self, values: dict[str, float]) -> None:
+        """Put the values where callbacks and schedulers look for them."""
         if values is not self._values:
-            self._values, self._tensors = values, self._as_tensors(values)
+            self._tensors = self._as_tensors(values)
+            self._values = values
             self._keys.update(self._tensors)
         self._trainer.callback_metrics.update(self._tensors)
         self._trainer.logged_metrics.update(self._tensors)
 
     def _as_tensors(self, values: dict[str, float]) -> dict[str, torch.Tensor]:
-        device, prefix = self._trainer.strategy.root_device, self._prefix
+        """Turn the values into scalars under their full keys, with one upload to the device."""
+        device = self._trainer.strategy.root_device
+        prefix = self._prefix
         numbers = send(torch.tensor(list(values.values()), dtype=torch.float32, device=CPU), device)
         named = dict(zip([prefix + name for name in values], numbers.unbind(), strict=True))
         return named | {f"{prefix}{name}_step": named[prefix + name] for name in _STEP_KEYS}
 
     def log_step(self, values: dict[str, float]) -> None:
+        """Write the estimate of a single step to the loggers."""
         self._to_loggers({f"{self._prefix}{name}_step": values[name] for name in _STEP_KEYS})
         self._save()
 
     def log_epoch(self, values: dict[str, float]) -> None:
+        """Write the estimate at an epoch's end to the loggers and the progress bar."""
         self._trainer.progress_bar_metrics[f"{self._prefix}test_error"] = values["test_error"]
         self._to_loggers({self._prefix + name: value for name, value in values.items()})
         # Epochs may take milliseconds. Lightning saves what is left when the fit ends or fails.
@@ -69,7 +78,7 @@ class Publisher:
             self._save()
 
     def _to_loggers(self, named: dict[str, float]) -> None:
-        """Like Lightning, this draws the value after step t at t - 1."""
+        """Hand values to each logger. As in Lightning, those after step t are logged at t - 1."""
         trainer = self._trainer
         step = max(trainer.global_step - 1, 0)
         for logger in trainer.loggers:
@@ -80,7 +89,7 @@ class Publisher:
             logger.save()
 
     def withdraw(self) -> None:
-        """A key that is merely no longer logged would keep its last value."""
+        """Remove our keys from the Trainer's metrics, where they would keep their last values."""
         for key in self._keys:
             self._trainer.callback_metrics.pop(key, None)
             self._trainer.logged_metrics.pop(key, None)
