@@ -1,20 +1,22 @@
 """Taking a batch of any shape apart into per-row fields, and putting rows back together."""
 
 import copy
-import dataclasses
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import nest
 from torch_gen_est.base.errors import Cause, UnsupportedSetupError, refusal
+from torch_gen_est.base.nest import Path
 from torch_gen_est.rows.hashing import item_key, object_key
 
-Path = tuple[int | str, ...]
 _SCALARS = (str, bytes, int, float)
+_SEQUENCES = (list, tuple)
 
 
 class MisfitError(UnsupportedSetupError):
@@ -22,6 +24,7 @@ class MisfitError(UnsupportedSetupError):
 
     @classmethod
     def of(cls, problem: str) -> "MisfitError":
+        """The error for ``problem``, with the remedy that all misfits share."""
         remedy = (
             "give GeneralizationEstimator one DataLoader over a data set with indices. Without "
             "that, make each batch dense tensors with one entry of a fixed shape per row, and "
@@ -33,196 +36,291 @@ class MisfitError(UnsupportedSetupError):
 class Layout:
     """The structure that all batches of a run share, learned from the first.
 
-    A *field* is a part of the batch with one entry per row. Fields that are not tensors (names,
-    say) are held as integer codes. Every other part is taken to be constant. Given
-    ``rows``, any batch has a layout, perhaps with no fields.
+    A *field* is a part of the batch with one entry per row, held as a tensor of shape (rows, ...).
+    A field that is no tensor in the batch (a list of names, say) is held as integer codes. Every
+    other part of the batch is a *constant*.
 
     >>> layout = Layout({"x": torch.eye(3), "name": ["a", "b", "c"]})
     >>> fields = layout.split({"x": torch.eye(3), "name": ["a", "b", "c"]})
     >>> layout.join([field[1:] for field in fields])["name"]
     ['b', 'c']
+
+    Args:
+        rows: How many rows the batch has. If that is given, any batch has a layout, perhaps with
+            no fields. Otherwise the batch's largest tensor tells.
+
+    Attributes:
+        paths: Where each field is in the batch.
+        objects: The entry that each code stands for.
     """
 
     def __init__(self, batch: Any, rows: int | None = None) -> None:
-        leaves, self._wrapped = dict(_leaves(batch)), False
+        leaves = _leaves(batch)
+        self._row_dim = 0
         if rows is None:
-            tensors = [leaf for leaf in leaves.values() if isinstance(leaf, Tensor) and leaf.ndim]
-            if not tensors:
-                raise MisfitError.of(
-                    f"the batch (a {type(batch).__name__}) holds no tensor of rows"
-                )
-            largest = max(tensors, key=Tensor.numel)
-            # A loader with batch_size=1 over ready-made batches adds a dimension in front.
-            self._wrapped = largest.ndim > 2 and all(
-                t.shape[:2] == (1, largest.shape[1]) and largest.shape[1] > 1 for t in tensors
-            )
-            rows = largest.shape[self._wrapped]
-            if largest.layout != torch.strided:
-                raise MisfitError.of("the batch's largest tensor is sparse")
+            self._row_dim, rows = _locate_rows(batch, leaves.values())
         self.paths = [path for path, leaf in leaves.items() if self._length(leaf) == rows]
-        self._kinds = {p: type(leaves[p]) for p in self.paths if not isinstance(leaves[p], Tensor)}
-        self._mixed = {p for p in self._kinds if getattr(leaves[p], "dtype", None) == np.object_}
-        self._template = _rebuild(batch, dict.fromkeys(self.paths))
-        self._constants = {path: leaf for path, leaf in leaves.items() if path not in self.paths}
-        flat = self.paths == [(place,) for place in range(len(leaves))] and not self._kinds
-        self._flat = type(batch) if flat and not self._wrapped else None  # The usual case.
         self.objects: dict[int, Any] = {}
-        self._shapes: list[tuple[int, ...]] | None = None
+        # The type that each coded field has in the batch: a list, a tuple or an array.
+        self._coded = {
+            path: type(leaves[path]) for path in self.paths if not isinstance(leaves[path], Tensor)
+        }
+        self._object_arrays = {
+            path for path in self._coded if getattr(leaves[path], "dtype", None) == np.object_
+        }
+        self._constants = {path: leaf for path, leaf in leaves.items() if path not in self.paths}
+        self._template = _replace_leaves(batch, dict.fromkeys(self.paths))
+        self._row_shapes: list[tuple[int, ...]] = []  # The first ``split`` fills this in.
+        # The usual batch is a list or tuple of its fields, and can be handled without a walk.
+        self._flat_type = type(batch) if self._is_flat(batch) else None
 
     def split(self, batch: Any) -> list[Tensor]:
-        """The fields of a batch."""
-        if self._flat and type(batch) is self._flat and self._shapes and _fits(batch, self._shapes):
+        """The fields of a batch. Raises ``MisfitError`` if the batch is not like the first."""
+        if type(batch) is self._flat_type and _are_fields(batch, self._row_shapes):
             return list(batch)
-        leaves = dict(_leaves(batch))
+        leaves = _leaves(batch)
         fields = [self._encode(path, leaves.get(path)) for path in self.paths]
-        self._shapes = self._shapes or [tuple(field.shape[1:]) for field in fields]
-        for index, (field, shape) in enumerate(zip(fields, self._shapes, strict=True)):
-            if field.shape != (len(fields[0]), *shape):
+        if not self._row_shapes:
+            self._row_shapes = [tuple(field.shape[1:]) for field in fields]
+        for index, field in enumerate(fields):
+            expected = (fields[0].shape[0], *self._row_shapes[index])
+            if field.shape != expected:
                 raise MisfitError.of(
                     f"{self.name(index)} has shape {tuple(field.shape)}, where earlier batches "
-                    f"imply {(len(fields[0]), *shape)}"
+                    f"imply {expected}"
                 )
         for path, constant in self._constants.items():
-            # A number that differs is most often a batch's own, which no step reads.
+            # A single value may change. Most often it describes the batch, and no step reads it.
             single = isinstance(constant, _SCALARS) or getattr(constant, "ndim", None) == 0
             if not single and not _equal(constant, leaves.get(path)):
                 raise MisfitError.of(f"{_name(path)} changes, but has no entry for each row")
         return fields
 
-    @property
-    def shares_tensors(self) -> bool:
-        """Whether some tensor of several entries is not a field."""
-        return any(isinstance(c, Tensor) and c.numel() > 1 for c in self._constants.values())
-
-    def has_same_constants(self, batch: Any, kind: type = object) -> bool:
-        leaves = dict(_leaves(batch))
-        constants = (pair for pair in self._constants.items() if isinstance(pair[1], kind))
-        return all(_equal(value, leaves.get(path)) for path, value in constants)
-
     def join(self, fields: Sequence[Tensor], objects: object | None = None) -> Any:
-        """A batch as the loader would have delivered these rows.
+        """The batch that the loader would have delivered for the rows in ``fields``.
 
         Args:
-            objects: Stands for every entry of the fields that are not tensors.
+            objects: If given, it takes the place of every entry of the coded fields.
         """
-        parts = {
-            path: [objects] * len(field)
-            if objects is not None and path in self._kinds
-            else self._decode(path, field)
-            for path, field in zip(self.paths, fields, strict=True)
-        }
-        return _rebuild(self._template, parts)
+        if self._flat_type is not None:
+            return self._flat_type(fields)
+        parts: dict[Path, Any] = {}
+        for path, field in zip(self.paths, fields, strict=True):
+            if path not in self._coded:
+                parts[path] = field[None] if self._row_dim == 1 else field
+            elif objects is None:
+                parts[path] = self._decode(path, field)
+            else:
+                parts[path] = [objects] * len(field)
+        return _replace_leaves(self._template, parts)
+
+    @property
+    def shares_tensors(self) -> bool:
+        """Whether some constant is a tensor of several entries, which all rows then share."""
+        return any(
+            isinstance(constant, Tensor) and constant.numel() > 1
+            for constant in self._constants.values()
+        )
+
+    def has_same_constants(self, batch: Any, kind: type = object) -> bool:
+        """Whether ``batch`` repeats those constants of the first batch that are of ``kind``."""
+        leaves = _leaves(batch)
+        return all(
+            _equal(constant, leaves.get(path))
+            for path, constant in self._constants.items()
+            if isinstance(constant, kind)
+        )
 
     def field(self, batch: Any, index: int) -> Tensor:
         """One field of a batch."""
         path = self.paths[index]
-        return self._encode(path, dict(_leaves(batch))[path])
+        return self._encode(path, _leaves(batch)[path])
 
     def values(self, fields: Sequence[Tensor], index: int) -> list[Any]:
         """Each row's entry in one field, as a Python object."""
-        return self._values(self.paths[index], fields[index])
+        values = fields[index].tolist()
+        if self.paths[index] in self._coded:
+            return [self.objects[code] for code in values]
+        return values
 
     def tensor_fields(self) -> list[int]:
-        return [index for index, path in enumerate(self.paths) if path not in self._kinds]
+        """The positions of the fields that are tensors in the batch too."""
+        return [index for index, path in enumerate(self.paths) if path not in self._coded]
 
     def find(self, key: int | str, argument: str) -> int:
-        """The field that a user's position, name or dotted path refers to."""
+        """The position of the field that a user's position, name or dotted path refers to.
+
+        Args:
+            argument: The name of the option that gave ``key``, for the error message.
+        """
         keys = [self.key(index) for index in range(len(self.paths))]
-        if isinstance(key, int) and isinstance(self._template, Sequence | Tensor):
-            top = [name for name, _ in _children(self._template) or []]
-            key = top[key] if -len(top) <= key < len(top) else key
+        if isinstance(key, int) and isinstance(self._template, Sequence):
+            # A position may count from the end, or stand for a name in a named tuple.
+            parts = None if _is_scalar_list(self._template) else nest.children(self._template)
+            if parts and -len(parts) <= key < len(parts):
+                key, _ = parts[key]
         if key in keys:
             return keys.index(key)
-        other = "pass one label per item as groups=" if argument == "groups" else "leave it out"
-        raise refusal(
-            f"{argument}={key!r} names no per-row part of the batch",
-            f"set {argument}= to one of {', '.join(map(repr, keys))}" if keys else other,
-        )
+        if keys:
+            remedy = f"set {argument}= to one of {', '.join(map(repr, keys))}"
+        elif argument == "groups":
+            remedy = "pass one label per item as groups="
+        else:
+            remedy = "leave it out"
+        raise refusal(f"{argument}={key!r} names no per-row part of the batch", remedy)
 
     def key(self, index: int) -> int | str:
-        """How a user refers to a field."""
+        """How a user refers to a field in an option such as ``target=``."""
         path = self.paths[index]
         return path[0] if len(path) == 1 else ".".join(map(str, path))
 
     def name(self, index: int) -> str:
+        """How a message refers to a field, such as ``batch['x']``."""
         return _name(self.paths[index])
 
+    def _is_flat(self, batch: Any) -> bool:
+        """Whether the batch is a list or tuple of nothing but its fields, as they are held."""
+        if not isinstance(batch, _SEQUENCES) or self._coded or self._row_dim != 0:
+            return False
+        return bool(batch) and self.paths == [(place,) for place in range(len(batch))]
+
     def _length(self, leaf: Any) -> int | None:
+        """How many rows a leaf would have as a field, or None if it cannot be one."""
         if isinstance(leaf, Tensor):
-            return leaf.shape[self._wrapped] if leaf.ndim and leaf.layout == torch.strided else None
-        if isinstance(leaf, list | tuple) or (isinstance(leaf, np.ndarray) and leaf.ndim):
+            can_be_cut = leaf.ndim > 0 and leaf.layout == torch.strided
+            return leaf.shape[self._row_dim] if can_be_cut else None
+        if isinstance(leaf, _SEQUENCES) or (isinstance(leaf, np.ndarray) and leaf.ndim):
             return len(leaf)
         return None
 
     def _encode(self, path: Path, leaf: Any) -> Tensor:
-        if path in self._kinds and leaf is not None:
+        """The field for a batch's leaf. The entries of a coded field are added to ``objects``."""
+        if path in self._coded and leaf is not None:
             values = leaf.tolist() if isinstance(leaf, np.ndarray) else leaf
             codes = [object_key(value) for value in values]
             self.objects.update(zip(codes, leaf, strict=True))
             return torch.tensor(codes, dtype=torch.int64, device="cpu")
         if not isinstance(leaf, Tensor) or not leaf.ndim or leaf.layout != torch.strided:
             raise MisfitError.of(f"{_name(path)} is missing, sparse, or has no rows")
-        return leaf[0] if self._wrapped else leaf
+        return leaf[0] if self._row_dim == 1 else leaf
 
-    def _decode(self, path: Path, field: Tensor) -> Any:
-        if path not in self._kinds:
-            return field[None] if self._wrapped else field
-        values = self._values(path, field)
-        if self._kinds[path] is np.ndarray:
-            return np.array(values, dtype=object if path in self._mixed else None)
-        return self._kinds[path](values)
-
-    def _values(self, path: Path, field: Tensor) -> list[Any]:
-        values = field.tolist()
-        return [self.objects[code] for code in values] if path in self._kinds else values
+    def _decode(self, path: Path, codes: Tensor) -> Any:
+        """The list, tuple or array that a coded field stands for."""
+        values = [self.objects[code] for code in codes.tolist()]
+        if self._coded[path] is np.ndarray:
+            return np.array(values, dtype=object if path in self._object_arrays else None)
+        return self._coded[path](values)
 
 
 def clone(batch: Any) -> Any:
     """A copy that can be changed without harm to the batch."""
-    return _rebuild(batch, {path: _clone_leaf(leaf) for path, leaf in _leaves(batch)})
+    return nest.rebuild(batch, _clone_leaf, _is_scalar_list)
 
 
 def repacked(batch: Any) -> Any:
-    """The same parts, in new containers."""
-    return _rebuild(batch, {})
-
-
-def _clone_leaf(leaf: Any) -> Any:
-    """Any other object gets its own tensors too, but shares the objects that it refers to."""
-    if isinstance(leaf, Tensor):
-        return leaf.detach().clone()
-    if (new := copy.copy(leaf)) is not leaf:
-        for name, value in _attributes(new).items():
-            parts = {p: t.detach().clone() for p, t in _leaves(value) if isinstance(t, Tensor)}
-            if parts:
-                object.__setattr__(new, name, _rebuild(value, parts))
-    return new
-
-
-def _attributes(leaf: Any) -> dict[str, Any]:
-    if isinstance(leaf, Tensor):
-        return {}
-    slots = (vars(kind).items() for kind in type(leaf).__mro__ if "__slots__" in vars(kind))
-    names = [name for own in slots for name, part in own if inspect.ismemberdescriptor(part)]
-    return {**getattr(leaf, "__dict__", {}), **{name: getattr(leaf, name, None) for name in names}}
+    """The batch's own leaves, in new containers."""
+    return _replace_leaves(batch, {})
 
 
 def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
     """The name and value of each tensor in a batch that holds NaN or infinity."""
     floats = [
         (_name(path), leaf.detach())
-        for outer, part in _leaves(batch)
-        for path, leaf in _leaves(_attributes(part) or part, outer)
+        for outer, part in nest.walk(batch, _is_scalar_list)
+        for path, leaf in nest.walk(_attributes(part) or part, _is_scalar_list, outer)
         if isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.layout == torch.strided
     ]
-    if sum(leaf.sum() for _, leaf in floats) * 0 == 0:  # One wait, in the usual case.
+    # A finite total clears all the tensors, at the price of one GPU sync.
+    if math.isfinite(sum(leaf.sum() for _, leaf in floats)):
         return []
     return [(name, leaf) for name, leaf in floats if not leaf.isfinite().all()]
 
 
-def _fits(batch: Sequence[Any], shapes: list[tuple[int, ...]]) -> bool:
-    found = [part.shape for part in batch if type(part) is Tensor and part.layout == torch.strided]
-    return len(found) == len(batch) and found == [found[0][:1] + shape for shape in shapes]
+def _is_scalar_list(node: Any) -> bool:
+    """Whether ``node`` is a non-empty list or unnamed tuple of strings or numbers.
+
+    In a batch such a list is one leaf, because that is how a loader collates one string per row.
+    """
+    if not isinstance(node, _SEQUENCES) or not node or hasattr(node, "_fields"):
+        return False
+    return all(isinstance(item, _SCALARS) for item in node)
+
+
+def _leaves(batch: Any) -> dict[Path, Any]:
+    return dict(nest.walk(batch, _is_scalar_list))
+
+
+def _replace_leaves(batch: Any, replacements: dict[Path, Any]) -> Any:
+    """The batch in new containers, with other leaves at the paths in ``replacements``."""
+    return nest.rebuild(batch, replacements.get, _is_scalar_list)
+
+
+def _locate_rows(batch: Any, leaves: Iterable[Any]) -> tuple[int, int]:
+    """The dimension along which a batch's rows lie, and their number.
+
+    The dimension is 0, unless a loader with ``batch_size=1`` over ready-made batches has added a
+    dimension in front of every tensor.
+    """
+    tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.ndim]
+    if not tensors:
+        raise MisfitError.of(f"the batch (a {type(batch).__name__}) holds no tensor of rows")
+    largest = max(tensors, key=Tensor.numel)
+    wrapped = (
+        largest.ndim > 2
+        and largest.shape[1] > 1
+        and all(tensor.shape[:2] == (1, largest.shape[1]) for tensor in tensors)
+    )
+    row_dim = 1 if wrapped else 0
+    rows = largest.shape[row_dim]
+    if largest.layout != torch.strided:
+        raise MisfitError.of("the batch's largest tensor is sparse")
+    return row_dim, rows
+
+
+def _are_fields(parts: Sequence[Any], row_shapes: list[tuple[int, ...]]) -> bool:
+    """Whether ``parts`` are dense tensors of equally many rows, which have these shapes."""
+    if not parts or len(parts) != len(row_shapes):
+        return False
+    for part, row_shape in zip(parts, row_shapes, strict=True):
+        if type(part) is not Tensor or part.layout != torch.strided or part.ndim == 0:
+            return False
+        if part.shape != (parts[0].shape[0], *row_shape):
+            return False
+    return True
+
+
+def _clone_leaf(_: Path, leaf: Any) -> Any:
+    """A copy of one leaf of a batch.
+
+    An object that is no container, such as a graph, gets its own copies of the tensors among its
+    attributes. It shares the other objects that it refers to.
+    """
+    if isinstance(leaf, Tensor):
+        return _clone_tensor(leaf)
+    new = copy.copy(leaf)
+    if new is leaf:  # The leaf is immutable.
+        return leaf
+    for name, value in _attributes(new).items():
+        if any(isinstance(part, Tensor) for part in _leaves(value).values()):
+            object.__setattr__(new, name, nest.map_tensors(_clone_tensor, value, _is_scalar_list))
+    return new
+
+
+def _clone_tensor(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone()
+
+
+def _attributes(leaf: Any) -> dict[str, Any]:
+    """The attributes of an object that is no tensor, from its ``__dict__`` and its slots."""
+    if isinstance(leaf, Tensor):
+        return {}
+    attributes = dict(getattr(leaf, "__dict__", {}))
+    for kind in type(leaf).__mro__:
+        if "__slots__" in vars(kind):
+            for name, member in vars(kind).items():
+                if inspect.ismemberdescriptor(member):
+                    attributes[name] = getattr(leaf, name, None)
+    return attributes
 
 
 def _name(path: Path) -> str:
@@ -230,56 +328,10 @@ def _name(path: Path) -> str:
 
 
 def _equal(first: Any, second: Any) -> bool:
+    """Whether two leaves have the same content. Content that cannot be read counts as different."""
     if first is second:
         return True
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return first.to_dense().equal(second.to(first).to_dense())
-    return item_key(first) == item_key(second) is not None
-
-
-def _children(node: Any) -> list[tuple[Any, Any]] | None:
-    """The named parts of a container, or None for a leaf."""
-    if isinstance(node, Tensor):
-        return None
-    if isinstance(node, tuple) and hasattr(node, "_fields"):
-        return list(zip(node._fields, node, strict=True))
-    if isinstance(node, list | tuple):
-        plain = node and all(isinstance(item, _SCALARS) for item in node)
-        return None if plain else list(enumerate(node))
-    if isinstance(node, Mapping):
-        return list(node.items())
-    if dataclasses.is_dataclass(type(node)):
-        names = (field.name for field in dataclasses.fields(node))
-        return [(name, getattr(node, name)) for name in names if hasattr(node, name)]
-    return None
-
-
-def _leaves(node: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    children = _children(node)
-    if children is None:
-        yield path, node
-    for name, child in children or []:
-        yield from _leaves(child, (*path, name))
-
-
-def _rebuild(node: Any, leaves: Mapping[Path, Any], path: Path = ()) -> Any:
-    """A copy of ``node`` with some leaves replaced."""
-    if path in leaves:
-        return leaves[path]
-    children = _children(node)
-    if children is None:
-        return node
-    parts = {name: _rebuild(child, leaves, (*path, name)) for name, child in children}
-    if isinstance(node, tuple) and hasattr(node, "_fields"):
-        return type(node)(*parts.values())
-    if isinstance(node, list | tuple):
-        return type(node)(parts.values())
-    if isinstance(node, Mapping) and not hasattr(node, "update"):
-        return parts
-    clone: Any = copy.copy(node)
-    if isinstance(node, Mapping):
-        clone.update(parts)
-    else:
-        for name, part in parts.items():
-            object.__setattr__(clone, name, part)  # The dataclass may be frozen.
-    return clone
+    key = item_key(first)
+    return key is not None and key == item_key(second)

@@ -1,7 +1,7 @@
-"""Rows known by their content, and stored: for batches that are plain tensors of rows."""
+"""Rows that are known by their content, and stored: for batches that are plain tensors of rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,16 +12,24 @@ from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
-from torch_gen_est.rows.hashing import row_keys, same_rows
+from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.rows.source import Source
 
-MEMORY = "a copy of the training rows"
-_INDEX_BYTES = 200  # Per row, for its key and the tables that hold it.
+MEMORY = "a copy of the training rows"  # The table's name in the memory budget.
+_INDEX_BYTES = 200  # Each row takes about this much for its key and the dicts that hold it.
+_FEW_ENTRIES = 4096  # Below this size, arrays are compared faster as bytes than entry by entry.
+
+
+class _Arrival(NamedTuple):
+    """One rank's batch: the key of each row and, if they are known, the rows' indices."""
+
+    keys: list[int]
+    indices: Sequence[Any] | None
 
 
 class RowTable(Rows):
-    """One copy of each distinct row.
+    """Stores one copy of each distinct row, and recognises a row by the hash of its content.
 
     Attributes:
         lend: Whether the user's code is known to leave its batch unchanged, so that it can be
@@ -33,46 +41,32 @@ class RowTable(Rows):
 
     def __init__(self, layout: Layout, source: Source, ranks: Ranks, budget: MemoryBudget) -> None:
         super().__init__(layout)
-        self.source, self.lend = source, False
-        self._ranks, self._budget = ranks, budget
-        self._ids: dict[int, int] = {}
-        self._fields: list[Tensor] = []
-        self._in_order = True  # Until a batch shows that the loader shuffles.
-        self._next = 0
+        self.source = source
+        self.lend = False
+        self._ranks = ranks
+        self._budget = budget
+        self._ids: dict[int, int] = {}  # The id of each key.
+        self._fields: list[Tensor] = []  # Each is (capacity, ...), and is indexed by row id.
+        self._in_order = True  # This holds until a batch shows that the loader shuffles.
+        self._next_id = 0  # The next batch starts here, if the loader keeps its order.
 
     def admit(self, batch: Any, indices: Sequence[Any] | None) -> list[Tensor]:
-        """Raises ``MisfitError``, on every rank, if the batch is not like the earlier ones."""
-        own: Any
+        """Store the rows not seen before, and return the row ids of each rank's batch.
+
+        Raises ``MisfitError``, on every rank, if any rank's batch is not like the earlier ones.
+        """
         try:
             fields = self.layout.split(batch)
-            indices = indices if indices and len(indices) == len(fields[0]) else None
-            if (ids := self._guessed(fields, indices)) is not None:
-                return [ids]
-            own = row_keys(fields), indices
         except MisfitError as error:
-            own = error
-        arrivals = self._ranks.gather(own)
-        for arrival in arrivals:
-            if isinstance(arrival, MisfitError):
-                raise arrival
-        if not all(keys for keys, _ in arrivals):
-            raise refusal("a batch has no rows", "give the loader a data set with rows in it")
-        self.largest_batch = max(self.largest_batch, *(len(keys) for keys, _ in arrivals))
-        placed = arrivals if self.source.loaders == 1 else [own]
-        places = [pair for keys, at in placed for pair in zip(at or (), keys, strict=False)]
-        if all(all(map(self._ids.__contains__, keys)) for keys, _ in arrivals):
-            self._in_order = False
-        else:
-            changed = any(index in self.at_index and key not in self._ids for index, key in places)
-            if any(self._ranks.gather(changed)):
-                raise MisfitError.of("rows do not come back as they were, as under augmentation")
-            new = {key: place for place, key in enumerate(own[0]) if key not in self._ids}
-            whole = len(new) == len(own[0])
-            picked = fields if whole else [select(f, as_ids(list(new.values()))) for f in fields]
-            for arrival in self._ranks.gather((list(new), picked, self.layout.objects)):
-                self._append(*arrival, like=fields)
-        self.at_index.update((index, self._ids[key]) for index, key in places)
-        return [self.find(keys) for keys, _ in arrivals]
+            # The other ranks are waiting for this rank's keys, and get the error in their place.
+            first = _first_misfit(self._ranks.gather(error))
+            raise (first or error) from None
+        if not indices or len(indices) != fields[0].shape[0]:
+            indices = None
+        ids = self._guess_ids(fields, indices)
+        if ids is not None:
+            return [ids]
+        return self._admit_by_hash(fields, indices)
 
     def refill(self, keys: list[int]) -> int:
         if self.source.scan is None:
@@ -80,50 +74,56 @@ class RowTable(Rows):
                 "the training rows cannot be read again to pick up the earlier run",
                 "train from a DataLoader or a list of batches",
             )
-        wanted = {key: index for index, key in enumerate(keys)}
-        found: dict[int, list[Tensor]] = {}
-        like: list[Tensor] = []
-        listed: list[int] = []
+        wanted = {key: row for row, key in enumerate(keys)}
+        found: dict[int, list[Tensor]] = {}  # For each key, the row's entry in every field.
+        scanned: list[int] = []
+        fields: list[Tensor] = []
         for batch in self.source.scan():
-            like = self.layout.split(batch)
-            self._claim(len(keys), like)
-            for place, key in enumerate(row_keys(like)):
-                listed.append(key)
+            fields = self.layout.split(batch)
+            self._claim_memory(len(keys), like=fields)
+            for place, key in enumerate(row_keys(fields)):
+                scanned.append(key)
                 if key in wanted:
-                    found[key] = [field[place].clone() for field in like]
+                    found[key] = [field[place].clone() for field in fields]
         if any(self._ranks.gather(len(found) < len(keys))):  # A stream may be split among ranks.
             for rows, objects in self._ranks.gather((found, self.layout.objects)):
                 found = {**found, **rows}
                 self.layout.objects.update(objects)
-        if len(found) == len(keys):
-            self.keys, self._ids = list(keys), wanted
-            self._fields = [
-                torch.stack([found[key][index].to(field.device) for key in keys])
-                for index, field in enumerate(like)
-            ]
-            if self.source.reader and len(listed) == self.source.rows:
-                self.at_index = {i: wanted[key] for i, key in enumerate(listed) if key in wanted}
+        if len(found) < len(keys):
+            return len(found)
+        self.keys = list(keys)
+        self._ids = wanted
+        self._fields = [
+            torch.stack([found[key][position].to(field.device) for key in keys])
+            for position, field in enumerate(fields)
+        ]
+        if self.source.reader and len(scanned) == self.source.rows:
+            self.at_index = {
+                index: wanted[key] for index, key in enumerate(scanned) if key in wanted
+            }
         return len(found)
 
     def find(self, keys: Sequence[int]) -> Tensor:
         return as_ids([self._ids.get(key, -1) for key in keys])
 
     def lookup(self, batch: Any) -> Tensor:
-        """Whatever precision or device the batch comes in."""
+        """The ids of a batch's rows, whatever precision or device the batch comes in."""
         pairs = zip(self.layout.split(batch), self._fields, strict=True)
         return self.find(row_keys([field.cpu().to(stored.dtype) for field, stored in pairs]))
 
     def listed(self) -> list[int] | None:
-        source, known = self.source, {i: self.keys[row] for i, row in self.at_index.items()}
-        if source.rows and known.keys() == set(range(source.rows)):
-            return [known[index] for index in range(source.rows)]
+        source = self.source
+        seen = {index: self.keys[row] for index, row in self.at_index.items()}
+        if source.rows and seen.keys() == set(range(source.rows)):
+            return [seen[index] for index in range(source.rows)]
         if source.scan is None or not source.ordered:
             return None
         keys = [key for batch in source.scan() for key in row_keys(self.layout.split(batch))]
-        return [known.get(index, key) for index, key in enumerate(keys)]
+        # What training saw at an index comes first, as a callback may have changed that row.
+        return [seen.get(index, key) for index, key in enumerate(keys)]
 
     def fields(self, ids: Tensor | range) -> list[Tensor]:
-        """Some rows. They are copies, unless they are a range and can be lent."""
+        """The fields of some rows. They are copies, unless ``ids`` is a range and can be lent."""
         if isinstance(ids, Tensor):
             return [select(field, ids) for field in self._fields]
         views = [field[ids.start : ids.stop] for field in self._fields]
@@ -136,53 +136,133 @@ class RowTable(Rows):
         return self.fields(ids)
 
     def move(self, device: torch.device) -> None:
-        for index in self.layout.tensor_fields():
-            self._fields[index] = self._fields[index].to(device)
+        for position in self.layout.tensor_fields():
+            self._fields[position] = self._fields[position].to(device)
 
-    def _guessed(self, fields: Sequence[Tensor], indices: Sequence[Any] | None) -> Tensor | None:
-        """The ids of a batch that is what it was last time. Comparing is cheaper than hashing."""
-        start, end = self._next, self._next + len(fields[0])
-        if (
-            self._ranks.size > 1
-            or not 0 < end - start <= self.largest_batch
-            or not fields[0].is_cpu
-        ):
+    def _guess_ids(self, fields: Sequence[Tensor], indices: Sequence[Any] | None) -> Tensor | None:
+        """The ids of a batch whose rows can be foreseen, or None if the batch must be hashed.
+
+        The first guess is that the loader repeats its first epoch's order. The second is that each
+        index holds the row that it held before. A guess is checked against the stored rows, which
+        costs a tenth as much as hashing.
+        """
+        size = fields[0].shape[0]
+        if self._ranks.size > 1 or not 0 < size <= self.largest_batch or not fields[0].is_cpu:
             return None
-        following = (field[start:end] for field in self._fields)
-        if self._in_order and end <= len(self) and all(map(same_rows, fields, following)):
-            self._next = end % len(self)
-            self.at_index.update(zip(indices or (), range(start, end), strict=False))
-            return as_ids(range(start, end))
-        if indices and None not in (rows := list(map(self.at_index.get, indices))):
-            ids, self._in_order = np.array(rows, dtype=np.int64), False
-            for field, stored in zip(fields, self._fields, strict=True):
-                if not same_rows(field, stored, ids):
-                    return None
-            return torch.from_numpy(ids)
-        return None
+        start, end = self._next_id, self._next_id + size
+        if self._in_order and end <= len(self.keys):
+            following = [stored[start:end] for stored in self._fields]
+            if all(map(_same_rows, fields, following)):
+                self._next_id = end % len(self.keys)
+                if indices:
+                    self.at_index.update(zip(indices, range(start, end), strict=True))
+                return as_ids(range(start, end))
+        if not indices:
+            return None
+        rows = list(map(self.at_index.get, indices))
+        if None in rows:
+            return None
+        self._in_order = False
+        ids = np.array(rows, dtype=np.int64)
+        for field, stored in zip(fields, self._fields, strict=True):
+            if not _same_rows(field, stored, ids):
+                return None
+        return torch.from_numpy(ids)
 
-    def _append(
-        self, keys: list[int], fields: Sequence[Tensor], objects: Any, like: Sequence[Tensor]
-    ) -> None:
-        self.layout.objects.update(objects)
-        fresh = {key: index for index, key in enumerate(keys) if key not in self._ids}
-        if len(fresh) < len(keys):
-            fields = [select(field, as_ids(list(fresh.values()))) for field in fields]
-        start, end, source = len(self), len(self) + len(fresh), self.source
-        if not self._fields or end > len(self._fields[0]):
-            size = source.rows if end <= (source.rows or 0) else source.most_rows
-            capacity = max(end, min(2 * start, size or 2 * start))
-            self._claim(max(capacity, source.rows or 0), like)
-            grown = [field.new_empty(capacity, *field.shape[1:]) for field in like]
-            for new, old in zip(grown, self._fields, strict=False):
-                new[:start] = old[:start]
-            self._fields = grown
-        for stored, field in zip(self._fields, fields, strict=True):
-            stored[start:end] = field.detach()
-        self._ids.update(zip(fresh, range(start, end), strict=True))
-        self.keys.extend(fresh)
+    def _admit_by_hash(self, fields: list[Tensor], indices: Sequence[Any] | None) -> list[Tensor]:
+        """Exchange keys with the other ranks, store new rows, and return each rank's row ids."""
+        own = _Arrival(row_keys(fields), indices)
+        arrivals = self._ranks.gather(own)
+        if misfit := _first_misfit(arrivals):
+            raise misfit
+        sizes = [len(arrival.keys) for arrival in arrivals]
+        if 0 in sizes:
+            raise refusal("a batch has no rows", "give the loader a data set with rows in it")
+        self.largest_batch = max(self.largest_batch, *sizes)
 
-    def _claim(self, rows: int, like: Sequence[Tensor]) -> None:
-        size = sum(field.element_size() * field.shape[1:].numel() for field in like)
+        # Another rank's indices mean something here only if all ranks share one data set.
+        placed: list[tuple[Any, int]] = []
+        for arrival in arrivals if self.source.loaders == 1 else [own]:
+            if arrival.indices:
+                placed.extend(zip(arrival.indices, arrival.keys, strict=True))
+
+        if all(self._ids.keys() >= set(arrival.keys) for arrival in arrivals):
+            self._in_order = False  # The rows are known, and yet their order was not foreseen.
+        else:
+            changed = any(index in self.at_index and key not in self._ids for index, key in placed)
+            if any(self._ranks.gather(changed)):
+                raise MisfitError.of("rows do not come back as they were, as under augmentation")
+            self._store_new_rows(own.keys, fields)
+        self.at_index.update({index: self._ids[key] for index, key in placed})
+        return [self.find(arrival.keys) for arrival in arrivals]
+
+    def _store_new_rows(self, keys: list[int], fields: Sequence[Tensor]) -> None:
+        """Append the new rows of every rank's batch, in rank order, so that all agree on ids."""
+        own = self._only_new(keys, fields)
+        for rank_keys, rank_fields, objects in self._ranks.gather((*own, self.layout.objects)):
+            self.layout.objects.update(objects)
+            # An earlier rank may just have brought some of the same rows.
+            new_keys, new_fields = self._only_new(rank_keys, rank_fields)
+            start = len(self.keys)
+            end = start + len(new_keys)
+            self._make_room(end, like=fields)
+            for stored, field in zip(self._fields, new_fields, strict=True):
+                stored[start:end] = field.detach()
+            self._ids.update(zip(new_keys, range(start, end), strict=True))
+            self.keys.extend(new_keys)
+
+    def _only_new(
+        self, keys: list[int], fields: Sequence[Tensor]
+    ) -> tuple[list[int], Sequence[Tensor]]:
+        """The keys and fields of those rows that are not stored yet, each of them once."""
+        places = {key: place for place, key in enumerate(keys) if key not in self._ids}
+        if len(places) < len(keys):
+            chosen = as_ids(list(places.values()))
+            fields = [select(field, chosen) for field in fields]
+        return list(places), fields
+
+    def _make_room(self, rows: int, like: Sequence[Tensor]) -> None:
+        """Grow the stored fields to hold ``rows`` rows: by doubling, up to the data set's size."""
+        if self._fields and rows <= len(self._fields[0]):
+            return
+        used = len(self.keys)
+        own_size = self.source.rows or 0
+        limit = own_size if rows <= own_size else self.source.most_rows
+        doubled = min(2 * used, limit) if limit else 2 * used
+        capacity = max(rows, doubled)
+        # Claiming for the whole data set makes a lack of memory show at the first batch.
+        self._claim_memory(max(capacity, own_size), like)
+        grown = [field.new_empty(capacity, *field.shape[1:]) for field in like]
+        for new, old in zip(grown, self._fields, strict=False):
+            new[:used] = old[:used]
+        self._fields = grown
+
+    def _claim_memory(self, rows: int, like: Sequence[Tensor]) -> None:
+        """Claim the memory for so many rows of such fields from the budget, which may refuse."""
+        row_bytes = sum(field.element_size() * field.shape[1:].numel() for field in like)
         remedy = "use a validation split, which costs little with this much data"
-        self._budget.claim(MEMORY, rows * (size + _INDEX_BYTES), remedy)
+        self._budget.claim(MEMORY, rows * (row_bytes + _INDEX_BYTES), remedy)
+
+
+def _first_misfit(arrivals: Sequence[object]) -> MisfitError | None:
+    """The error of the lowest rank that sent one in place of its batch."""
+    for arrival in arrivals:
+        if isinstance(arrival, MisfitError):
+            return arrival
+    return None
+
+
+def _same_rows(field: Tensor, stored: Tensor, ids: np.ndarray | None = None) -> bool:
+    """Whether ``field`` equals ``stored[ids]``, or the whole of ``stored`` if there are no ids."""
+    if field.dtype != stored.dtype or field.device != stored.device:
+        return False
+    if not field.is_cpu or field.dtype == torch.bfloat16:
+        return field.equal(stored if ids is None else stored[ids])
+    # NumPy is used where it can be, because torch.equal is not vectorised.
+    given = field.numpy(force=True)
+    expected = stored.numpy(force=True)
+    if ids is not None:
+        expected = expected.take(ids, 0)
+    if given.size < _FEW_ENTRIES:
+        return given.tobytes() == expected.tobytes()
+    return bool((given == expected).all())

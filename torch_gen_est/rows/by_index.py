@@ -1,4 +1,4 @@
-"""Rows known by their place in the data set, for batches that cannot be taken apart."""
+"""Rows that are known by their index in the data set, for batches that cannot be taken apart."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,30 +17,39 @@ from torch_gen_est.rows.reader import Reader
 
 
 class IndexedRows(Rows):
-    """Nothing is stored. The loader's own ``collate_fn`` builds each copy's batch from that copy's
-    items alone, so neither it nor a hook can mix a held-out row in.
+    """Keeps each row's index, and reads the row from the data set whenever it is needed.
+
+    The loader's own ``collate_fn`` builds each fold copy's batch from that copy's items alone, so
+    neither it nor a hook can mix a held-out row in. A row's key is the hash of its item, so equal
+    items at several indices are one row.
     """
 
     def __init__(self, layout: Layout | None, reader: Reader, ranks: Ranks) -> None:
         super().__init__(layout)
-        self._reader, self._ranks, self.one_row_batches = reader, ranks, reader.form == "item"
-        self._indices: list[Any] = []  # Where each row is.
-        self._ids: dict[int, int] = {}
-        self._fetched: dict[Any, Any] | None = None
+        self.one_row_batches = reader.form == "item"
+        self._reader = reader
+        self._ranks = ranks
+        self._indices: list[Any] = []  # One index of each row, by id.
+        self._ids: dict[int, int] = {}  # The id of each key.
+        self._fetched: dict[Any, Any] | None = None  # The items read so far inside ``sharing``.
 
     def adopt(self, keys: list[int], at_index: dict[Any, int]) -> None:
-        """Go on with rows that were known in another way."""
-        places = {row: index for index, row in at_index.items()}
-        self._indices = [places[row] for row in range(len(keys))]
-        self.keys, self.at_index = self._reader.keys(self._indices), dict(at_index)
+        """Take over the rows of a ``RowTable``. They keep their ids, but get their items' keys."""
+        index_of = {row: index for index, row in at_index.items()}
+        self._indices = [index_of[row] for row in range(len(keys))]
+        self.keys = self._reader.keys(self._indices)
+        self.at_index = dict(at_index)
         self._ids = {key: row for row, key in enumerate(self.keys)}
 
     def read_from(self, reader: Reader) -> None:
-        """The loader was built anew, or its data set put in another order."""
-        self._reader, self.at_index = reader, {}
+        """Find every row's index again, in a data set that is new or was put in another order."""
+        self._reader = reader
+        self.at_index = {}
         for index, key in enumerate(self.listed() or ()):
             if key in self._ids:
-                self.at_index[index], self._indices[self._ids[key]] = self._ids[key], index
+                row = self._ids[key]
+                self.at_index[index] = row
+                self._indices[row] = index
         if len(set(self.at_index.values())) < len(self):
             raise refusal(
                 "the data set was replaced by one that lacks some of its rows, and batches of "
@@ -53,19 +62,19 @@ class IndexedRows(Rows):
         if len(by_rank) < self._ranks.size:
             raise refusal("a batch came with no indices from the sampler", "use one DataLoader")
         self.largest_batch = max(self.largest_batch, *map(len, by_rank))
-        if (first := by_rank[0][0]) in self.at_index:
-            row = self._ids.get(self._reader.keys([first])[0])
-            if row is not None and self.keys[row] != self.keys[self.at_index[first]]:
-                self.read_from(self._reader)
-        if new := list(dict.fromkeys(i for own in by_rank for i in own if i not in self.at_index)):
-            self._add(new)
+        if self._holds_another_row(by_rank[0][0]):
+            self.read_from(self._reader)
+        unseen = [index for own in by_rank for index in own if index not in self.at_index]
+        if unseen:
+            self._add(list(dict.fromkeys(unseen)))
         return [as_ids([self.at_index[index] for index in own]) for own in by_rank]
 
     def refill(self, keys: list[int]) -> int:
-        places = {key: index for index, key in enumerate(self.listed() or ())}
-        found = sum(key in places for key in keys)
+        index_of = {key: index for index, key in enumerate(self.listed() or ())}
+        found = sum(key in index_of for key in keys)
         if found == len(keys):
-            self.keys, self._indices = list(keys), [places[key] for key in keys]
+            self.keys = list(keys)
+            self._indices = [index_of[key] for key in keys]
             self._ids = {key: row for row, key in enumerate(keys)}
         return found
 
@@ -77,9 +86,11 @@ class IndexedRows(Rows):
 
     def listed(self) -> list[int] | None:
         indices = range(len(self._reader.dataset))
-        new = [index for index in indices if index not in self.at_index]
-        keys = dict(zip(new, self._reader.keys(new), strict=True))
-        return [keys[i] if i in keys else self.keys[self.at_index[i]] for i in indices]
+        unseen = [index for index in indices if index not in self.at_index]
+        read = dict(zip(unseen, self._reader.keys(unseen), strict=True))
+        return [
+            read[index] if index in read else self.keys[self.at_index[index]] for index in indices
+        ]
 
     def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
         rows = ids.tolist() if isinstance(ids, Tensor) else ids
@@ -88,7 +99,8 @@ class IndexedRows(Rows):
         return self._reader.batch([self._indices[row] for row in rows], evaluate, self._fetched)
 
     def stacked(self, ids: Tensor, evaluate: bool = False) -> list[Tensor]:
-        layout, batches = self.layout, [self.batch(own, evaluate) for own in ids]
+        layout = self.layout
+        batches = [self.batch(own, evaluate) for own in ids]
         if layout is None or not all(map(layout.has_same_constants, batches)):
             raise MisfitError.of("the batches are not plain tensors of rows")
         return [torch.stack(parts) for parts in zip(*map(layout.split, batches), strict=True)]
@@ -101,13 +113,21 @@ class IndexedRows(Rows):
         finally:
             self._fetched = None
 
+    def _holds_another_row(self, index: Any) -> bool:
+        """Whether a known row has taken another's place at ``index``, as after a reordering."""
+        if index not in self.at_index:
+            return False
+        [key] = self._reader.keys([index])
+        return key in self._ids and key != self.keys[self.at_index[index]]
+
     def _add(self, indices: list[Any]) -> None:
+        """Read the items at indices not seen before, and give each new row an id."""
         try:
             keys = self._reader.keys(indices)
         except Exception:
             if self._ranks.size == 1:
                 raise
-            keys = []
+            keys = []  # Another rank's index may not exist here. All ranks then refuse together.
         if any(not own or own != keys for own in self._ranks.gather(keys)):
             raise refusal(
                 "the ranks hold different data sets, and batches of this kind can only be rebuilt "

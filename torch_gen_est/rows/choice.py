@@ -1,8 +1,9 @@
-"""Finding out from the first batch how a row can be known."""
+"""Finding out from one batch whether rows can be stored, or must be read again by index."""
 
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,55 +15,99 @@ from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.reader import Reader
 
-_SEEDS = 4  # Augmentation may skip some batches.
-_PAIRS = 8
+# The batch is rebuilt under this many seeds, because augmentation may skip some batches.
+_SEEDS_TRIED = 4
+# The batch is rebuilt in at most this many pieces, or compared with this many other items. Each
+# try runs the user's code, and padding or mixing of rows shows within a few.
+_PIECES_TRIED = 8
 
 
-def is_plain(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.device) -> bool:
-    """Whether each row of a batch is a fixed function of one item, whatever else is in the batch.
+@dataclass(frozen=True)
+class Findings:
+    """What reading a batch's items again has shown.
 
-    Only then can rows be stored, and cut out of one batch to be put into another. This also sets
-    ``reader.edited``.
+    Attributes:
+        is_plain: Whether each row is a fixed function of one item, whatever else is in the batch.
+            Only then can rows be stored, and cut out of one batch to be put into another.
+        edited: The value that ``Reader.edited`` should have from here on.
     """
 
-    def keys(part: Sequence[Any], seed: int = 0) -> list[int]:
-        reseed(seed, device)
-        again = reader.batch(part)
-        if len(part) < len(indices) and not layout.has_same_constants(again):
-            raise MisfitError.of("a part of the batch depends on all of its rows")
-        return row_keys(layout.split(again))
+    is_plain: bool
+    edited: bool
 
-    def is_alike(index: int) -> bool:
-        """Items that come one at a time may differ in length, or have one label for all of it."""
-        layout.split(other := reader.batch([index]))
-        return layout.has_same_constants(other, Tensor)
 
+def examine(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.device) -> Findings:
+    """Read a batch's items again, in several ways, to find out whether the batch is plain.
+
+    This leaves ``reader`` as it is. It reseeds the global generators, which the caller restores.
+    """
     try:
         layout = Layout(batch)
-        real = row_keys(layout.split(batch))
-        if (whole := keys(indices)) != real:
-            reader.edited = True
-            whole = keys(indices)
-        if any(keys(indices, seed) != whole for seed in range(1, _SEEDS)):
-            return False
-        if len(indices) == 1 and reader.form != "list":
-            return all(map(is_alike, range(min(len(reader.dataset), _PAIRS))))
-        cuts = [*range(0, min(len(indices) - 1, 2 * _PAIRS), 2), None]
-        parts = [indices[start:stop] for start, stop in itertools.pairwise(cuts)]
-        return len(parts) < 2 or [key for part in parts for key in keys(part)] == whole
+        delivered = row_keys(layout.split(batch))
+        rebuilder = _Rebuilder(layout, indices, reader, device)
+        rebuilt = rebuilder.keys(indices)
+        if rebuilt != delivered:  # The last hook before the step may be what changed the batch.
+            reader = replace(reader, edited=True)
+            rebuilder = _Rebuilder(layout, indices, reader, device)
+            rebuilt = rebuilder.keys(indices)
+        is_plain = rebuilder.ignores_seed(rebuilt) and rebuilder.has_separate_rows(rebuilt)
     except MisfitError:
-        reader.edited = True
-        return False
+        # Such batches cannot be compared, so the last hook has to be taken to matter.
+        return Findings(is_plain=False, edited=True)
     except Exception as error:
         if not is_user_error(error):
             raise
-        return True  # The items cannot be read again, which leaves their content.
+        is_plain = True  # The items cannot be read again, so rows can only be known by content.
+    return Findings(is_plain=is_plain, edited=reader.edited)
 
 
 def shared_layout(batch: Any, rows: int) -> Layout | None:
-    """The batch's layout, if it is tensors of so many rows."""
+    """The batch's layout if the batch is tensors of ``rows`` rows, and otherwise None."""
     with suppress(MisfitError):
         layout = Layout(batch)
         if len(layout.split(batch)[0]) == rows:
             return layout
     return None
+
+
+@dataclass(frozen=True)
+class _Rebuilder:
+    """Builds the batch of ``indices`` again, whole or in pieces. A piece may raise a misfit."""
+
+    layout: Layout
+    indices: Sequence[Any]
+    reader: Reader
+    device: torch.device
+
+    def keys(self, piece: Sequence[Any], seed: int = 0) -> list[int]:
+        """The row keys of a batch that is built from the indices in ``piece`` alone."""
+        reseed(seed, self.device)
+        batch = self.reader.batch(piece)
+        if len(piece) < len(self.indices) and not self.layout.has_same_constants(batch):
+            raise MisfitError.of("a part of the batch depends on all of its rows")
+        return row_keys(self.layout.split(batch))
+
+    def ignores_seed(self, keys: list[int]) -> bool:
+        """Whether other seeds give the same ``keys`` as seed 0 did."""
+        return all(self.keys(self.indices, seed) == keys for seed in range(1, _SEEDS_TRIED))
+
+    def has_separate_rows(self, keys: list[int]) -> bool:
+        """Whether rows keep their ``keys`` in other company, which padding or mixing prevents."""
+        if len(self.indices) == 1 and self.reader.form != "list":
+            others = range(min(len(self.reader.dataset), _PIECES_TRIED))
+            return all(self._is_alike(index) for index in others)
+        # The pieces are pairs, except that the last takes all the remaining rows.
+        starts = range(0, min(len(self.indices) - 1, 2 * _PIECES_TRIED), 2)
+        pieces = [self.indices[start:stop] for start, stop in itertools.pairwise([*starts, None])]
+        if len(pieces) < 2:
+            return True
+        return [key for piece in pieces for key in self.keys(piece)] == keys
+
+    def _is_alike(self, index: int) -> bool:
+        """Whether the batch of one other item has the same shapes and constant tensors.
+
+        Items that come one at a time may differ in length, or have one label for the whole item.
+        """
+        other = self.reader.batch([index])
+        self.layout.split(other)  # This raises a misfit if the shapes differ.
+        return self.layout.has_same_constants(other, Tensor)

@@ -1,7 +1,6 @@
-"""Which rows belong together."""
+"""Finding the group of each row. The rows of a group are held out together."""
 
-from collections.abc import Callable, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -19,105 +18,149 @@ GroupSpec = int | str | Callable[[Any], Any] | Sequence[Any]
 
 
 class Groups:
-    """A group key for each stored row, from the user's ``groups=``.
+    """Keeps a group key for each row, from the user's ``groups=``.
+
+    That option is the position or name of a field of the batch, a function of the batch, or a list
+    with one label for each row of the data set.
 
     Attributes:
-        keys: By row id.
+        keys: The group key of each row, by row id.
         merges: How often two groups became one, because they share an identical row.
     """
 
     def __init__(self, spec: GroupSpec, source: Source, ranks: Ranks) -> None:
-        self.merges = 0
-        self._spec, self._source, self._ranks = spec, source, ranks
         self.keys: list[int] = []
-        self._by_row: dict[int, int] = {}
-        self._listed: list[int] = []
-        self._aligned: Rows | None = None
+        self.merges = 0
+        self._spec = spec
+        self._source = source
+        self._ranks = ranks
+        # The rest serves a list of labels.
+        self._matched_to: Rows | None = None  # Row keys change if another ``Rows`` takes over.
+        self._listed: list[int] = []  # The row key at each index of the data set.
+        self._group_of: dict[int, int] = {}  # The group key for each row key.
 
     def extend(self, rows: Rows) -> None:
         """Label the rows that are new."""
-        if not (isinstance(self._spec, int | str) or callable(self._spec) or self._aligned is rows):
-            self._by_row, self._aligned = self._align(self._spec, rows), rows
-        for part in rows.chunks(torch.arange(len(self.keys), len(rows))):
-            self.keys.extend(self._read(rows, part))
+        spec = self._spec
+        if not isinstance(spec, int | str) and not callable(spec) and self._matched_to is not rows:
+            self._match_list(spec, rows)
+        for ids in rows.chunks(torch.arange(len(self.keys), len(rows))):
+            if isinstance(spec, int | str):
+                self.keys.extend(_keys_from_field(spec, rows, ids))
+            elif callable(spec):
+                self.keys.extend(_keys_from_function(spec, rows, ids))
+            else:
+                self.keys.extend(self._keys_from_list(rows, ids))
 
     def check(self, batch: Any, ids: Tensor) -> None:
-        """A function is called on rebuilt batches. It must say the same of the loader's own."""
+        """Refuse a function that labels the loader's own batch otherwise than the rebuilt ones.
+
+        If it does so on any rank, every rank raises.
+        """
         if not callable(self._spec):
             return
-        keys = self.keys
         failure = None
         try:
-            if _call(self._spec, clone(batch)) != [keys[index] for index in ids.tolist()]:
+            if _call(self._spec, clone(batch)) != [self.keys[row] for row in ids.tolist()]:
                 raise _depends_on_batch()
         except UnsupportedSetupError as error:
             failure = error
-        for error_on_a_rank in filter(None, self._ranks.gather(failure)):
-            raise error_on_a_rank
+        for failure_on_rank in self._ranks.gather(failure):
+            if failure_on_rank is not None:
+                raise failure_on_rank
 
-    def _read(self, rows: Rows, ids: Tensor) -> list[int]:
-        if isinstance(self._spec, int | str):
-            batch = rows.batch(ids, evaluate=True)
-            if not rows.stored and isinstance(self._spec, str):  # An attribute, as of graphs.
-                found = getattr(batch, self._spec, None)
-                batch = batch if found is None or callable(found) else {self._spec: found}
-            layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, len(ids))
-            return label_keys(layout.values(layout.split(batch), layout.find(self._spec, "groups")))
-        if callable(self._spec):
-            keys = _call(self._spec, rows.batch(ids, evaluate=True))
-        else:
-            own = [rows.keys[index] for index in ids.tolist()]
-            if isinstance(rows, RowTable) and not self._by_row.keys() >= set(own):
-                for index, row in rows.at_index.items():  # A callback has edited these rows.
-                    self._by_row.setdefault(rows.keys[row], self._by_row[self._listed[index]])
-            keys = [self._by_row[row] for row in own if row in self._by_row]
-        if len(keys) != len(ids):
-            raise refusal(
-                f"groups= gives {len(keys)} labels for a batch of {len(ids)} rows",
-                "give one label per row, and keep the rows the same from epoch to epoch",
-            )
-        half = len(ids) // 2
-        if callable(self._spec) and half > 1:
-            for part in (slice(half), slice(half, None)):
-                if _call(self._spec, rows.batch(ids[part], evaluate=True)) != keys[part]:
-                    raise _depends_on_batch()
+    def _keys_from_list(self, rows: Rows, ids: Tensor) -> list[int]:
+        """The group keys of some rows, from the list that ``_match_list`` has matched."""
+        wanted = [rows.keys[row] for row in ids.tolist()]
+        if isinstance(rows, RowTable) and any(key not in self._group_of for key in wanted):
+            # A callback has changed these rows since the data set gave them, so go by index.
+            for index, row in rows.at_index.items():
+                self._group_of.setdefault(rows.keys[row], self._group_of[self._listed[index]])
+        keys = [self._group_of[key] for key in wanted if key in self._group_of]
+        _require_one_each(keys, ids)
         return keys
 
-    def _align(self, labels: Sequence[Any], known: Rows) -> dict[int, int]:
-        source, rows = self._source, known.listed()
-        if rows is None:
+    def _match_list(self, labels: Sequence[Any], rows: Rows) -> None:
+        """Pair the labels with the data set's rows, in its order, to find each row key's group."""
+        listed = rows.listed()
+        if listed is None:
             raise refusal(
                 "groups= is a list of labels, but the rows have no known order to match it to",
                 "put the label in the batch and pass its position or name as groups=",
             )
-        self._listed = rows
-        shards = self._ranks.gather((rows, labels)) if source.loaders > 1 else [(rows, labels)]
-        for rows, labels in shards:
-            if len(rows) != len(labels):
-                own = "that rank's own" if source.loaders > 1 else "the"
+        self._listed = listed
+        per_rank = self._source.loaders > 1
+        shards = self._ranks.gather((listed, labels)) if per_rank else [(listed, labels)]
+        for shard_rows, shard_labels in shards:
+            if len(shard_rows) != len(shard_labels):
+                own = "that rank's own" if per_rank else "the"
                 raise refusal(
-                    f"groups= has {len(labels)} labels for a data set of {len(rows)} rows",
+                    f"groups= has {len(shard_labels)} labels for a data set of "
+                    f"{len(shard_rows)} rows",
                     f"give one label per row of {own} training set, in its order",
                 )
-        # Identical rows are held out together, so groups that share a row become one.
-        by_row: dict[int, int] = {}
-        parents: dict[int, int] = {}
+        pairs: list[tuple[int, int]] = []
+        for shard_rows, shard_labels in shards:
+            pairs.extend(zip(shard_rows, label_keys(shard_labels), strict=True))
+        self._group_of, self.merges = _merge_groups(pairs)
+        self._matched_to = rows
 
-        def root(group: int) -> int:
-            while group in parents:
-                group = parents[group]
-            return group
 
-        pairs = (zip(rows, label_keys(labels), strict=True) for rows, labels in shards)
-        for row, group in chain.from_iterable(pairs):
-            first, this = root(by_row.setdefault(row, group)), root(group)
-            if first != this:
-                parents[this] = first
-        self.merges = len(parents)
-        return {row: root(group) for row, group in by_row.items()}
+def _merge_groups(pairs: Iterable[tuple[int, int]]) -> tuple[dict[int, int], int]:
+    """The group of each row key, from pairs of row key and group key, and the number of merges.
+
+    Identical rows are held out together, so groups that share a row become one.
+    """
+    first_group: dict[int, int] = {}
+    merged_into: dict[int, int] = {}
+
+    def root(group: int) -> int:
+        while group in merged_into:
+            group = merged_into[group]
+        return group
+
+    for row, group in pairs:
+        first = root(first_group.setdefault(row, group))
+        this = root(group)
+        if first != this:
+            merged_into[this] = first
+    return {row: root(group) for row, group in first_group.items()}, len(merged_into)
+
+
+def _keys_from_field(field: int | str, rows: Rows, ids: Tensor) -> list[int]:
+    """The group keys of some rows, from the field of the batch with this position or name."""
+    batch = rows.batch(ids, evaluate=True)
+    if not rows.stored and isinstance(field, str):
+        # A batch that is an object, such as one of graphs, has its labels in an attribute.
+        attribute = getattr(batch, field, None)
+        if attribute is not None and not callable(attribute):
+            batch = {field: attribute}
+    layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, len(ids))
+    return label_keys(layout.values(layout.split(batch), layout.find(field, "groups")))
+
+
+def _keys_from_function(function: Callable[[Any], Any], rows: Rows, ids: Tensor) -> list[int]:
+    """The group keys of some rows, from a function that must say the same of each half of them."""
+    keys = _call(function, rows.batch(ids, evaluate=True))
+    _require_one_each(keys, ids)
+    half = len(ids) // 2
+    if half > 1:
+        for part in (slice(half), slice(half, None)):
+            if _call(function, rows.batch(ids[part], evaluate=True)) != keys[part]:
+                raise _depends_on_batch()
+    return keys
+
+
+def _require_one_each(keys: list[int], ids: Tensor) -> None:
+    if len(keys) != len(ids):
+        raise refusal(
+            f"groups= gives {len(keys)} labels for a batch of {len(ids)} rows",
+            "give one label per row, and keep the rows the same from epoch to epoch",
+        )
 
 
 def _call(function: Callable[[Any], Any], batch: Any) -> list[int]:
+    """The keys of the labels that the user's function gives. Its errors become refusals."""
     try:
         return label_keys(function(batch))
     except UnsupportedSetupError:

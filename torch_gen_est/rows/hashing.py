@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_gen_est.base import limits
 from torch_gen_est.base.devices import to_host
 
-_CHUNK = 1 << 16  # Elements hashed at a time, so that temporaries stay in cache.
+_CHUNK = 1 << 16  # This many entries are hashed at a time, so that temporaries stay in cache.
 
 
 def row_keys(fields: Sequence[Tensor]) -> list[int]:
@@ -29,19 +29,8 @@ def row_keys(fields: Sequence[Tensor]) -> list[int]:
     keys = np.zeros(len(fields[0]), dtype=np.uint64)
     for field in to_host(fields):
         if field.numel():
-            keys = _scramble(keys + _digest(field))
+            keys = _scramble(keys + _hash_rows(field))
     return keys.view(np.int64).tolist()
-
-
-def same_rows(first: Tensor, second: Tensor, ids: np.ndarray | None = None) -> bool:
-    """Whether ``first`` is ``second``, or ``second[ids]``, at a tenth of the cost of hashing."""
-    if first.dtype != second.dtype or first.device != second.device:
-        return False
-    if first.is_cpu and first.dtype != torch.bfloat16:  # torch.equal is not vectorised.
-        one, other = first.numpy(force=True), second.numpy(force=True)
-        other = other if ids is None else other.take(ids, 0)
-        return one.tobytes() == other.tobytes() if one.size < 4096 else bool((one == other).all())
-    return first.equal(second if ids is None else second[ids])
 
 
 def object_key(value: object) -> int:
@@ -52,18 +41,21 @@ def object_key(value: object) -> int:
 
 
 def item_key(item: object) -> int | None:
-    """A key for any object's content, or None if that cannot be read."""
-    writer = _Digest()
+    """A key for any object's content, or None if it cannot be pickled or is too large."""
+    file = _HashingFile()
     try:
-        _ByValue(writer).dump(item)
+        _ByValue(file).dump(item)
     except (pickle.PicklingError, TypeError, AttributeError, RuntimeError, ValueError):
         return None
-    return int.from_bytes(writer.hash.digest(), "little", signed=True)
+    return int.from_bytes(file.hash.digest(), "little", signed=True)
 
 
-class _Digest:
+class _HashingFile:
+    """A file that keeps only the hash of what is written, and raises if that is too much."""
+
     def __init__(self) -> None:
-        self.hash, self._size = hashlib.blake2b(digest_size=8), 0
+        self.hash = hashlib.blake2b(digest_size=8)
+        self._size = 0
 
     def write(self, data: Any) -> None:
         self._size += memoryview(data).nbytes
@@ -73,31 +65,38 @@ class _Digest:
 
 
 class _ByValue(pickle.Pickler):
-    """Writes a tensor's entries, not the storage that it is a view of, and never an identity."""
+    """A pickler that writes the same bytes for objects of the same content.
 
-    def __init__(self, file: _Digest) -> None:
+    It writes a tensor's own entries, and not the storage that the tensor is a view of.
+    """
+
+    def __init__(self, file: _HashingFile) -> None:
         super().__init__(file, protocol=4)
-        self.fast = True
+        self.fast = True  # Without a memo, the bytes do not depend on which objects are shared.
 
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return NotImplemented
         dense = value.detach().cpu().to_dense()
-        entries = (dense.float() if dense.dtype == torch.bfloat16 else dense).numpy(force=True)
+        if dense.dtype == torch.bfloat16:  # NumPy has no such type.
+            dense = dense.float()
+        entries = dense.numpy(force=True)
         return tuple, ((str(value.dtype), entries.shape, entries.tobytes()),)
 
 
-def _digest(field: Tensor) -> np.ndarray:
+def _hash_rows(field: Tensor) -> np.ndarray:
+    """One hash per row of a field: a weighted sum, modulo 2**64, of the row's bytes as words."""
     if field.dtype in (torch.bfloat16, torch.bool):
         field = field.float()
     rows = field.numpy(force=True).reshape(len(field), -1)
-    size = next(size for size in (8, 4, 2, 1) if rows[0].nbytes % size == 0)
-    multipliers = _multipliers(rows[0].nbytes // size)
+    row_bytes = rows[0].nbytes
+    word_bytes = next(size for size in (8, 4, 2, 1) if row_bytes % size == 0)
+    multipliers = _multipliers(row_bytes // word_bytes)
     digests = np.empty(len(rows), dtype=np.uint64)
     step = max(1, _CHUNK // rows.shape[1])
     for start in range(0, len(rows), step):
-        chunk = np.add(rows[start : start + step], 0, order="C")  # Turns -0.0 into 0.0.
-        words = chunk.view(f"u{size}").astype(np.uint64, copy=False)
+        chunk = np.add(rows[start : start + step], 0, order="C")  # Adding 0 turns -0.0 into 0.0.
+        words = chunk.view(f"u{word_bytes}").astype(np.uint64, copy=False)
         words ^= words >> np.uint64(29)  # Without this, two flipped signs would cancel.
         digests[start : start + step] = words @ multipliers
     return digests
@@ -105,11 +104,12 @@ def _digest(field: Tensor) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _multipliers(count: int) -> np.ndarray:
+    """A fixed pseudo-random weight for each word of a row. Odd weights lose none of its bits."""
     return _scramble(np.arange(count, dtype=np.uint64)) | np.uint64(1)
 
 
 def _scramble(words: np.ndarray) -> np.ndarray:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """Mix the bits of each word, by the output function of SplitMix64 (Steele et al., 2014)."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -1,4 +1,4 @@
-"""From each batch to the ids of its rows, in whichever way they can be known."""
+"""Turning each batch into the ids of its rows, in whichever way the rows can be known."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from torch_gen_est.rows import by_content
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.by_index import IndexedRows
-from torch_gen_est.rows.choice import is_plain, shared_layout
+from torch_gen_est.rows.choice import examine, shared_layout
 from torch_gen_est.rows.counts import RowCounts
 from torch_gen_est.rows.groups import Groups, GroupSpec
 from torch_gen_est.rows.hashing import row_keys
@@ -27,14 +27,22 @@ from torch_gen_est.rows.source import Source
 
 
 class Intake:
-    """Built from the first batch. Rows are stored while they are plain, and else read by index.
+    """Takes in each training batch, and keeps the run's rows, their counts and their groups.
+
+    It is built from the first batch. Rows are stored as long as batches are plain (see
+    ``choice.Findings``), and otherwise they are read again by index. Every rank must make the same
+    calls.
 
     Args:
-        indexed: How an earlier run knew its rows, if there was one.
+        indices: The data set's indices of the batch's items, if the sampler showed them.
+        indexed: Whether the run that is being resumed knew its rows by index. None for a new run.
+
+    Attributes:
+        augmented: Whether building a batch takes random numbers even in evaluation mode, so that
+            held-out rows are augmented too.
     """
 
     rows: Rows
-    augmented = False  # Whether held-out rows are drawn at random too.
 
     def __init__(
         self,
@@ -49,91 +57,113 @@ class Intake:
         notices: Notices,
         indexed: bool | None = None,
     ) -> None:
-        self._device, self._clock, self._ranks = device, clock, ranks
-        self._budget, self._notices = budget, notices
+        self._device = device
+        self._clock = clock
+        self._ranks = ranks
+        self._budget = budget
+        self._notices = notices
+        self.augmented = False
         reader = source.reader if all(ranks.gather(bool(indices))) else None
         if reader and indices:
             with RandomState(device, reader.generators):
-                plain = all(ranks.gather(is_plain(batch, indices, reader, device)))
-            indexed = not plain if indexed is None else indexed
+                findings = examine(batch, indices, reader, device)
+                plain_on_all_ranks = all(ranks.gather(findings.is_plain))
+            reader.edited = findings.edited
+            if indexed is None:
+                indexed = not plain_on_all_ranks
         if reader and indices and indexed:
             self.source = source.pooled(ranks)
-            self.rows = self._indexed(batch, indices, reader)
+            self._start_indexed_rows(batch, indices, reader)
         else:
             layout = Layout(batch)
-            count = len(layout.split(batch)[0])
-            if count > (source.batch_rows or count) or (indices and count != len(indices)):
-                # An item of the data set is several rows, so its length does not count them.
-                source = replace(source, rows=None, ready_made=True)
-            self.source = source.pooled(ranks)
+            size = len(layout.split(batch)[0])
+            self.source = _counted_in_rows(source, size, indices).pooled(ranks)
             self.rows = RowTable(layout, self.source, ranks, budget)
         self.counts = RowCounts(self.source, clock)
         self.groups = None if groups is None else Groups(groups, self.source, ranks)
 
     def admit(self, batch: Any, indices: Sequence[Any] | None) -> list[Tensor]:
-        """The row ids of each rank's batch."""
+        """Take in and count a batch, and return the row ids of each rank's batch."""
         try:
             ids_by_rank = self.rows.admit(batch, indices)
         except MisfitError:
             if not self._turn_to_indices(batch, indices):
                 raise
             ids_by_rank = self.rows.admit(batch, indices)
-        self.counts.count(ids_by_rank, len(self.rows))
+        self.counts.count(ids_by_rank, len(self.rows.keys))
         return ids_by_rank
 
     def label(self, batch: Any, ids: Tensor) -> None:
-        """Find the groups of new rows. This runs the user's code."""
+        """Find the groups of the new rows. This runs the user's code."""
         if self.groups:
             self.groups.extend(self.rows)
             if self._clock.epochs == 0 and isinstance(self.rows, RowTable):
                 self.groups.check(batch, ids)
 
     def read_from(self, source: Source) -> None:
-        """The loader was built anew."""
-        old, source = self.source, source.pooled(self._ranks)
+        """Go on with a loader that was built anew, perhaps over another data set."""
+        old = self.source
+        source = source.pooled(self._ranks)
+        # If the old loader's length did not count rows, the new one's is not trusted to either.
         self.source = source if old.rows else replace(source, rows=None)
         self.counts.read_from(self.source)
-        same = old.reader and source.reader and old.reader.dataset is source.reader.dataset
+        same_dataset = False
         if old.reader and source.reader:
+            same_dataset = old.reader.dataset is source.reader.dataset
             source.reader.edited = old.reader.edited
         if isinstance(self.rows, RowTable):
-            self.rows.source, self.rows.at_index = self.source, self.rows.at_index if same else {}
-        elif isinstance(self.rows, IndexedRows) and source.reader and not same:
+            self.rows.source = self.source
+            if not same_dataset:
+                self.rows.at_index = {}
+        elif isinstance(self.rows, IndexedRows) and source.reader and not same_dataset:
             self.rows.read_from(source.reader)
 
     def end_epoch(self, cycled: bool) -> None:
-        counts = self.counts
-        counts.end_epoch(cycled)
-        if self._clock.epochs == 0:
-            counts.recount(self.rows, self._ranks)
-            if (share := counts.repeated_share()) > limits.MANY_REPEATED_ROWS:
-                self._notices.warn(
-                    "repeats",
-                    f"{share:.0%} of the training rows repeat another. Copies are held out "
-                    "together, so the estimate is the error on rows unlike any in training; if new "
-                    "data repeats old rows too, its error will be lower. To count copies as "
-                    "separate rows, add a row number to the batch.",
-                )
+        """Close the epoch's counts, and after the first epoch warn if many rows are repeats.
 
-    def _indexed(self, batch: Any, indices: Sequence[Any], reader: Reader) -> IndexedRows:
+        Args:
+            cycled: Whether the epoch ends because an endless loader came round to its first rows.
+        """
+        self.counts.end_epoch(cycled)
+        if self._clock.epochs > 0:
+            return
+        self.counts.recount(self.rows, self._ranks)
+        share = self.counts.repeated_share()
+        if share > limits.MANY_REPEATED_ROWS:
+            self._notices.warn(
+                "repeats",
+                f"{share:.0%} of the training rows repeat another. Copies are held out "
+                "together, so the estimate is the error on rows unlike any in training; if new "
+                "data repeats old rows too, its error will be lower. To count copies as "
+                "separate rows, add a row number to the batch.",
+            )
+
+    def _start_indexed_rows(
+        self, batch: Any, indices: Sequence[Any], reader: Reader
+    ) -> IndexedRows:
+        """Make ``rows`` an empty ``IndexedRows``, which is also returned, and set ``augmented``."""
         rows = IndexedRows(shared_layout(batch, len(indices)), reader, self._ranks)
-        rows.one_row_batches |= self.source.batch_rows == 1  # Two such items may not collate.
-        self.augmented = reader.draws(indices, self._device)
+        if self.source.batch_rows == 1:  # Items that the user never collates may not fit together.
+            rows.one_row_batches = True
+        self.augmented = reader.draws(indices, self._device, evaluate=True)
+        self.rows = rows
         return rows
 
     def _turn_to_indices(self, batch: Any, indices: Sequence[Any] | None) -> bool:
-        """Padding or augmentation that the first batch did not show. Rows keep their ids."""
+        """Replace the stored rows with rows read by index. Returns whether that was possible.
+
+        A later batch may show padding or augmentation that the first did not. Rows keep their ids.
+        """
         table, reader = self.rows, self.source.reader
-        placed = len(set(table.at_index.values())) == len(table)
-        if not all(self._ranks.gather(bool(reader and indices and placed))):
+        every_row_has_index = len(set(table.at_index.values())) == len(table)
+        if not all(self._ranks.gather(bool(reader and indices and every_row_has_index))):
             return False
         assert reader is not None
         assert indices is not None
         with RandomState(self._device, reader.generators):
-            plain = is_plain(batch, indices, reader, self._device)
-            if plain and not (
-                reader.draws(indices, self._device, False) or _rebuilds(batch, indices, reader)
-            ):
+            findings = examine(batch, indices, reader, self._device)
+            reader.edited = findings.edited
+            if findings.is_plain and not self._reader_explains(batch, indices, reader):
                 self._notices.warn(
                     "edited",
                     "Something other than the data set, collate_fn and the module's batch hooks "
@@ -141,14 +171,27 @@ class Intake:
                     "that change, so the estimate describes a run without it. Move it into "
                     "on_after_batch_transfer.",
                 )
-        self.rows = self._indexed(batch, indices, reader)
-        self.rows.adopt(table.keys, table.at_index)
-        self.rows.largest_batch = table.largest_batch
+        rows = self._start_indexed_rows(batch, indices, reader)
+        rows.adopt(table.keys, table.at_index)
+        rows.largest_batch = table.largest_batch
         self._budget.release(by_content.MEMORY)
         return True
 
+    def _reader_explains(self, batch: Any, indices: Sequence[Any], reader: Reader) -> bool:
+        """Whether the reader can have made this plain batch: it is random, or gives these rows."""
+        if reader.draws(indices, self._device, evaluate=False):
+            return True
+        layout = Layout(batch)
+        return row_keys(layout.split(batch)) == row_keys(layout.split(reader.batch(indices)))
 
-def _rebuilds(batch: Any, indices: Sequence[Any], reader: Any) -> bool:
-    """Whether a plain batch is what reading its items again gives."""
-    layout = Layout(batch)
-    return row_keys(layout.split(batch)) == row_keys(layout.split(reader.batch(indices)))
+
+def _counted_in_rows(source: Source, size: int, indices: Sequence[Any] | None) -> Source:
+    """The source, corrected if a batch of ``size`` rows shows that an item is several rows.
+
+    The data set's length then does not count rows, and each item is a ready-made batch.
+    """
+    exceeds_batch_size = source.batch_rows and size > source.batch_rows
+    differs_from_indices = indices and size != len(indices)
+    if exceeds_batch_size or differs_from_indices:
+        return replace(source, rows=None, ready_made=True)
+    return source

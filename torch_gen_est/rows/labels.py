@@ -1,4 +1,4 @@
-"""Group labels as keys: equal labels get equal keys, in every process."""
+"""Turning group labels into keys, so that equal labels get equal keys in every process."""
 
 import re
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.rows.hashing import object_key
 
+# The default repr of an object holds its address, which differs between processes.
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
 
 
@@ -16,18 +17,22 @@ def label_keys(labels: Any) -> list[int]:
     2
     """
     values = labels.tolist() if hasattr(labels, "tolist") else labels
-    if isinstance(values, int | float | str):  # One row's label, squeezed.
+    if isinstance(values, int | float | str):  # The user has squeezed a single row's label.
         values = [values]
-    return [object_key(_plain(value)) for value in values]
+    return [object_key(_canonical(value)) for value in values]
 
 
-def _plain(label: Any) -> Any:
-    """The label in a form whose ``repr`` says what it equals."""
+def _canonical(label: Any) -> Any:
+    """The label in a form such that equal labels have the same ``repr``, which is what is hashed.
+
+    Missing labels are refused, and so are objects whose ``repr`` is only their address.
+    """
     if hasattr(label, "tolist"):
         label = label.tolist()
     if isinstance(label, list | tuple):
-        return tuple(map(_plain, label))
-    if label is None or (label == label) is not True:  # NaN, and pandas' NA and NaT.
+        return tuple(map(_canonical, label))
+    equals_itself = (label == label) is True  # NaN does not, and nor do pandas' NA and NaT.
+    if label is None or not equals_itself:
         raise refusal(
             f"groups= has a missing label ({label!r})",
             "give each row without a group a label of its own, or all of them a common one",

@@ -1,5 +1,6 @@
 """What the two ways of knowing a row, by its content and by its index, have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,18 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.rows.batches import Layout
 
 Ids = TypeVar("Ids", Tensor, range)
 
 
 def as_ids(values: Any) -> Tensor:
-    """Several times as fast as ``torch.tensor``, and on the CPU whatever the default device."""
+    """Whole numbers as an int64 tensor on the CPU, whatever the default device is.
+
+    Going through NumPy is several times as fast as ``torch.tensor``.
+    """
     return torch.from_numpy(np.array(values, dtype=np.int64))
 
 
 def at_least_two(ids: Tensor | range) -> Tensor | range:
-    """The user's ``squeeze()`` may never have met a single row."""
+    """The ids, with a single one doubled: a ``squeeze()`` in the step may break on one row."""
     return as_ids([int(ids[0])] * 2) if len(ids) == 1 else ids
 
 
@@ -28,24 +33,25 @@ class Rows(ABC):
     """The distinct rows that training has used, numbered on arrival, the same on every rank.
 
     Attributes:
-        keys: A hash for each row, which is the same in every run on the same data.
-        layout: The structure that all batches share, if they do.
-        at_index: The row at each index of the data set, as far as training has shown.
+        keys: A hash for each row, by id, which is the same in every run on the same data.
+        layout: The structure that all batches share, or None if they share none.
+        at_index: The id of the row at each index of the data set, as far as training has shown.
         largest_batch: The size of the largest batch: as many rows as memory is known to hold.
         trial_rows: The fewest rows that an experiment uses.
-        fixed: The only batch size that the step takes, if it insists on one.
-        stored: Whether building a batch runs none of the user's code.
+        fixed: The only batch size that the step takes, or 0 if it takes any.
+        stored: Whether rows are kept in memory, so that building a batch runs no user code.
         one_row_batches: Whether a batch can hold one row only.
     """
 
-    stored = one_row_batches = False
+    stored = False
+    one_row_batches = False
 
     def __init__(self, layout: Layout | None) -> None:
         self.keys: list[int] = []
         self.layout = layout
         self.at_index: dict[Any, int] = {}
         self.largest_batch = 1
-        self.trial_rows = 37
+        self.trial_rows = limits.TRIAL_ROWS
         self.fixed = 0
 
     def __len__(self) -> int:
@@ -57,7 +63,10 @@ class Rows(ABC):
 
     @abstractmethod
     def refill(self, keys: list[int]) -> int:
-        """Find an earlier run's rows in the data set. Returns how many were found."""
+        """Find an earlier run's rows in the data set, and return how many were found.
+
+        Only if all are found do they become this run's rows, with their earlier ids.
+        """
 
     @abstractmethod
     def lookup(self, batch: Any) -> Tensor:
@@ -69,37 +78,49 @@ class Rows(ABC):
 
     @abstractmethod
     def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
-        """Some rows, as the training step would have got them."""
+        """A batch of some rows, as the training step would have got it.
+
+        With ``evaluate`` the batch is for scoring, and hooks prepare it in evaluation mode.
+        """
 
     @abstractmethod
     def stacked(self, ids: Tensor, evaluate: bool = False) -> list[Tensor]:
-        """The layout's fields for (k, n) ids: k batches, one behind the other."""
+        """The layout's fields for k batches of n rows: ``ids`` is (k, n), a field (k, n, ...)."""
 
     @contextmanager
     def sharing(self) -> Iterator[None]:
-        """Inside, a row is read once for all the batches that hold it."""
+        """A context in which each row is read only once, however many batches hold it."""
         yield
 
     def move(self, device: torch.device) -> None:  # noqa: B027
         """Keep whatever is stored on this device."""
 
     def filled(self, ids: list[int]) -> list[int]:
-        """Repeats rows up to the size that the step needs. Its ``squeeze()`` may need two."""
+        """The ids, repeated if they are fewer than the step needs.
+
+        A step needs its fixed batch size if it has one, and else two rows (see ``at_least_two``).
+        """
         least = 1 if self.one_row_batches else max(self.fixed, 2)
-        return (ids * least)[:least] if 0 < len(ids) < least else ids
+        if 0 < len(ids) < least:
+            return (ids * least)[:least]
+        return ids
 
     def find(self, keys: Sequence[int]) -> Tensor:
-        ids = dict(zip(self.keys, range(len(self)), strict=True))
+        """The id of the row with each key; -1 for a row that training never used."""
+        ids = {key: row for row, key in enumerate(self.keys)}
         return as_ids([ids.get(key, -1) for key in keys])
 
     def sample(self, count: int) -> Tensor:
-        """Ids of up to ``count`` rows, chosen by key: at random, but whatever the row order."""
+        """The ids of up to ``count`` rows: those with the smallest keys.
+
+        Keys are hashes, so the choice is as good as random, yet does not depend on the rows' order.
+        """
         return as_ids(self.keys).argsort()[:count]
 
     def chunks(self, ids: Ids) -> list[Ids]:
-        """Row ids in pieces of even size, none larger than a batch of the user's."""
+        """Cut row ids into pieces of even size, none larger than a batch of the user's."""
         total = len(ids)
-        count = -(-total // self.largest_batch)
+        count = math.ceil(total / self.largest_batch)
         return [
             ids[index * total // count : (index + 1) * total // count] for index in range(count)
         ]

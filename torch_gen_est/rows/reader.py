@@ -25,15 +25,19 @@ READING = UsersCode(
 
 @dataclass
 class Reader:
-    """Call its methods only where random draws leave no trace.
+    """Builds the batch of any items of the data set, as the loader and the training loop would.
+
+    The user's code may draw random numbers, so call ``batch`` only where the state of the
+    generators is restored afterwards.
 
     Attributes:
         collate: The loader's ``collate_fn``.
         deliver: ``deliver(batch, evaluate, edited)`` does what the training loop does to a batch
-            between the loader and the step; with ``edited``, also what its last hook does.
+            between the loader and the step; with ``edited``, also what its last hook does
+            (in Lightning, ``on_train_batch_start``).
         form: What ``collate`` is given: a list of ``"items"``, one ``"item"``, or the data set's
             answer to a ``"list"`` of indices.
-        edited: Whether that last hook has been seen to matter.
+        edited: Whether that last hook may change batches, and so has to be run on ours too.
     """
 
     dataset: Any
@@ -44,65 +48,99 @@ class Reader:
 
     @cached_property
     def generators(self) -> list[Any]:
+        """The random generators that the data set and ``collate`` hold of their own."""
         return generators_near([self.dataset, self.collate])
 
     def batch(
         self, indices: Sequence[Any], evaluate: bool = False, fetched: dict[Any, Any] | None = None
     ) -> Any:
-        """As the step would get these items. ``fetched`` keeps items for the next call."""
+        """The batch of these items, as the step would get it.
+
+        Args:
+            fetched: A cache of items by index, which is used and added to.
+        """
         with self.untouched(), READING:
-            batch = clone(self.collate(self._fetch(indices, {} if fetched is None else fetched)))
+            items = self._fetch(indices, {} if fetched is None else fetched)
+            # The hooks may change the batch in place, and it may share memory with the data set.
+            batch = clone(self.collate(items))
             return self.deliver(batch, evaluate, self.edited)
 
     def draws(self, indices: Sequence[Any], device: torch.device, evaluate: bool = True) -> bool:
         """Whether building this batch takes random numbers, even if they seldom matter."""
-        with (state := RandomState(device, self.generators)):
+        state = RandomState(device, self.generators)
+        with state:
             self.batch(indices, evaluate)
             return state.has_moved() or state.others_have_moved()
 
     def keys(self, indices: Sequence[Any]) -> list[int]:
-        """Equal items get equal keys, even under random augmentation, if that can be seeded."""
+        """A key for each item, such that equal items get equal keys.
 
-        def key(index: Any) -> int | None:
-            reseed(0, CPU, self.generators)
-            with READING:
-                item = self.dataset[[index] if self.form == "list" else index]
-            return item_key(item)
-
+        Each item is read twice under one seed, which pins down any augmentation that can be
+        seeded. If the readings differ or cannot be hashed, the key is made from the index.
+        """
+        keys = []
         with RandomState(CPU, self.generators), self.untouched():
-            pairs = [(index, key(index), key(index)) for index in indices]
-        return [
-            first if first is not None and first == second else object_key(("index", index))
-            for index, first, second in pairs
-        ]
-
-    def _fetch(self, indices: Sequence[Any], fetched: dict[Any, Any]) -> Any:
-        if self.form != "items":
-            return self.dataset[list(indices) if self.form == "list" else indices[0]]
-        if new := [index for index in dict.fromkeys(indices) if index not in fetched]:
-            many = getattr(self.dataset, "__getitems__", None)
-            items = many(new) if many else [self.dataset[index] for index in new]
-            if many and not (isinstance(items, list) and len(items) == len(new)):
-                return many(list(indices))  # The data set builds the batch itself.
-            fetched.update(zip(new, items, strict=True))
-        items = [fetched[index] for index in indices]
-        return [copy.copy(item) if isinstance(item, dict | list) else item for item in items]
+            for index in indices:
+                first = self._seeded_key(index)
+                second = self._seeded_key(index)
+                if first is not None and first == second:
+                    keys.append(first)
+                else:
+                    keys.append(object_key(("index", index)))
+        return keys
 
     @contextmanager
     def untouched(self) -> Iterator[None]:
-        """Counters, and files that are opened on first use, are put back as they were."""
-        owners = [self.dataset, self.collate]
-        for owner in owners:  # Subsets and concatenations hold further data sets.
-            inner = getattr(owner, "__dict__", {})
-            parts = [inner.get("dataset"), inner.get("transform"), *inner.get("datasets", ())]
-            owners += [part for part in parts if isinstance(part, Dataset) or callable(part)]
-        before = [
-            (own, dict(own)) for o in owners if type(own := getattr(o, "__dict__", 0)) is dict
-        ]
+        """A context that puts back the attributes of the data set, its parts and ``collate``.
+
+        Reading may advance a counter or open a file on first use, which the loader must not see.
+        """
+        namespaces = [getattr(owner, "__dict__", None) for owner in self._owners()]
+        # The namespace of a class is not a dict, and cannot be written to.
+        saved = [(space, dict(space)) for space in namespaces if type(space) is dict]
         try:
             yield
         finally:
-            for own, values in before:
-                own.update(values)
-                for name in own.keys() - values.keys():
-                    del own[name]
+            for space, values in saved:
+                space.update(values)
+                for name in space.keys() - values.keys():
+                    del space[name]
+
+    def _owners(self) -> list[Any]:
+        """The data set and ``collate``, with the data sets and transforms that they hold."""
+        owners = []
+        pending = [self.dataset, self.collate]
+        while pending:
+            owner = pending.pop(0)
+            owners.append(owner)
+            held = getattr(owner, "__dict__", {})
+            parts = [held.get("dataset"), held.get("transform"), *held.get("datasets", ())]
+            pending += [part for part in parts if isinstance(part, Dataset) or callable(part)]
+        return owners
+
+    def _seeded_key(self, index: Any) -> int | None:
+        """The hash of one item as it is read under seed 0, or None if it cannot be hashed."""
+        reseed(0, CPU, self.generators)
+        with READING:
+            item = self.dataset[[index] if self.form == "list" else index]
+        return item_key(item)
+
+    def _fetch(self, indices: Sequence[Any], fetched: dict[Any, Any]) -> Any:
+        """What the loader would pass to ``collate``. Items in ``fetched`` are not read again."""
+        if self.form == "list":
+            return self.dataset[list(indices)]
+        if self.form == "item":
+            return self.dataset[indices[0]]
+        new = [index for index in dict.fromkeys(indices) if index not in fetched]
+        if new:
+            get_items = getattr(self.dataset, "__getitems__", None)
+            if get_items:
+                items = get_items(new)
+                if not (isinstance(items, list) and len(items) == len(new)):
+                    return get_items(list(indices))  # The data set builds the batch itself.
+            else:
+                items = [self.dataset[index] for index in new]
+            fetched.update(zip(new, items, strict=True))
+        items = [fetched[index] for index in indices]
+        # A collate_fn may pop from its items, and the cached ones have to stay whole.
+        return [copy.copy(item) if isinstance(item, dict | list) else item for item in items]

@@ -10,10 +10,10 @@ from torch_gen_est.rows.reader import Reader
 
 @dataclass(frozen=True)
 class Source:
-    """Everything here is optional: a plain loop provides none of it.
+    """Describes the loader and its data set. All is optional, as a plain loop provides none of it.
 
     Attributes:
-        rows: Size of the data set.
+        rows: The number of rows in the data set.
         batch_rows: The most items of the data set in one batch.
         steps: How many optimizer steps are planned.
         resampled: Whether a sampler may draw one row several times in an epoch.
@@ -23,8 +23,9 @@ class Source:
         reader: Builds the batch of any items, if the data set can be indexed.
         ready_made: Whether the data come as whole batches, each of which may mean something.
         dealt: Whether a distributed sampler deals the data set out to the ranks.
-        loaders: How many ranks load rows on their own: from one data set or from one each, which
-            cannot be told without reading them. ``rows`` is then the size of the largest.
+        loaders: How many ranks load rows on their own, or 1 if one data set is dealt out. Such
+            ranks may all read the same data set or each its own, which cannot be told without
+            reading them. ``rows`` is then the size of the largest.
     """
 
     rows: int | None = None
@@ -45,8 +46,9 @@ class Source:
         return None if self.rows is None else self.rows * self.loaders
 
     def pooled(self, ranks: Ranks) -> "Source":
-        """With sizes that all ranks agree on. Every rank must call it."""
+        """This source, with ``rows`` and ``loaders`` agreed among the ranks. All must call it."""
         sizes, dealt = zip(*ranks.gather((self.rows, self.dealt)), strict=True)
         if all(dealt) and len(set(sizes)) == 1:
             return self
-        return replace(self, rows=None if None in sizes else max(sizes), loaders=ranks.size)
+        largest = None if None in sizes else max(sizes)
+        return replace(self, rows=largest, loaders=ranks.size)
