@@ -10,29 +10,59 @@ from torch.overrides import TorchFunctionMode
 
 from torch_gen_est.base.devices import is_low_precision
 
-_FAINT = 1e-3  # Of the whole gradient. A smaller part, as of a bias before a norm, is rounding.
+# The stacked loss, and each stacked gradient, may miss that of a copy on its own by this share of
+# its length. Batched kernels round differently, and a gradient's terms cancel more than a loss's.
+_LOSS_TOLERANCE = 1e-4
+_GRADIENT_TOLERANCE = 1e-2
+# The same two in low precision.
+_LOW_PRECISION_LOSS_TOLERANCE = 0.05
+_LOW_PRECISION_GRADIENT_TOLERANCE = 0.2
+# A parameter's gradient counts as at least this share of the whole gradient. A smaller one, such as
+# that of a bias before a normalisation, is only rounding, and would never agree with itself.
+_FAINT_GRADIENT = 1e-3
 
 
 class PaddingFix(TorchFunctionMode):
-    """Under ``vmap`` an embedding's padding row stays fixed in the first copy only."""
+    """Keeps every copy's gradient away from the padding row of an embedding.
+
+    Under ``vmap``, torch honours ``padding_idx`` in the first copy only. So this mode looks the
+    indices up without it, and detaches the vectors that came from the padding row.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func is not F.embedding or (padding := kwargs.get("padding_idx")) is None:
+        if func is not F.embedding or kwargs.get("padding_idx") is None:
             return func(*args, **kwargs)
-        found = func(*args, **(kwargs | {"padding_idx": None}))
-        return torch.where((args[0] == padding % len(args[1]))[..., None], found.detach(), found)
+        vectors = func(*args, **(kwargs | {"padding_idx": None}))
+        indices, table = args[:2]
+        padding_row = kwargs["padding_idx"] % len(table)  # The index may be negative.
+        return torch.where((indices == padding_row)[..., None], vectors.detach(), vectors)
 
 
 def agree(stacked: Sequence[Tensor | None], alone: Sequence[Tensor | None]) -> bool:
-    """Compares one copy's loss and gradients. What is not finite must be so in both."""
-    pairs = [(a, b) for a, b in zip(stacked, alone, strict=True) if a is not None or b is not None]
-    if any(a is None or b is None for a, b in pairs):
-        return False
-    known = [[t.nan_to_num(0.0, 0.0, 0.0) for t in pair if t is not None] for pair in pairs]
-    norms = torch.stack([torch.stack([(a - b).norm(), b.norm()]).float() for a, b in known])
-    (misses, sizes), coarse = norms.cpu().T, is_low_precision(known[0][0])
-    shares = torch.full_like(sizes, 0.2 if coarse else 1e-2)
-    shares[0] = 0.05 if coarse else 1e-4
-    sizes[1:] = sizes[1:].clamp(min=_FAINT * float(sizes[1:].norm()))
-    return bool((misses <= shares * sizes).all())
+    """Whether one copy's results under ``vmap`` equal those of its own run, but for rounding.
+
+    Each sequence holds the loss, and then each parameter's gradient or None. An entry that is not
+    finite is compared as zero, so two runs that diverge alike agree.
+    """
+    pairs = []
+    for ours, reference in zip(stacked, alone, strict=True):
+        if ours is None and reference is None:
+            continue
+        if ours is None or reference is None:
+            return False
+        pairs.append((ours.nan_to_num(0.0, 0.0, 0.0), reference.nan_to_num(0.0, 0.0, 0.0)))
+
+    # All norms go to the CPU together, so that a GPU is waited for only once.
+    norms = [torch.stack([(ours - ref).norm(), ref.norm()]).float() for ours, ref in pairs]
+    misses, lengths = torch.stack(norms).cpu().T
+    lengths[1:] = lengths[1:].clamp(min=_FAINT_GRADIENT * float(lengths[1:].norm()))
+
+    stacked_loss = pairs[0][0]
+    if is_low_precision(stacked_loss):
+        tolerances = torch.full_like(lengths, _LOW_PRECISION_GRADIENT_TOLERANCE)
+        tolerances[0] = _LOW_PRECISION_LOSS_TOLERANCE
+    else:
+        tolerances = torch.full_like(lengths, _GRADIENT_TOLERANCE)
+        tolerances[0] = _LOSS_TOLERANCE
+    return bool((misses <= tolerances * lengths).all())
