@@ -1,6 +1,8 @@
-"""Telling the calls in a training step apart by where they are made.
+"""Telling the calls in a training step apart by the lines of code that make them.
 
-Counting them would not do: a step may make an extra call now and then, to log something.
+A step may call one function or layer several times, and only one of the calls feeds its loss.
+Counting the calls would not find that one again, as a step may make an extra call now and then, to
+log something.
 """
 
 import inspect
@@ -14,16 +16,29 @@ from torch import Tensor
 
 from torch_gen_est.replica.model_copy import ModelCopy
 
+# A visitor takes a prediction and its target, and returns the prediction that the step uses.
 Visitor = Callable[[Tensor, Tensor], Tensor]
-_STEP = ModelCopy.loss.__code__
-_PLUMBING = ("torch.", "torch_gen_est.")  # Their path to a call depends on which hooks are set.
+
+# This function runs the step, so the frames outside it are no part of a site.
+_STEP_RUNNER = ModelCopy.loss.__code__
+# Nor are the frames of these packages, which differ with the hooks that are set.
+_SKIPPED_PACKAGES = ("torch.", "torch_gen_est.")
 
 
 class Site(NamedTuple):
-    """The lines that led to a call, innermost first, and how many calls they had made before."""
+    """Where in a step a call is made.
+
+    Attributes:
+        lines: The code and line number of each frame that led to the call, innermost first.
+        ordinal: How many calls the same lines had made before in this run, as in a loop.
+    """
 
     lines: tuple[tuple[CodeType, int], ...]
     ordinal: int
+
+    def differs_only_in_callers(self, other: "Site") -> bool:
+        """Whether both have the same innermost line and the same ordinal."""
+        return self.lines[:1] == other.lines[:1] and self.ordinal == other.ordinal
 
 
 class Sites:
@@ -34,10 +49,11 @@ class Sites:
         self._counts: Counter[object] = Counter()
 
     def here(self) -> Site:
-        """The site of the call that is under way."""
-        found, frame = [], inspect.currentframe()
-        while frame and frame.f_code is not _STEP:
-            if not frame.f_globals.get("__name__", "").startswith(_PLUMBING):
+        """Note the call that is under way, and return its site. Ask only once for each call."""
+        found = []
+        frame = inspect.currentframe()
+        while frame and frame.f_code is not _STEP_RUNNER:
+            if not frame.f_globals.get("__name__", "").startswith(_SKIPPED_PACKAGES):
                 found.append((frame.f_code, frame.f_lineno))
             frame = frame.f_back
         lines = tuple(found)
@@ -49,12 +65,16 @@ class Sites:
 
 @dataclass(frozen=True)
 class Place:
-    """One call to a function or a layer, as a survey found it.
+    """One call to a function or a layer, with what is needed to find it in later runs.
+
+    A survey, which is one watched run of the step, makes these. See ``taps.Survey``.
 
     Attributes:
-        shape: Of one row of the prediction there.
+        site: Where the call was made.
+        shape: The shape of one row of the prediction there.
         surveyed: The sites of all calls to that function or layer in the survey.
-        substitutes: Each group of equal calls that has been read in its place.
+        substitutes: The sites of each group of equal calls that a :class:`Search` has read instead
+            of this one. A review checks later that they depend on the weights.
     """
 
     site: Site
@@ -63,42 +83,61 @@ class Place:
     substitutes: set[frozenset[Site]] = field(default_factory=set, compare=False)
 
 
-class Search:
-    """Looks for a place in one run of a step.
+class _Operands(NamedTuple):
+    prediction: Tensor
+    target: Tensor
 
-    A step may take another branch than it did in the survey. If it never comes to the place, a new
-    call with the right target stands in for it, provided that there is no choice. That is known
-    only once the step has ended, so such a call can be read but not replaced.
+
+class Search:
+    """Looks for a place in one run of a step, and calls a visitor there.
+
+    A step may take another branch than it did in the survey. If it never comes to the place, a call
+    that the survey did not see is its substitute, provided that it has the right target and that
+    there is no choice between different predictions. That is known only once the step has ended, so
+    a substitute's prediction can be read but not replaced.
     """
 
     def __init__(self, place: Place, visit: Visitor) -> None:
-        self._place, self._visit, self._sites = place, visit, Sites()
+        self._place = place
+        self._visit = visit
+        self._sites = Sites()
         self._found = False
-        self._new: dict[Site, tuple[Tensor, Tensor]] = {}
+        self._new_calls: dict[Site, _Operands] = {}
 
     def see(self, prediction: Any, target: Any) -> Any:
-        """What the step should go on with as ``prediction``."""
-        site, place = self._sites.here(), self._place
+        """Take note of one call, and return the prediction that the step should go on with."""
+        place = self._place
+        site = self._sites.here()
         if site == place.site:
             self._found = True
             return self._visit(prediction, target)
-        tensors = isinstance(prediction, Tensor) and isinstance(target, Tensor)
-        if tensors and site not in place.surveyed and prediction.shape[1:] == place.shape:
-            self._new[site] = prediction.clone(), target.clone()
+        are_tensors = isinstance(prediction, Tensor) and isinstance(target, Tensor)
+        if are_tensors and site not in place.surveyed and prediction.shape[1:] == place.shape:
+            # The rest of the step may change these tensors in place.
+            self._new_calls[site] = _Operands(prediction.clone(), target.clone())
         return prediction
 
     def finish(self, target: Tensor) -> None:
-        """The step has ended. Visit the call that stands in for the place, if one has to."""
+        """Visit a substitute if the step has ended without coming to the place.
+
+        Args:
+            target: The batch's target, which a substitute must have been given.
+        """
         if self._found:
             return
-        calls = {site: call for site, call in self._new.items() if same_values(call[1], target)}
-        lines, ordinal = self._place.site  # A helper that holds the call may have a new caller.
-        sites = [s for s in calls if (s.lines[:1], s.ordinal) == (lines[:1], ordinal)] or [*calls]
-        if sites and all(same_values(calls[sites[0]][0], calls[site][0]) for site in sites[1:]):
+        calls = self._new_calls
+        sites = [site for site, call in calls.items() if same_values(call.target, target)]
+        # The likeliest substitute is the same line of a helper function, with a new caller.
+        same_line = [site for site in sites if site.differs_only_in_callers(self._place.site)]
+        sites = same_line or sites
+        if not sites:
+            return
+        first = calls[sites[0]]
+        if all(same_values(first.prediction, calls[site].prediction) for site in sites[1:]):
             self._place.substitutes.add(frozenset(sites))
-            self._visit(*calls[sites[0]])
+            self._visit(first.prediction, first.target)
 
 
 def same_values(first: Tensor, second: Tensor) -> bool:
-    """Whatever their shapes, and in the first one's precision."""
+    """Whether two tensors have equal entries, whatever their shapes, in the first one's dtype."""
     return first.flatten().equal(second.flatten().to(first))

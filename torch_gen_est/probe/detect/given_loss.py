@@ -1,4 +1,8 @@
-"""Finding the prediction and the target that the user's ``loss=`` is meant for."""
+"""Finding the prediction and the target that the user's ``loss=`` is meant for.
+
+The given loss may be the one that the step minimises, in a form that we cannot recognise. It may
+also be another error altogether, such as the absolute error of a model that is trained on squares.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,6 +14,7 @@ from torch import Tensor
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.probe.detect.verify import (
     MISFITS,
+    OVERWRITES,
     common_factor,
     comparisons,
     has_other_terms,
@@ -20,99 +25,156 @@ from torch_gen_est.probe.detect.verify import (
 from torch_gen_est.probe.experiment import Experiment
 from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_scales
 from torch_gen_est.scoring.objective import Objective
-from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
+from torch_gen_est.scoring.taps import LayerOutput, LayerTap, Survey, Tap
 
 WITHOUT_LOSS = (
     "leave out loss= and metrics=, to estimate what the step returns; for any other error or "
     "metric, log it in validation_step and pass validate=True"
 )
 
+# An entry counts as masked if its slope is zero under all of these shifts of the prediction. They
+# are small and large, and of both signs, since a loss such as the hinge is flat in some places.
+_MASK_SHIFTS = (-30.0, -1.0, 1.0, 30.0)
+# Two logits for a positive label. Read as values, both overshoot it, and the larger is the worse.
+_CERTAIN_LOGIT = 9.0
+_UNSURE_LOGIT = 2.0
 
-def place(
+
+def objective_for(
     experiment: Experiment,
     survey: Survey,
     layers: list[LayerTap],
     function: LossFunction,
-    target: int | None,
+    target_field: int | None,
 ) -> Objective:
-    """Where the function explains the step's gradient; else where the step meets its target."""
-    calls = [call for call, _ in survey.calls] + survey.other_calls
-    taps: list[Tap] = [*layers, *calls, *survey.differences]
+    """Make an objective of the user's ``function``, by finding the tap that it is meant for.
+
+    That is a tap at which the function explains the step. Failing that, it is the one tap at which
+    the step compares a prediction with a target, and the objective is not exact.
+
+    Args:
+        layers: The candidate taps on layer outputs.
+        target_field: The field of the batch that the user's ``target=`` names, if any.
+
+    Raises:
+        UnsupportedSetupError: If no single tap stands out, or the function fails on its operands.
+    """
+    objective = _where_it_explains(experiment, survey, layers, function, target_field)
+    if objective is not None:
+        return objective
+
+    choices = _where_step_compares(experiment, survey, layers, target_field)
+    if len(choices) != 1:
+        layout = experiment.layout
+        keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
+        remedy = WITHOUT_LOSS
+        if target_field is None and keys and layers:
+            remedy = f"set target= to one of {keys}, or {WITHOUT_LOSS}"
+        raise refusal("cannot tell which prediction and which target loss= is meant for", remedy)
+
+    tap = choices[0]
+    try:
+        loss = _as_row_loss(function, *experiment.read(tap))
+    except MISFITS as error:
+        where = tap.describe(experiment.model)
+        remedy = f"make it return one value for each row of those, or {WITHOUT_LOSS}"
+        raise refusal(f"loss= fails on {where} ({error})", remedy) from error
+    return Objective(tap, loss, is_averaged(experiment, tap, loss.scale), exact=False)
+
+
+def is_masked(experiment: Experiment, objective: Objective) -> bool:
+    """Whether the step ignores an entry of the prediction in some rows but not in others.
+
+    The given loss would count those entries, with whatever stands in for their targets.
+    """
+    if objective.loss.scale not in ("value", "logit"):
+        return False  # The shifts below are made for numbers that stand alone and have no bounds.
+    with suppress(*MISFITS):
+        runs = [experiment.trial(objective.tap, partial(_shifted, by)) for by in _MASK_SHIFTS]
+        has_slope = [run.slope != 0 for run in runs if run is not None]
+        if has_slope:
+            counts = torch.stack(has_slope).any(0)  # This has the prediction's shape.
+            counts_in_some_rows_only = counts.any(0) & ~counts.all(0)
+            return bool(counts_in_some_rows_only.any())
+    return False
+
+
+def _where_it_explains(
+    experiment: Experiment,
+    survey: Survey,
+    layers: list[LayerTap],
+    function: LossFunction,
+    target_field: int | None,
+) -> Objective | None:
+    """The objective at the first tap where ``function`` explains the step, if there is one.
+
+    If the step has other error terms too, as with two heads, ``target=`` must say which is meant.
+    """
+    taps: list[Tap] = [*layers, *survey.loss_taps(), *survey.differences]
     for tap in taps:
         with suppress(*MISFITS):
             loss = _as_row_loss(function, *experiment.read(tap))
             factor = common_factor(loss, trials(experiment, tap, loss.scale), experiment.tolerance)
-            if factor and _reads(experiment, tap, target):
-                exact = not has_other_terms(experiment, tap, loss, factor)
-                if exact or target is not None:
-                    return Objective(tap, loss, is_averaged(experiment, tap, loss.scale), exact)
-
-    choices = _compared(experiment, calls, target) or _compared(
-        experiment, survey.differences, target
-    )
-    if not choices and layers:
-        last = [layer for layer in layers if (layer.module, layer.place) == survey.outputs[0]]
-        sides = side_fields(experiment, last[0]) if target is None else [target]
-        choices = [layer for layer in last if layer.target in sides]
-    if len(choices) != 1:
-        layout = experiment.layout
-        keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
-        name = f"set target= to one of {keys}, or " if target is None and keys and layers else ""
-        raise refusal(
-            "cannot tell which prediction and which target loss= is meant for", name + WITHOUT_LOSS
-        )
-    try:
-        loss = _as_row_loss(function, *experiment.read(choices[0]))
-    except MISFITS as error:
-        where = choices[0].describe(experiment.model)
-        remedy = f"make it return one value for each row of those, or {WITHOUT_LOSS}"
-        raise refusal(f"loss= fails on {where} ({error})", remedy) from error
-    return Objective(choices[0], loss, is_averaged(experiment, choices[0], loss.scale), False)
+            if factor is None or not _has_target_from(experiment, tap, target_field):
+                continue
+            exact = not has_other_terms(experiment, tap, loss, factor)
+            if exact or target_field is not None:
+                return Objective(tap, loss, is_averaged(experiment, tap, loss.scale), exact)
+    return None
 
 
-def is_masked(experiment: Experiment, objective: Objective) -> bool:
-    """Whether the step ignores some entries of the prediction, whatever their values."""
-    if objective.loss.scale not in ("value", "logit"):
-        return False
-    with suppress(*MISFITS):
-        shifts = (partial(_shifted, shift) for shift in (-30.0, -1.0, 1.0, 30.0))
-        runs = [experiment.trial(objective.tap, shift) for shift in shifts]
-        felt = torch.stack([run.slope != 0 for run in runs if run]).any(0)
-        return bool((felt.any(0) & ~felt.all(0)).any())
-    return False
+def _where_step_compares(
+    experiment: Experiment, survey: Survey, layers: list[LayerTap], target_field: int | None
+) -> Sequence[Tap]:
+    """The taps at which the step seems to compare a prediction with a target.
+
+    These are its calls to loss functions; or else its subtractions; or else the last layer's
+    output, paired with each field that could be the target.
+    """
+    for candidates in (survey.loss_taps(), survey.differences):
+        compared = comparisons(experiment, candidates)
+        choices = [tap for tap in compared if _has_target_from(experiment, tap, target_field)]
+        if choices:
+            return choices
+    if not layers:
+        return []
+    last = [tap for tap in layers if LayerOutput(tap.module, tap.place) == survey.outputs[0]]
+    fields = side_fields(experiment, last[0]) if target_field is None else [target_field]
+    return [tap for tap in last if tap.target in fields]
 
 
-def _shifted(shift: float, prediction: Tensor, target: Tensor) -> Tensor:
-    return prediction + shift
-
-
-def _compared(experiment: Experiment, taps: Sequence[Tap], target: int | None) -> list[Tap]:
-    return [tap for tap in comparisons(experiment, taps) if _reads(experiment, tap, target)]
-
-
-def _reads(experiment: Experiment, tap: Tap, field: int | None) -> bool:
-    """Whether the tap's target comes from this field of the batch."""
+def _has_target_from(experiment: Experiment, tap: Tap, field: int | None) -> bool:
+    """Whether the tap's target depends on this field of the batch. With no field, any tap does."""
     if field is None:
         return True
-    edits = (torch.zeros_like, torch.ones_like)
-    return not torch.equal(*(experiment.read(tap, {field: edit})[1] for edit in edits))
+    first, second = (experiment.read(tap, {field: overwrite})[1] for overwrite in OVERWRITES)
+    return not torch.equal(first, second)
 
 
 def _as_row_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> RowLoss:
-    """The user's function, with a column and a vector brought to one shape if they broadcast."""
-    if prediction.shape != target.shape and prediction.numel() == target.numel():
-        try:
-            aligned = function(prediction, target).numel() <= target.numel()
-        except MISFITS:
-            aligned = False
-        if not aligned:
-            function = partial(_aligned, function)
-    loss = RowLoss("given loss", function, _scale(function, prediction, target))
-    loss(prediction, target)  # Raises unless there is one value per row.
+    """Make a per-row loss of the user's function. Raise one of ``MISFITS`` if it is none here."""
+    if _needs_reshaping(function, prediction, target):
+        function = partial(_in_shape_of_target, function)
+    loss = RowLoss("given loss", function, _likely_scale(function, prediction, target))
+    loss(prediction, target)  # This raises unless there is one value per row.
     return loss
 
 
-def _scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
+def _needs_reshaping(function: LossFunction, prediction: Tensor, target: Tensor) -> bool:
+    """Whether the function broadcasts, or fails on, equally many entries in different shapes.
+
+    The usual case is a column of predictions and a vector of targets.
+    """
+    if prediction.shape == target.shape or prediction.numel() != target.numel():
+        return False
+    try:
+        return function(prediction, target).numel() > target.numel()
+    except MISFITS:
+        return True
+
+
+def _likely_scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
+    """What the user's function seems to take the prediction's numbers for."""
     scales = possible_scales(prediction, target)
     if prediction.numel() != target.numel():
         return scales[0] if scales else "value"
@@ -120,13 +182,17 @@ def _scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
         return "probability"
     if "logit" not in scales:
         return "value"
-    # For a logit, the more certain of a positive label the better; a value would overshoot.
-    certain, unsure = (
-        function(torch.full_like(prediction, size), torch.ones_like(target)).sum()
-        for size in (9.0, 2.0)
-    )
-    return "logit" if certain < unsure else "value"
+
+    def loss_of_positives(number: float) -> Tensor:
+        return function(torch.full_like(prediction, number), torch.ones_like(target)).sum()
+
+    rewards_certainty = loss_of_positives(_CERTAIN_LOGIT) < loss_of_positives(_UNSURE_LOGIT)
+    return "logit" if rewards_certainty else "value"
 
 
-def _aligned(function: LossFunction, prediction: Tensor, target: Tensor) -> Tensor:
+def _in_shape_of_target(function: LossFunction, prediction: Tensor, target: Tensor) -> Tensor:
     return function(prediction.reshape(target.shape), target)
+
+
+def _shifted(shift: float, prediction: Tensor, target: Tensor) -> Tensor:
+    return prediction + shift

@@ -1,17 +1,20 @@
-"""Working out a training step's per-row loss from how the step behaves."""
+"""Working out a training step's per-row loss from how the step behaves.
+
+Each candidate is a tap and a loss. ``verify.py`` says what it means for one to explain the step.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Cause
-from torch_gen_est.probe.detect.given_loss import place
+from torch_gen_est.probe.detect.given_loss import objective_for
 from torch_gen_est.probe.detect.verify import (
     MISFITS,
     common_factor,
@@ -24,7 +27,13 @@ from torch_gen_est.probe.detect.verify import (
     trials,
 )
 from torch_gen_est.probe.experiment import Edits, Experiment
-from torch_gen_est.scoring.losses import LossFunction, RowLoss, guesses, named, possible_scales
+from torch_gen_est.scoring.losses import (
+    LossFunction,
+    RowLoss,
+    guesses,
+    possible_scales,
+    torch_loss,
+)
 from torch_gen_est.scoring.objective import LossLostError, Objective
 from torch_gen_est.scoring.taps import LayerTap, Survey, Tap
 
@@ -35,94 +44,158 @@ BROADCAST = Cause(
 )
 
 
+class _Match(NamedTuple):
+    """A loss that explains the step at a tap, and the factor that the step multiplies it by."""
+
+    tap: Tap
+    loss: RowLoss
+    factor: float
+
+
 def recognise(
     experiment: Experiment, survey: Survey, loss: LossFunction | None, target: int | str | None
 ) -> Objective | None:
-    """The step's objective, given the user's ``loss=`` and ``target=``, if any."""
-    layout = experiment.layout
-    fields = layout.tensor_fields()[::-1] if target is None else [layout.find(target, "target")]
-    layers = [
-        LayerTap(module, where, layout, field)
-        for module, where in survey.outputs[: limits.LAST_OUTPUTS_TRIED]
-        for field in fields
-    ]
-    if loss is not None:
-        found = place(experiment, survey, layers, loss, None if target is None else fields[0])
-        with suppress(*MISFITS, LossLostError):
-            if not found.exact or holds_on_all_rows(experiment, found):
-                return found
-        return replace(found, exact=False)
-    experiments = experiment, experiment.gently()
-    matches = chain.from_iterable(_matches(each, survey, layers) for each in experiments)
-    with suppress(*MISFITS):
-        for tap, row_loss, factor in matches:
-            found = Objective(tap, row_loss, is_averaged(experiment, tap, row_loss.scale), True)
-            # Parts of a batch that cannot be taken apart could feed other terms unseen.
-            seen = experiment.rows.stored
-            alone = (
-                len(comparisons(experiment, [call for call, _ in survey.calls])) < 2
-                and not has_other_terms(experiment, tap, row_loss, factor)
-                and (seen or is_whole_loss(experiment, tap, row_loss))
-            )
-            holds = alone and keeps_order(experiment, tap) and holds_on_all_rows(experiment, found)
-            return found if holds else None
-    return None
+    """Find the step's objective, or return None if the step must be taken as a black box.
+
+    Args:
+        loss: The user's ``loss=``. With one, this function finds an objective or raises a refusal.
+        target: The user's ``target=``, which names a field of the batch.
+    """
+    target_field = None if target is None else experiment.layout.find(target, "target")
+    layers = _layer_taps(experiment, survey, target_field)
+    if loss is None:
+        return _recognise_own_loss(experiment, survey, layers)
+
+    objective = objective_for(experiment, survey, layers, loss, target_field)
+    with suppress(*MISFITS, LossLostError):
+        if objective.exact and holds_on_all_rows(experiment, objective):
+            return objective
+    return replace(objective, exact=False)
 
 
 def still_holds(experiment: Experiment, objective: Objective, everywhere: bool) -> bool:
-    """Whether an exact objective describes the step on other rows, or on all, or later on."""
-    loss = objective.loss
+    """Whether an exact objective still explains the step, later in training and on other rows.
 
-    def explains(tap: Tap) -> bool:
-        with suppress(*MISFITS):
-            experiments = experiment, experiment.gently()
-            return any(
-                common_factor(loss, trials(p, tap, loss.scale), p.tolerance) for p in experiments
-            )
-        return False
-
-    if explains(objective.tap):
-        with suppress(*MISFITS):
+    Args:
+        everywhere: Check it on all known rows, and not only on the experiment's.
+    """
+    if _explains(experiment, objective.tap, objective.loss):
+        try:
             return not everywhere or holds_on_all_rows(experiment, objective)
+        except MISFITS:
+            return False
+    # The step may have taken another branch, which computes the same loss on another line.
+    survey = experiment.survey()
+    if survey is None:
         return False
-    survey = experiment.survey()  # The step may now compute the same loss on another line.
-    return survey is not None and any(map(explains, objective.tap.successors(survey)))
+    successors = objective.tap.successors(survey)
+    return any(_explains(experiment, tap, objective.loss) for tap in successors)
 
 
-def _matches(
+def _layer_taps(experiment: Experiment, survey: Survey, target_field: int | None) -> list[LayerTap]:
+    """Pair each of the step's last layer outputs with each field that could be the target.
+
+    The last field comes first, as that is where a batch usually has its target.
+    """
+    layout = experiment.layout
+    fields = layout.tensor_fields()[::-1] if target_field is None else [target_field]
+    return [
+        LayerTap(output.module, output.place, layout, field)
+        for output in survey.outputs[: limits.LAST_OUTPUTS_TRIED]
+        for field in fields
+    ]
+
+
+def _recognise_own_loss(
     experiment: Experiment, survey: Survey, layers: list[LayerTap]
-) -> Iterator[tuple[Tap, RowLoss, float]]:
-    """Losses that explain the step, the most literal reading first."""
-    for call, options in survey.calls:
+) -> Objective | None:
+    """Take the first loss that explains the step, provided that it passes every further check."""
+    with suppress(*MISFITS):
+        match = _first_match(experiment, survey, layers)
+        if match is None:
+            return None
+        averaged = is_averaged(experiment, match.tap, match.loss.scale)
+        objective = Objective(match.tap, match.loss, averaged, exact=True)
+        if (
+            _is_only_error_term(experiment, survey, match)
+            and keeps_order(experiment, match.tap)
+            and holds_on_all_rows(experiment, objective)
+        ):
+            return objective
+    return None
+
+
+def _is_only_error_term(experiment: Experiment, survey: Survey, match: _Match) -> bool:
+    """Whether the rest of the step's loss is at most a penalty, and no second error."""
+    if len(comparisons(experiment, [call.tap for call in survey.calls])) > 1:
+        return False
+    if has_other_terms(experiment, match.tap, match.loss, match.factor):
+        return False
+    # Unless the rows are stored, a batch may have parts that we cannot edit. Those could feed
+    # another term unseen, so no remainder at all is allowed.
+    return experiment.rows.stored or is_whole_loss(experiment, match.tap, match.loss)
+
+
+def _explains(experiment: Experiment, tap: Tap, loss: RowLoss) -> bool:
+    """Whether ``loss`` explains the step at ``tap``, with large errors or else with small ones."""
+    with suppress(*MISFITS):
+        for attempt in (experiment, experiment.gently()):
+            runs = trials(attempt, tap, loss.scale)
+            if common_factor(loss, runs, attempt.tolerance) is not None:
+                return True
+    return False
+
+
+def _first_match(experiment: Experiment, survey: Survey, layers: list[LayerTap]) -> _Match | None:
+    """The first loss that explains the step, with large errors or else with small ones."""
+    for attempt in (experiment, experiment.gently()):
+        match = next(_matches(attempt, survey, layers), None)
+        if match is not None:
+            return match
+    return None
+
+
+def _matches(experiment: Experiment, survey: Survey, layers: list[LayerTap]) -> Iterator[_Match]:
+    """The losses that explain the step, the most literal reading of its code first."""
+    # The step may call a loss function that we know.
+    for call in survey.calls:
         with suppress(*MISFITS):
-            loss = named(call.function, **options)
-            if factor := common_factor(
-                loss, trials(experiment, call, loss.scale), experiment.tolerance
-            ):
-                yield call, loss, factor
+            loss = torch_loss(call.tap.function, **call.options)
+            runs = trials(experiment, call.tap, loss.scale)
+            factor = common_factor(loss, runs, experiment.tolerance)
+            if factor is not None:
+                yield _Match(call.tap, loss, factor)
+
+    # It may compute its loss by hand, from a layer's output or from a difference.
     taps: list[Tap] = [*layers, *survey.differences]
     for tap in taps:
         with suppress(*MISFITS):
-            yield from _guessed(experiment, tap, {})
-    for layer in layers:  # Class weights show only if every class is present.
+            yield from _guessed_matches(experiment, tap, edits={})
+
+    # It may weigh the classes by hand. That can be fitted only to labels that have every class.
+    for layer in layers:
         with suppress(*MISFITS):
             prediction, target = experiment.read(layer)
             if prediction.ndim == 2 and not target.is_floating_point():
-                edits: Edits = {layer.target: partial(_cycle, prediction.shape[1])}
-                yield from _guessed(experiment, layer, edits)
+                edits: Edits = {layer.target: partial(_every_class_in_turn, prediction.shape[1])}
+                yield from _guessed_matches(experiment, layer, edits)
 
 
-def _guessed(
-    experiment: Experiment, tap: Tap, edits: Edits
-) -> Iterator[tuple[Tap, RowLoss, float]]:
-    for scale in possible_scales(*experiment.read(tap, edits)):
+def _guessed_matches(experiment: Experiment, tap: Tap, edits: Edits) -> Iterator[_Match]:
+    """The guesses at a hand-written loss that explain the step at ``tap``."""
+    prediction, target = experiment.read(tap, edits)
+    for scale in possible_scales(prediction, target):
         with suppress(*MISFITS):
             runs = trials(experiment, tap, scale, edits)
-            for run in runs[:1]:
-                for loss in guesses(scale, run.prediction, run.target, run.slope):
-                    if factor := common_factor(loss, runs, experiment.tolerance):
-                        yield tap, loss, factor
+            if not runs:
+                continue
+            first = runs[0]
+            for loss in guesses(scale, first.prediction, first.target, first.slope):
+                factor = common_factor(loss, runs, experiment.tolerance)
+                if factor is not None:
+                    yield _Match(tap, loss, factor)
 
 
-def _cycle(classes: int, labels: Tensor) -> Tensor:
+def _every_class_in_turn(classes: int, labels: Tensor) -> Tensor:
+    """Labels of the same shape and dtype that count 0, 1, ..., ``classes - 1`` over and over."""
     return (torch.arange(labels.numel()) % classes).reshape(labels.shape).to(labels)
