@@ -11,7 +11,7 @@ import torch
 from benchmarks import tables, tasks
 from benchmarks.runs import Supervised, Truth, loader, train
 from torch_gen_est import GeneralizationEstimator, UnsupportedSetupError
-from torch_gen_est.engine.options import Method
+from torch_gen_est.engine.options import MethodName
 
 
 def measure(task: tasks.Task) -> tasks.Figures:
@@ -24,7 +24,7 @@ def measure(task: tasks.Task) -> tasks.Figures:
     return figures
 
 
-def fit(task: tasks.Task, method: Method) -> dict[str, float]:
+def fit(task: tasks.Task, method: MethodName) -> dict[str, float]:
     estimator = GeneralizationEstimator(method, restore_best=True)
     truth, data = Truth(task.x_test, task.y_test), loader(task.x, task.y, task.batch, task.seed)
     module = Supervised(task.net, task.optimizer, task.loss)

@@ -1,4 +1,4 @@
-"""Folders import one way, and only the callback's knows Lightning."""
+"""Folders import one way, the mathematics and the copies stand apart, and one knows Lightning."""
 
 import ast
 
@@ -7,8 +7,8 @@ import pytest
 from tests.support import ROOT
 
 PACKAGE = ROOT / "torch_gen_est"
-ORDER = ["base", "metric", "rows", "training", "scoring", "methods", "ensemble", "engine"]
-ORDER += ["plot", "tracker", "callback"]
+ORDER = ["base", "algorithms", "metric", "tape", "rows", "replica", "scoring", "method", "folds"]
+ORDER += ["watch", "probe", "onsager", "ensemble", "engine", "plot", "tracker", "callback"]
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
@@ -26,12 +26,22 @@ def offenders(is_wrong):
 
 
 def upward(own, name):
+    """As ``folds`` comes before ``watch``, this also keeps the copies from the live model."""
     allowed = ["base", "theory"] if own[0] == "theory" else ORDER[: ORDER.index(own[0]) + 1]
     return name[0] == "torch_gen_est" and name[1] not in allowed
 
 
 def across_methods(own, name):
-    return own[0] == "methods" and {*own[1:2], *name[2:3]} == {"folds", "onsager"}
+    return own[0] == "onsager" and name[:2] == ["torch_gen_est", "folds"]
+
+
+def more_than_tensors_in_the_mathematics(own, name):
+    if own[0] != "algorithms":
+        return False
+    if name[0] == "torch_gen_est":
+        return name[1] != "algorithms" and name[1:3] != ["base", "devices"]
+    functions = name[:3] in (["torch", "nn", "functional"], ["torch", "nn", "utils"])
+    return name[0] == "torch" and name[1:2] in (["nn"], ["optim"], ["utils"]) and not functions
 
 
 def lightning_outside_the_callback(own, name):
@@ -44,7 +54,23 @@ def private_outside_its_file(own, name):
 
 
 @pytest.mark.parametrize(
-    "rule", [upward, across_methods, lightning_outside_the_callback, private_outside_its_file]
+    "rule",
+    [
+        upward,
+        across_methods,
+        more_than_tensors_in_the_mathematics,
+        lightning_outside_the_callback,
+        private_outside_its_file,
+    ],
 )
 def test_no_import_is(rule):
     assert not offenders(rule)
+
+
+def test_no_two_classes_or_public_functions_of_the_core_share_a_name():
+    homes = {}
+    for path in (path for path in FILES if "theory" not in path.parts):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name[0] != "_":
+                homes.setdefault(node.name, []).append(path.name)
+    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}

@@ -10,19 +10,24 @@ from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import START_OVER, UnsupportedSetupError, warn
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.engine import ensembles
 from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.history import History
-from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
+from torch_gen_est.engine.options import (
+    DEFAULT_MEMORY,
+    MethodName,
+    Metrics,
+    check_choice,
+    make_options,
+)
+from torch_gen_est.engine.out_of_sample import OutOfSample
 from torch_gen_est.engine.provenance import Provenance, shared_ledger
-from torch_gen_est.engine.results import OutOfSample
+from torch_gen_est.engine.results import Result
 from torch_gen_est.engine.scoring import Estimate, new_metric
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.replica.optimizers import averages
-from torch_gen_est.replica.step import TrainingStep
-from torch_gen_est.rows.source import Source
+from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.scoring.losses import LossFunction
+from torch_gen_est.watch.live import LiveRun
 
 
 class Tracker:
@@ -60,7 +65,7 @@ class Tracker:
         model: nn.Module,
         optimizer: Optimizer,
         step: Callable[[Any, Any], Tensor],
-        method: Method = "auto",
+        method: MethodName = "auto",
         *,
         clip: Callable[[Any], object] | None = None,
         folds: int = 5,
@@ -74,19 +79,29 @@ class Tracker:
         ensemble: bool | Callable[[Any], Any] = False,
         restore_best: bool = False,
     ) -> None:
-        sizes = max_memory, blocks, tracked_rows
-        options = make_options(method, folds, loss, target, groups, metrics, *sizes, ensemble)
+        options = make_options(
+            method=method,
+            folds=folds,
+            loss=loss,
+            target=target,
+            groups=groups,
+            metrics=metrics,
+            max_memory=max_memory,
+            blocks=blocks,
+            tracked_rows=tracked_rows,
+            ensemble=ensemble,
+        )
         check_choice("restore_best", restore_best, (False, True))
         self._model, self._optimizer = model, optimizer
-        self._history, self._metric = History(keep_weights=restore_best), new_metric()
-        describe = partial(TrainingStep, model, optimizer, step, clip)
-        self._engine = Engine(describe, Source(), options, Ranks(), self._history, self._metric)
+        history, metric = History(keep_weights=restore_best), new_metric()
+        describe = partial(_describe, model, optimizer, step, clip)
+        self._engine = Engine(describe, options, Ranks(), history, metric)
+        self._result = Result(options, history, metric)
+        self._result.follow(self._engine, describe)
         self._refusal: UnsupportedSetupError | None = None
-        self._restored = False
-        self._parts: Any = None  # Of the ensemble, as the run ended.
         self._provenance = Provenance(model, shared_ledger())
-        self._engine.start.trained_before = self._provenance.trained_before
         if self._provenance.trained_before:
+            self._engine.note_trained_before()
             warn(
                 "These weights were trained before, and the estimate starts anew: it is too low if "
                 "they have seen any of these rows. If so, go on with the earlier Tracker, or "
@@ -96,27 +111,27 @@ class Tracker:
     @property
     def active_method(self) -> str | None:
         """The method in use. ``"auto"`` may change it once, at the end of the first epoch."""
-        return self._engine.method
+        return self._result.method
 
     @property
     def description(self) -> str | None:
         """The method and why, what the estimate means, and how the copies run, once known."""
-        return self._engine.description
+        return self._result.description
 
     @property
     def metric(self) -> GeneralizationError:
         """The torchmetrics metric that computes the errors. ``compute()`` gives the newest."""
-        return self._metric
+        return self._result.metric
 
     @property
     def best_step(self) -> int | None:
         """After how many optimizer steps the estimate was lowest."""
-        return self._history.best.step if self._history.best else None
+        return self._result.best_step
 
     @contextmanager
     def batch(self, batch: Any) -> Iterator[None]:
         """Wrap the forward pass, the backward pass and, if one is due, the optimizer's step."""
-        if self._restored:
+        if self._result.restored:
             raise RuntimeError("restore_best() ended this run: the copies are at its last step.")
         with self._following() as engine:
             engine.arm(self._optimizer)
@@ -124,9 +139,9 @@ class Tracker:
             try:
                 yield
             except BaseException:
-                engine.settle()
+                engine.recover()
                 raise
-            engine.recorder.training.attributes.leave()
+            engine.end_step()
             engine.end_batch()
 
     def end_epoch(self) -> dict[str, float]:
@@ -142,37 +157,32 @@ class Tracker:
     def restore_best(self) -> None:
         """End the run, with the best step's weights in the model. All results then describe it."""
         self._estimate()
-        if self._history.best_weights is None:
+        if self._result.history.best_weights is None:
             raise RuntimeError("No weights were kept. Build the Tracker with restore_best=True.")
-        self._parts = self._engine.state_dict().get("ensemble")
-        if averages(self._optimizer):
-            self._optimizer.eval()  # type: ignore[attr-defined]  # Or a later call would spoil them.
-        self._model.load_state_dict(self._history.best_weights)
-        self._restored = True
+        self._result.end(keep=True)
+        self._result.restore_best(self._model, [self._optimizer])
         self._provenance.note()
 
     def out_of_sample(self, batch: Any) -> OutOfSample:
         """The out-of-sample results of each training row in ``batch``."""
         self._estimate()
-        results = self._engine.results()
-        assert results is not None
-        return results.out_of_sample(self._history, self._restored, batch)
+        return self._result.out_of_sample(batch)
 
     def error_interval(self, coverage: float = 0.95) -> tuple[float, float]:
         """``(low, high)`` for the test error of the model's weights."""
         self._estimate()
-        return self._history.error_interval(self._restored, coverage)
+        return self._result.error_interval(coverage)
 
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module. The estimate describes one model."""
-        ensembles.check_wanted(self._engine.options)
-        self._estimate()
-        parts = self._parts if self._restored else self._engine.state_dict()["ensemble"]
-        return ensembles.build(parts, self._history, self._restored, self._engine.recorder.training)
+        if self._result.options.ensemble:
+            self._estimate()
+        return self._result.ensemble()
 
     def _estimate(self) -> Estimate:
+        """The estimate of the weights that are in the model, made now if it is not yet."""
         with self._following() as engine:
-            estimate = self._history.best if self._restored else engine.estimate()
+            estimate = self._result.history.best if self._result.restored else engine.estimate()
         self._provenance.note()
         if estimate is None:
             raise RuntimeError(
@@ -182,7 +192,7 @@ class Tracker:
 
     @contextmanager
     def _following(self) -> Iterator[Engine]:
-        """One refusal ends the estimate: a step was missed, so later numbers would be wrong."""
+        """Yields the engine. After a refusal it has missed a step, so any later use raises."""
         if self._refusal:
             raise self._refusal
         try:
@@ -191,3 +201,12 @@ class Tracker:
             self._refusal = error
             self._engine.release()
             raise
+
+
+def _describe(
+    model: nn.Module,
+    optimizer: Optimizer,
+    step: Callable[[Any, Any], Tensor],
+    clip: Callable[[Any], object] | None,
+) -> LiveRun:
+    return LiveRun(model, optimizer, StepRunner(model, step, clip))

@@ -25,12 +25,12 @@ def broken(monkeypatch, name):
         "callback.step.loss_of",
         "callback.step.LightningStep.edit_gradients",
         "callback.step.LightningStep.deliver",
-        "engine.engine.cannot_copy",
+        "watch.checks.cannot_copy",
         "engine.scoring.Summary.of_predictions",
         "folds.dealer.Dealer.deal",
         "rows.counts.RowCounts.end_epoch",
-        "training.step.reachable",
-        "training.optimizers.clone_optimizer",
+        "replica.step.reachable",
+        "watch.optimizer.clone_optimizer",
     ],
 )
 def test_our_own_bug_is_called_ours_and_the_remedy_works(monkeypatch, name):

@@ -36,7 +36,7 @@ def looped(monkeypatch):
 
     def call(function):
         with monkeypatch.context() as patch:
-            patch.setattr("torch_gen_est.folds.copies.obstacle", lambda *_: "of the test")
+            patch.setattr("torch_gen_est.folds.method.obstacle", lambda *_: "of the test")
             return function()
 
     return call

@@ -34,7 +34,7 @@ def test_ids_survive_a_loader_that_leaves_its_first_order(later, dtype, indexed)
 @pytest.mark.parametrize("count", [0, 1, 32, 33, 1000])
 def test_chunks_cover_all_rows_within_the_batch_size(count):
     store = RowTable(Layout((X, Y)), Source(), Ranks(), MemoryBudget(10**6))
-    store.most = 32
+    store.largest_batch = 32
     parts = store.chunks(range(count))
     assert [row for part in parts for row in part] == list(range(count))
     assert all(min(count, 16) <= len(part) <= 32 for part in parts)

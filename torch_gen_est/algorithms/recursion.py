@@ -331,7 +331,7 @@ def _average_into(kept: Tensor, freed: Tensor, share: float) -> None:
     freed.zero_()
 
 
-def footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:
+def recursion_footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:
     """Estimate the bytes in use at the peak, when the state is held twice in order to grow it."""
     columns = slots * width
     squares = tracked + MOST_LEVELS + 1  # There is a Y for each tracked row and a P for each level.

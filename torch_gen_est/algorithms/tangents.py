@@ -405,7 +405,7 @@ def operations(rows: int, width: int, outputs: int) -> int:
     return rows**2 * (2 * rows * width + width**2 + 2 * rows * outputs**3) + rows * width**3
 
 
-def footprint(rows: int, width: int, outputs: int, upper: int, itemsize: int) -> int:
+def tangents_footprint(rows: int, width: int, outputs: int, upper: int, itemsize: int) -> int:
     """Estimate the bytes in use at the peak, inside :meth:`Tangents.settle`. ``upper`` is p."""
     shifts_and_kernels = rows**2 * (7 * width + 4 * outputs**2 + 6)
     expansions = 8 * rows * (width**2 + (outputs + 1) * upper)

@@ -6,11 +6,17 @@ A number that only tunes speed, or allows for rounding in one computation, stays
 # When to refuse.
 
 # For this many epochs a refusal costs little training, so it raises. Later it warns instead.
+# The check that the folds are even is made in these epochs too.
 EARLY_EPOCHS = 2
 # A loader with no length counts as an endless stream once an epoch has this many batches.
 LONGEST_UNSIZED_EPOCH = 2000
-# A training error of this many times the first one means that training itself has diverged.
+# If the estimate is not finite, a training error of over this many times the first one means that
+# training itself has diverged.
 DIVERGED_FACTOR = 100.0
+# Weights beyond this size have diverged. Below it, a NaN in the loss has some other cause.
+LARGEST_SOUND_WEIGHT = 1e6
+# After a resume or a review, the loss counts as the same if it differs by at most this share.
+SAME_LOSS_TOLERANCE = 1e-3
 # Two sets of weights whose signs correlate more than this are not independent draws.
 RELATED_WEIGHTS_CORRELATION = 0.5
 
@@ -20,6 +26,8 @@ RELATED_WEIGHTS_CORRELATION = 0.5
 MOST_REACHED_OBJECTS = 10_000
 # A container or buffer with more entries than this holds data or a log, and not settings.
 LARGEST_SETTINGS = 256
+# A callback's container with this many entries holds data, and is not searched for our logged keys.
+TOO_MANY_FOR_MONITORED_KEYS = 64
 # A hook that sets up to this many numbers is taken for a schedule. More numbers can hold what the
 # model has learned of the training rows, which would leak into the copies.
 MOST_SCHEDULED_NUMBERS = 32
@@ -30,14 +38,40 @@ WATCHED_OPTIMIZER_STEPS = 8
 # set, so it is known by its index and not by its content.
 LARGEST_HASHED_ITEM = 1 << 24
 
-# Rows and folds.
+# Whether rows come back, and which of them still train.
 
+# To see whether a batch is random, it is built under this many seeds, because augmentation may
+# skip some batches.
+BATCH_SEEDS_TRIED = 4
+# To see whether its rows are separate, a batch is rebuilt in at most this many pieces, or compared
+# with this many items. Each try runs the user's code, and padding or mixing shows within a few.
+BATCH_PIECES_TRIED = 8
+# The second epoch must bring back at least this share of the rows that chance would bring back.
+LEAST_RETURNED_SHARE = 0.5
+# If chance would bring back no more rows than this, a shortfall can be chance too.
+FEW_EXPECTED_RETURNS = 30
+# Under any sampler, rows not yet seen become rarer, while augmented rows keep coming. Rows count
+# as augmented if more than one in so many of an epoch's rows was new, and the next epoch brings
+# more than this share of that number again, and more than a few.
+VISITS_PER_NEW_ROW = 20
+LASTING_NEW_SHARE = 0.75
+FEW_NEW_ROWS = 8
+# Of n draws with replacement from n rows or more, about 63% or more are distinct. If less than
+# this share is, then the data set itself holds repeats.
+LEAST_DISTINCT_SHARE = 0.5
 # When a larger share of the rows repeats another row, new data probably repeats rows too.
 MANY_REPEATED_ROWS = 0.25
 # Rows can be seen to drop out of training only if this share of them returns in each epoch.
 STEADY_ROWS_SHARE = 0.8
 # The chance that we accept of taking any row for dropped when it was merely not drawn.
 FALSE_DROP_CHANCE = 1e-6
+# If an epoch repeats all rows of the one before, and more than a few rows were absent from that
+# one, then chance did not choose the absent rows. They count as dropped after this many epochs.
+FEW_ABSENT_ROWS = 4
+PATIENCE_FOR_SAME_ROWS = 2
+
+# Dealing rows into folds.
+
 # At most this share of the rows, or one batch if that is more, may wait for a copy's next step.
 # More would make the copy's training differ from the model's.
 LONGEST_WAIT = 0.05
@@ -60,6 +94,12 @@ LAST_OUTPUTS_TRIED = 3
 # loss mostly do so early.
 EARLY_REVIEW_EPOCHS = (4, 16)
 REVIEW_INTERVAL = 32
+# Outputs can be class probabilities, or their logarithms, if they miss a total probability of one
+# by less than this, which allows for half precision.
+PROBABILITY_SUM_TOLERANCE = 0.02
+# With every row taken twice, the summed slope of the step's loss stays as it is under a mean and
+# doubles under a sum. This ratio lies midway.
+LARGEST_GROWTH_OF_A_MEAN = 1.5
 
 # The audit, which repeats the user's step on a copy that holds out nothing.
 
@@ -72,14 +112,41 @@ AUDIT_FAINT_GRADIENT = 1e-2
 UNSTEADY_AUDIT_TOLERANCE = 0.2
 UNSTEADY_AUDIT_FAINT_GRADIENT = 0.5
 
-# Tracing the stacked copies.
+# The stacked copies, and their traces.
 
+# The stacked loss, and each stacked gradient, may miss that of a copy on its own by this share of
+# its length. Batched kernels round differently, and a gradient's terms cancel more than a loss's.
+STACKED_LOSS_TOLERANCE = 1e-4
+STACKED_GRADIENT_TOLERANCE = 1e-2
+# The same two in low precision.
+LOW_PRECISION_STACKED_LOSS_TOLERANCE = 0.05
+LOW_PRECISION_STACKED_GRADIENT_TOLERANCE = 0.2
+# A parameter's gradient counts as at least this share of the whole gradient. A smaller one, such as
+# that of a bias before a normalisation, is only rounding, and would never agree with itself.
+STACKED_FAINT_GRADIENT = 1e-3
 # Recording a trace costs about as much as this many untraced calls. After a few free changes,
 # a step that changes more often than that is not traced.
 CALLS_PER_TRACE = 16
 FREE_TRACE_CHANGES = 4
 # Each batch size needs a trace of its own. With more sizes than this, traces are seldom reused.
 MOST_TRACES = 128
+
+# The ensemble.
+
+# A matrix looks trained if its top singular value is over this many times that of its shuffles.
+TRAINED_SINGULAR_RATIO = 1.1
+# Chance exceeds that ratio only in a matrix with fewer entries than this. Such a matrix must also
+# lie so many standard deviations above the mean of so many shuffles.
+SMALL_MATRIX_ENTRIES = 2**14
+TRAINED_DEVIATIONS = 6.0
+SMALL_MATRIX_SHUFFLES = 40
+# An interval needs a loss that is lowest where the prediction equals the target. To test that, the
+# targets of so many rows are nudged up and down by their standard deviation over this divisor, or
+# by the least nudge if they hardly vary. The loss may fall in at most this share of those rows.
+NUDGED_ROWS = 64
+NUDGES_PER_DEVIATION = 10
+LEAST_NUDGE = 1e-3
+MOST_IMPROVED_BY_NUDGE = 0.1
 
 # The regime of the Onsager correction. These were measured; see docs/how-it-works.md.
 
@@ -109,6 +176,17 @@ MOST_TANGENT_OPERATIONS = 2 * 10**10
 MOST_TANGENT_OPERATIONS_FOR_AUTO = 2 * 10**9
 # Tangents follow this many parameters above the first layer, as each adds a column for every row.
 MOST_UPPER_PARAMETERS = 2048
+# The paper's features have a mean square of 1, and all their dimensions count. Real ones pass for
+# such if their mean square is in this range, and this share of their dimensions is effective.
+LEAST_PAPER_VARIANCE = 0.8
+MOST_PAPER_VARIANCE = 1.25
+LEAST_PAPER_DIMENSION_SHARE = 0.5
+
+# Checking that training is what the Onsager correction assumes.
+
+# A parameter with no entry as large as this lets too little through for an experiment to see, so
+# the experiment gives it random values.
+DORMANT_PARAMETER_SIZE = 1e-3
 # The first layer's input for a row may move by this share of its length. Half precision rounds by
 # less, so more means that the rows are being changed.
 MOST_FEATURE_DRIFT = 0.05
@@ -118,3 +196,6 @@ SGD_UPDATE_TOLERANCE = 0.02
 # than the second number. A kink (ReLU, Huber) or rounding can spoil a single batch.
 LOSS_GRADIENT_TOLERANCE = 0.05
 LOSS_GRADIENT_STRIKES = 3
+# Once the rows' mean squared gradient is below this share of its peak, they are memorised. What is
+# left of the gradient is then mostly rounding, and says nothing against the loss that we assume.
+MEMORISED_GRADIENT_SHARE = 1e-2

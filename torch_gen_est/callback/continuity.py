@@ -4,12 +4,14 @@ Weights that have seen the training rows spoil a new estimate, so a fit that sta
 pick up the state that goes with them.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import START_OVER, refusal
@@ -18,7 +20,13 @@ from torch_gen_est.watch.weights import fingerprint
 
 
 class _Ending(NamedTuple):
-    """Fingerprints of the weights that a fit began with and left, and the state for the latter."""
+    """How a model's last fit ended.
+
+    Attributes:
+        first, left: Fingerprints of the weights that the fit began with, and that it left.
+        matrices: The fingerprint of just the trainable matrices that it left.
+        state: The estimator's state for the weights that it left, if it can be continued.
+    """
 
     first: Tensor
     left: Tensor
@@ -33,7 +41,7 @@ _BEGINNINGS: WeakKeyDictionary[LightningModule, Tensor] = WeakKeyDictionary()
 def remember(module: LightningModule, prefix: str, state: dict[str, Any] | None) -> None:
     """Keep the state that describes the model's weights for as long as the model lives."""
     left = _weights(module)
-    state = state and {**state, "weights": left} if state and "steps" in state else None
+    state = {**state, "weights": left} if state and "steps" in state else None
     ending = _Ending(_BEGINNINGS.get(module, left[:0]), left, _matrices(module), state)
     _ENDINGS.setdefault(module, {})[prefix] = ending
 
@@ -45,9 +53,10 @@ def earlier_state(
     loaded: dict[str, Any] | None,
     trained: bool,
 ) -> tuple[dict[str, Any] | None, bool]:
-    """The state from the checkpoint (``loaded``) or from this model's last fit.
+    """The state to go on from, if there is one, and whether the weights were trained before.
 
-    Without one, also whether the weights were trained before, which ``trained`` may already know.
+    The state is the checkpoint's (``loaded``), or that of this model's last fit. ``trained`` says
+    that the weights are known already to have been trained.
     """
     ending, now = _ENDINGS.get(module, {}).get(prefix), _weights(module)
     if loaded is not None:
@@ -71,14 +80,17 @@ def earlier_state(
     return None, trained
 
 
-def _weights(module: LightningModule, least: int = 0) -> Tensor:
-    ready = [p for p in module.parameters() if not torch.nn.parameter.is_lazy(p)]
-    chosen = [p for p in ready if p.ndim >= least and (p.requires_grad or not least)]
-    return fingerprint(chosen).cpu() if chosen else torch.zeros(0, device="cpu")
+def _weights(module: LightningModule) -> Tensor:
+    return _fingerprint([p for p in module.parameters() if not is_lazy(p)])
 
 
 def _matrices(module: LightningModule) -> Tensor:
-    return _weights(module, least=2)
+    ready = (p for p in module.parameters() if not is_lazy(p))
+    return _fingerprint([p for p in ready if p.ndim >= 2 and p.requires_grad])
+
+
+def _fingerprint(parameters: Sequence[Tensor]) -> Tensor:
+    return fingerprint(parameters).cpu() if parameters else torch.zeros(0, device="cpu")
 
 
 def _same(before: Tensor, now: Tensor) -> bool:
@@ -86,9 +98,8 @@ def _same(before: Tensor, now: Tensor) -> bool:
 
 
 def _related(before: Tensor, now: Tensor) -> bool:
+    """Whether one set of weights may have come from the other. In doubt, it has."""
     if before.shape != now.shape or len(now) < 2:
         return True
-    return (
-        not torch.corrcoef(torch.stack([before.sign(), now.sign()]).float())[0, 1]
-        < limits.RELATED_WEIGHTS_CORRELATION
-    )
+    correlation = torch.corrcoef(torch.stack([before.sign(), now.sign()]).float())[0, 1]
+    return not correlation < limits.RELATED_WEIGHTS_CORRELATION

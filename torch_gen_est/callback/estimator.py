@@ -2,28 +2,37 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from torch_gen_est.base.arguments import whole_number
-from torch_gen_est.base.errors import Notices, UnsupportedSetupError, refusal, warn
+from torch_gen_est.base.errors import UnsupportedSetupError, refusal, warn
 from torch_gen_est.callback import continuity, private
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.fit import Fit, Settings
+from torch_gen_est.callback.live import describe_run
 from torch_gen_est.callback.namespaces import Callback, is_a
-from torch_gen_est.callback.step import LightningStep, averaging_callbacks, strategy_objection
-from torch_gen_est.engine import checkpoint, ensembles
+from torch_gen_est.callback.objections import strategy_objection
+from torch_gen_est.callback.step import averaging_callbacks
+from torch_gen_est.engine import checkpoint
 from torch_gen_est.engine.history import History
-from torch_gen_est.engine.options import DEFAULT_MEMORY, Method, Metrics, check_choice, make_options
+from torch_gen_est.engine.options import (
+    DEFAULT_MEMORY,
+    MethodName,
+    Metrics,
+    check_choice,
+    make_options,
+)
+from torch_gen_est.engine.out_of_sample import OutOfSample
 from torch_gen_est.engine.provenance import shared_ledger
-from torch_gen_est.engine.results import OutOfSample
+from torch_gen_est.engine.results import Result, no_estimate
 from torch_gen_est.engine.scoring import new_metric, recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.plot import plot_history
-from torch_gen_est.replica.optimizers import averages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,11 +71,13 @@ class GeneralizationEstimator(Callback):
             that it logs as ``est_<name>``.
     """
 
-    _trains = False  # Whether the fit that is under way has begun to train.
+    _fit: Fit | None  # The latest fit.
+    _draws: Draws | None  # It is set from a fit's setup to its end.
+    _trains: bool  # Whether the fit that is under way has begun to train.
 
     def __init__(
         self,
-        method: Method = "auto",
+        method: MethodName = "auto",
         *,
         folds: int = 5,
         loss: Callable[[Tensor, Tensor], Tensor] | nn.Module | None = None,
@@ -83,9 +94,18 @@ class GeneralizationEstimator(Callback):
         ensemble: bool | Callable[[Any], Any] = False,
         validate: bool = False,
     ) -> None:
-        sizes = max_memory, blocks, tracked_rows
-        self._options = make_options(
-            method, folds, loss, target, groups, metrics, *sizes, ensemble, validate
+        options = make_options(
+            method=method,
+            folds=folds,
+            loss=loss,
+            target=target,
+            groups=groups,
+            metrics=metrics,
+            max_memory=max_memory,
+            blocks=blocks,
+            tracked_rows=tracked_rows,
+            ensemble=ensemble,
+            validate=validate,
         )
         check_choice("restore_best", restore_best, (False, True))
         check_choice("on_unsupported", on_unsupported, ("raise", "warn"))
@@ -94,40 +114,37 @@ class GeneralizationEstimator(Callback):
         if every_n_steps is not None:
             every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
-        self._history = History(keep_weights=restore_best)
-        self._metric, self._ledger = new_metric(), shared_ledger()
-        self._fit: Fit | None = None
-        self._draws: Draws | None = None  # From a fit's setup to its end.
-        self._loaded: dict[str, Any] | None = None
-        self._complete: tuple[Any, LightningModule, dict[str, Any]] | None = None
-        self._restored = False
+        self._result = Result(options, History(keep_weights=restore_best), new_metric())
+        self._ledger = shared_ledger()
+        self._forget_fit()
+        self._loaded: dict[str, Any] | None = None  # A checkpoint's state, until a fit uses it.
 
     @property
     def active_method(self) -> str | None:
         """The method in use, or None. ``"auto"`` may change it once, after the first epoch."""
-        return self._fit.method if self._fit else None
+        return self._result.method
 
     @property
     def metric(self) -> GeneralizationError:
         """The torchmetrics metric that computes the errors. ``compute()`` gives the newest."""
-        return self._metric
+        return self._result.metric
 
     @property
     def history(self) -> dict[str, list[Any]]:
         """Every estimate so far, in columns: ``"step"``, and each logged key."""
-        columns = self._history.columns.items()
+        columns = self._result.history.columns.items()
         named = {self._settings.prefix + name: list(column) for name, column in columns}
-        return {"step": list(self._history.steps), **named}
+        return {"step": list(self._result.history.steps), **named}
 
     @property
     def best_step(self) -> int | None:
         """After how many optimizer steps the estimate was lowest."""
-        return self._history.best.step if self._history.best else None
+        return self._result.best_step
 
     @property
     def best_weights(self) -> dict[str, Any] | None:
         """The model's ``state_dict`` at ``best_step``, if ``restore_best`` is set."""
-        return self._history.best_weights
+        return self._result.history.best_weights
 
     def out_of_sample(self, batch: Any = None) -> OutOfSample:
         """Each training row's out-of-sample ``prediction``, ``loss``, ``fold`` and ``target``.
@@ -139,57 +156,38 @@ class GeneralizationEstimator(Callback):
             batch: The rows to look up, in the form of a batch. By default the whole training
                 set, in its own order.
         """
-        self._check_estimate()
-        if not (self._fit and (results := self._fit.results())):
-            raise RuntimeError(
-                "This callback holds the history of a run but not its rows: it was pickled, or "
-                "resumed a run that was complete. Resume for at least one more step."
-            )
-        return results.out_of_sample(self._history, self._restored, batch)
+        return self._result.out_of_sample(batch)
 
     def error_interval(self, coverage: float = 0.95) -> tuple[float, float]:
         """``(low, high)`` for the test error of the weights that the fit left in the model."""
-        self._check_estimate()
-        return self._history.error_interval(self._restored, coverage)
+        return self._result.error_interval(coverage)
 
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module, for the weights that the fit left.
 
         The logged errors describe one model. The ensemble's is usually lower.
         """
-        ensembles.check_wanted(self._options)
-        self._check_estimate()
-        fit = self._fit
-        trainer, module, state = (
-            (fit.trainer, fit.module, fit.state_dict())
-            if fit
-            else self._complete or (None, None, {})
-        )
-        if "ensemble" not in state or module is None:
-            raise RuntimeError(
-                "This callback was pickled, which keeps the history of a run but not its copies. "
-                "Save the ensemble itself, or resume from a checkpoint."
-            )
-        training = LightningStep(trainer, module)
-        return ensembles.build(state["ensemble"], self._history, self._restored, training)
+        return self._result.ensemble()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the training error, the estimate with its interval, and the best step."""
-        if not self._history.steps:
-            raise _no_estimate()
-        return plot_history(self._history, ax)
+        if not self._result.history.steps:
+            raise no_estimate()
+        return plot_history(self._result.history, ax)
 
-    @property
-    def state_key(self) -> str:
+    @cached_property
+    def state_key(self) -> str:  # type: ignore[override]
+        """The name of this callback's state in a checkpoint. Lightning reads it at every hook."""
         return f"GeneralizationEstimator{{'prefix': {self._settings.prefix!r}}}"
 
     def state_dict(self) -> dict[str, Any]:
         if self._fit is None:
             return self._loaded or {}
-        state = self._fit.state_dict()
-        if self._restored and self._history.best is not self._history.latest:
-            return {**state, "stopped": "restore_best had put earlier weights in the model"}
-        return state
+        result = self._result
+        if result.restored and result.history.best is not result.history.latest:
+            problem = "restore_best had put earlier weights in the model"
+            return {**result.state_dict(), "stopped": problem}
+        return result.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Validation and testing load checkpoints too, so only a fit acts on this.
@@ -206,13 +204,10 @@ class GeneralizationEstimator(Callback):
             raise UnsupportedSetupError([cause])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._history = History(keep_weights=self._settings.restore_best)
         self._draws = self._draws or Draws(trainer)
-        self._metric.reset()
-        shared = self._history, self._metric, self._draws, self._ledger
-        self._fit = Fit(trainer, pl_module, self._settings, self._options, *shared)
-        loaded, self._loaded, self._complete = self._loaded, None, None
-        self._restored, self._trains = False, True
+        self._start_new_result()
+        self._fit = Fit(trainer, pl_module, self._settings, self._result, self._draws, self._ledger)
+        loaded, self._loaded, self._trains = self._loaded, None, True
         self._fit.start(self, loaded)
 
     def on_train_batch_start(
@@ -225,7 +220,7 @@ class GeneralizationEstimator(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._fit and self._trains:
-            self._fit.end_batch(batch_idx)
+            self._fit.end_batch(batch_idx, outputs)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains and not trainer.sanity_checking:
@@ -242,18 +237,17 @@ class GeneralizationEstimator(Callback):
             self._fit.provenance.note()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._close_draws()
-        fit, trained, self._trains = self._fit, self._trains, False
-        if fit is None or not trained:
-            self._fit_without_steps(trainer, pl_module)
+        fit, result = self._stop_listening(), self._result
+        if fit is None:
+            self._end_fit_without_steps(trainer, pl_module)
             return
         fit.close(keep=True)
         fit.provenance.note()
-        state: dict[str, Any] | None = fit.state_dict()
+        state: dict[str, Any] | None = result.state_dict()
         # If the estimate stopped, later weights may be better than any that it saw.
-        if not fit.stopped and self._restore_best(trainer, pl_module) and state:
+        if not result.stopped and self._restore_best(trainer, pl_module) and state:
             fit.provenance.note()
-            if self._history.best is not self._history.latest:
+            if result.history.best is not result.history.latest:
                 state = checkpoint.at_best_step(state)
                 if fit.replaced:
                     fit.notices.warn(
@@ -266,23 +260,21 @@ class GeneralizationEstimator(Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._close_draws()
-        fit, trained, self._trains = self._fit, self._trains, False
-        if fit is None or not trained:
+        fit = self._stop_listening()
+        if fit is None:
             return
         alone = trainer.world_size == 1  # Other ranks would not join in gathering the state.
-        with suppress(Exception):  # The user's exception matters more.
-            fit.settle() if alone else None
+        with suppress(Exception):  # The user's exception matters more than one of ours.
+            if alone:
+                fit.recover()
             fit.close(keep=alone)
-            if "steps" in (state := fit.state_dict()) or fit.provenance.moved:
+            state = self._result.state_dict()
+            if "steps" in state or fit.provenance.moved:
                 continuity.remember(pl_module, self._settings.prefix, state)
-        fit.close(keep=False)
+        fit.close(keep=False)  # It does nothing unless the block above has failed.
         fit.provenance.note()
-        if (
-            isinstance(exception, KeyboardInterrupt)
-            and self.best_weights
-            and trainer.is_global_zero
-        ):
+        interrupted = isinstance(exception, KeyboardInterrupt)
+        if interrupted and self.best_weights and trainer.is_global_zero:
             warn(
                 "Training was interrupted, so restore_best left the last weights in the model: "
                 f"fit again to go on. For those of step {self.best_step}, call "
@@ -290,23 +282,44 @@ class GeneralizationEstimator(Callback):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle keeps the arguments and the history, not the run."""
-        run = {"_fit": None, "_draws": None, "_complete": None, "_trains": False}
-        return {**vars(self), **run, "_ledger": shared_ledger()}
+        """A pickle keeps the arguments and the history, but not the run."""
+        result, of_the_run = self._result, ("_result", "_fit", "_draws", "_trains")
+        return {
+            **{name: value for name, value in vars(self).items() if name not in of_the_run},
+            "_options": result.options,
+            "_history": result.history,
+            "_metric": result.metric,
+            "_restored": result.restored,
+            "_ledger": shared_ledger(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only a spawned worker receives the ledger itself. Any other copy of it is stale."""
-        vars(self).update({"_draws": None, "_complete": None, "_metric": new_metric(), **state})
-        if "_metric" not in state:  # An earlier release pickled it.
-            recall(self._metric, self._history.latest)
+        state = dict(state)
+        history, metric = state.pop("_history"), state.pop("_metric", None)
+        if metric is None:  # The first release pickled none.
+            metric = new_metric()
+            recall(metric, history.latest)
+        self._result = Result(state.pop("_options"), history, metric)
+        self._result.restored = state.pop("_restored")
+        vars(self).update(state)
+        self._forget_fit()
+        # Only a spawned worker receives the ledger itself. Any other copy of it is stale.
         if "_ledger" not in state or not self._ledger.is_shared():
             self._ledger = shared_ledger()
 
-    def _check_estimate(self) -> None:
-        if self._fit and self._fit.stopped:
-            raise RuntimeError("The estimate stopped before the fit did.") from self._fit.stopped
-        if self._history.latest is None:
-            raise _no_estimate()
+    def _forget_fit(self) -> None:
+        self._fit, self._draws, self._trains = None, None, False
+
+    def _start_new_result(self) -> None:
+        options, metric = self._result.options, self._result.metric
+        metric.reset()
+        self._result = Result(options, History(keep_weights=self._settings.restore_best), metric)
+
+    def _stop_listening(self) -> Fit | None:
+        """Ignore all hooks from here on. Returns the fit that was training, if one was."""
+        self._close_draws()
+        trained, self._trains = self._trains, False
+        return self._fit if trained else None
 
     def _close_draws(self) -> None:
         if self._draws:
@@ -314,34 +327,23 @@ class GeneralizationEstimator(Callback):
         self._draws = None
 
     def _restore_best(self, trainer: Trainer, pl_module: LightningModule) -> bool:
-        if not self._settings.restore_best or (weights := self.best_weights) is None:
+        """Put the best weights back if that was asked for. Returns whether it was done."""
+        wanted = self._settings.restore_best
+        if not (wanted and self._result.restore_best(pl_module, trainer.optimizers)):
             return False
-        for optimizer in filter(averages, trainer.optimizers):
-            optimizer.eval()  # type: ignore[attr-defined]  # Or a later call would spoil them.
-        pl_module.load_state_dict(weights)
         for callback in averaging_callbacks(trainer):
             if is_a(callback, "WeightAveraging"):  # It validates and saves with its own copy.
-                private.average_model(callback).load_state_dict(weights)
-        self._restored = True
+                private.average_model(callback).load_state_dict(self.best_weights)
         return True
 
-    def _fit_without_steps(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """The results of an earlier fit stay, unless a checkpoint brought others."""
+    def _end_fit_without_steps(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Keep the results of an earlier fit, unless a checkpoint has brought others."""
         if self._loaded and "history" in self._loaded:  # The resumed run was already complete.
             state = checkpoint.upgraded(self._loaded)
-            self._fit, self._complete, self._restored = None, (trainer, pl_module, state), False
-            self._history = History(keep_weights=self._settings.restore_best)
-            self._history.load_state_dict(state["history"], Notices())
-            recall(self._metric, self._history.latest)
+            self._fit = None
+            self._start_new_result()
+            self._result.recall(state, partial(describe_run, trainer, pl_module))
             self._restore_best(trainer, pl_module)
-        if trainer.num_training_batches == 0 and trainer.limit_train_batches != 0:
-            error = refusal("the loader yields no rows", "check the data set, and drop_last")
-            if self._settings.on_unsupported == "raise":
-                raise error
-
-
-def _no_estimate() -> RuntimeError:
-    return RuntimeError(
-        'There is no estimate in this process. Fit first; under "ddp_spawn" results stay in the '
-        'workers, so read trainer.callback_metrics or use strategy="ddp".'
-    )
+        has_no_rows = trainer.num_training_batches == 0 and trainer.limit_train_batches != 0
+        if has_no_rows and self._settings.on_unsupported == "raise":
+            raise refusal("the loader yields no rows", "check the data set, and drop_last")

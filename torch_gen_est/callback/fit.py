@@ -2,10 +2,11 @@
 
 import math
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import rank_zero_info
@@ -13,43 +14,32 @@ from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.blame import explained
-from torch_gen_est.base.devices import CPU
-from torch_gen_est.base.errors import (
-    LocalError,
-    MemoryLimitError,
-    UnsupportedSetupError,
-)
+from torch_gen_est.base.errors import LocalError, MemoryLimitError, UnsupportedSetupError
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.interrupts import listening
-from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.callback import continuity
 from torch_gen_est.callback.draws import Draws
+from torch_gen_est.callback.live import describe_run
 from torch_gen_est.callback.loaders import describe_source
 from torch_gen_est.callback.monitors import Monitors
+from torch_gen_est.callback.objections import trainer_objections
 from torch_gen_est.callback.publishing import Publisher
-from torch_gen_est.callback.step import (
-    LightningStep,
-    averaging_callbacks,
-    loss_of,
-    trainer_objections,
-)
+from torch_gen_est.callback.step import averaging_callbacks
 from torch_gen_est.engine import checkpoint
 from torch_gen_est.engine.engine import Engine
-from torch_gen_est.engine.history import History
-from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.provenance import Provenance
-from torch_gen_est.engine.results import Results
-from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.rows.source import Source
+from torch_gen_est.engine.results import Result
 from torch_gen_est.watch.checks import is_lazy
+from torch_gen_est.watch.live import LiveRun
+from torch_gen_est.watch.recorder import LoopState
 
 _ERRORS = ("test_error", "train_error", "gap", "test_error_se")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The callback's arguments beyond :class:`Options`."""
+    """The callback's arguments beyond :class:`Options`. Pickled callbacks hold one of these."""
 
     every_n_steps: int | None
     restore_best: bool
@@ -57,8 +47,17 @@ class Settings:
     prefix: str
 
 
+class _Drawn(NamedTuple):
+    """A batch that has come from the loader: its number, and its rows' indices if known."""
+
+    number: int
+    indices: list[Any] | None
+
+
 class Fit:
-    """Listens to the strategy, which Lightning calls after the callbacks' and the module's hooks.
+    """Drives the engine through one fit, and publishes its estimates.
+
+    It listens to the strategy, which Lightning calls after the callbacks' and the module's hooks.
 
     Attributes:
         replaced: Whether an average replaced the weights as training ended.
@@ -69,218 +68,227 @@ class Fit:
         trainer: Any,
         module: LightningModule,
         settings: Settings,
-        options: Options,
-        history: History,
-        metric: GeneralizationError,
+        result: Result,
         draws: Draws,
         ledger: Tensor,
     ) -> None:
-        self.trainer, self.module, self.settings, self.history = trainer, module, settings, history
-        ranks = Ranks(trainer.world_size > 1)
-        self.engine = Engine(self._describe, Source(), options, ranks, history, metric)
-        self.provenance, self.notices = Provenance(module, ledger), self.engine.notices
-        self.stopped: UnsupportedSetupError | None = None
+        self._trainer, self._module, self._settings = trainer, module, settings
+        self._result, self._draws = result, draws
+        options, ranks = result.options, Ranks(trainer.world_size > 1)
+        self._engine = Engine(self._describe, options, ranks, result.history, result.metric)
+        result.follow(self._engine, partial(describe_run, trainer, module))
+        self.provenance, self.notices = Provenance(module, ledger), self._engine.notices
         self.replaced = False
-        self.final: tuple[dict[str, Any], Results | None, str | None] | None = None
         self._monitors = Monitors(trainer, module, settings.prefix, options.validate)
         self._publisher = Publisher(trainer, settings.prefix)
-        self._draws, self._undo = draws, ExitStack()
-        self._training: LightningStep | None = None
+        self._undo = ExitStack()  # Takes back all that is done to Lightning's objects.
+        self._averagers = averaging_callbacks(trainer)
+        self._described = False  # Whether the engine has looked at the module yet.
         self._loader: object = None
-        self._batch: tuple[int, list[Any] | None] | None = None  # Until the step is entered.
+        self._drawn: _Drawn | None = None  # It is set until the step is entered.
         self._step, self._first_epoch = trainer.global_step, trainer.current_epoch
-        self._in_epoch = self._gave_loss = False
+        self._in_epoch = False
         self._announced: str | None = None
 
     def start(self, callback: object, loaded: dict[str, Any] | None) -> None:
-        trainer, module, strategy = self.trainer, self.module, self.trainer.strategy
+        """Begin to listen. ``loaded`` is the callback's state from a checkpoint, if any."""
+        trainer, strategy = self._trainer, self._trainer.strategy
         self._undo.enter_context(self._monitors.gated())
         self._undo.enter_context(listening())
-        with self._policy():
-            if causes := trainer_objections(trainer, module, self.engine.options.validate):
+        with self._handling_refusals():
+            if causes := trainer_objections(trainer, self._module, self._result.options.validate):
                 raise UnsupportedSetupError(causes)
-            state, trained = continuity.earlier_state(
-                trainer, module, self.settings.prefix, loaded, self.provenance.trained_before
-            )
-            if state:
-                self.engine.load_state_dict(
-                    state, None if loaded is None else trainer.optimizers[0]
-                )
-                if not state["epochs"]:
-                    self._monitors.forget()
-            elif trained:
-                self.engine.start.trained_before = True
-                self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
+            self._continue_earlier_run(loaded)
             self._undo.callback(Intercept(strategy, "on_train_batch_start", self._arm).remove)
             self._undo.callback(Intercept(strategy, "training_step", self._enter).remove)
             self._undo.callback(Intercept(strategy, "on_train_end", self._finish).remove)
-            if averagers := averaging_callbacks(trainer):  # Score an average after its update.
-                order = [other for other in trainer.callbacks if other is not callback]
-                order.insert(
-                    max(order.index(averagers[-1]) + 1, trainer.callbacks.index(callback)), callback
-                )
-                self._undo.callback(setattr, trainer, "callbacks", trainer.callbacks)
-                trainer.callbacks = order
+            self._move_behind_averaging(callback)
             one_step = trainer.num_training_batches <= trainer.accumulate_grad_batches
             self._monitors.warn_about_settings(
-                self.notices, always_fresh=one_step or self.settings.every_n_steps == 1
+                self.notices, always_fresh=one_step or self._settings.every_n_steps == 1
             )
-        if not self.stopped:
+        if not self._result.stopped:
             self._publisher.add_chart()
 
     def see_batch(self, index: int) -> None:
-        """A batch has come from the loader. Hooks may yet edit or skip it."""
-        indices = self._draws.take(self.trainer.train_dataloader, new_epoch=not self._in_epoch)
-        self._batch, self._in_epoch = (index, indices), True
+        """Note a batch that has come from the loader. Hooks may yet edit or skip it."""
+        indices = self._draws.take(self._trainer.train_dataloader, new_epoch=not self._in_epoch)
+        self._drawn, self._in_epoch = _Drawn(index, indices), True
 
-    def end_batch(self, index: int) -> None:
-        trainer, engine = self.trainer, self.engine
-        stepped, self._step = trainer.global_step > self._step, trainer.global_step
-        if self.stopped:
+    def end_batch(self, index: int, outputs: Any) -> None:
+        """Let the engine follow the batch, and make an estimate if one is due."""
+        trainer, engine = self._trainer, self._engine
+        stepped = trainer.global_step > self._step
+        self._step = trainer.global_step
+        if self._result.stopped:
             return
-        last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
+        is_last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
         interval = trainer.log_every_n_steps
-        logs = stepped and interval > 0 and self._step % interval == 0
+        lightning_logs = stepped and interval > 0 and self._step % interval == 0
+        gave_loss = isinstance(outputs, Mapping) and outputs.get("loss") is not None
         values = None
-        with self._policy(), engine.isolated() if last else nullcontext():
-            engine.end_batch(self._gave_loss, ends_window=stepped)
-            if last:
+        with self._handling_refusals(), engine.isolated() if is_last else nullcontext():
+            engine.end_batch(gave_loss, ends_window=stepped)
+            if is_last:
                 engine.end_epoch()
-            if last or (stepped and self._is_due(logs)):
+            if is_last or (stepped and self._is_due(lightning_logs)):
                 values = self._score()
             if not self._announced:
                 self._announce()
-        if values and logs:
+        if values and lightning_logs:
             self._publisher.log_step(values)
 
     def before_validation(self) -> None:
-        """Monitors check after validation, which may come in the middle of an epoch."""
-        if not self.stopped and self._monitors.read_at_validation:
-            with self._policy():
+        """Make an estimate for the monitors that check after a validation in mid-epoch."""
+        if not self._result.stopped and self._monitors.read_at_validation:
+            with self._handling_refusals():
                 self._score()
 
     def end_epoch(self) -> None:
-        trainer, engine, values = self.trainer, self.engine, None
-        self._in_epoch, self._batch = False, None
-        if not self.stopped:
-            with self._policy():
+        """Log the epoch's estimate."""
+        trainer, engine, values = self._trainer, self._engine, None
+        self._in_epoch, self._drawn = False, None
+        if not self._result.stopped:
+            with self._handling_refusals():
                 engine.release()
-                out_of_steps = self._step == trainer.max_steps
-                if engine.intake and engine.intake.counts.streaming and out_of_steps:
-                    raise engine.intake.counts.endless()
-                if not (out_of_steps or trainer.should_stop):  # A resumed run may finish the epoch.
+                if self._step == trainer.max_steps:
+                    engine.check_stream_ended()
+                elif not trainer.should_stop:  # After a stop, a resumed run may finish the epoch.
                     engine.end_epoch()
                 values = self._score(final=True)
-        if self.stopped and self.settings.on_unsupported == "raise":
-            values = self._nothing()
+        if self._result.stopped and self._settings.on_unsupported == "raise":
+            values = self._all_nan()
         if values:
             self._publisher.log_epoch(values)
             self._monitors.feed()
 
-    def state_dict(self) -> dict[str, Any]:
-        if self.stopped:
-            return checkpoint.stopped(self.stopped.causes[0].problem)
-        return self.final[0] if self.final else self.engine.state_dict()
-
-    def results(self) -> Results | None:
-        return self.final[1] if self.final else self.engine.results()
-
-    @property
-    def method(self) -> str | None:
-        return None if self.stopped else self.final[2] if self.final else self.engine.method
-
     def close(self, keep: bool) -> None:
-        """Leave Lightning's objects as they were, and the device. Keep the results if ``keep``."""
+        """Leave Lightning's objects as they were. With ``keep``, the results stay readable."""
         self._undo.close()
-        self.engine.release()
-        if self.final is None:
-            keep = keep and not self.stopped
-            state = copy_to(self.state_dict(), CPU, share=True) if keep else {}
-            results = self.engine.results() if keep else None
-            self.final = state, results, self.engine.method
-            if results:
-                results.park()
-            self.history.park()
-            self.engine.close()
+        self._result.end(keep)
 
-    def settle(self) -> None:
-        """Training has raised."""
-        if not self.stopped and self.final is None:
-            self.engine.settle()
+    def recover(self) -> None:
+        """Follow the batch that an exception in training has cut short, as far as it went."""
+        if not (self._result.stopped or self._result.has_ended):
+            self._engine.recover()
 
-    def _describe(self) -> LightningStep:
-        self._training = LightningStep(self.trainer, self.module)
-        self._training.batch_index = self._index
-        return self._training
+    def _continue_earlier_run(self, loaded: dict[str, Any] | None) -> None:
+        trainer, prefix = self._trainer, self._settings.prefix
+        state, trained = continuity.earlier_state(
+            trainer, self._module, prefix, loaded, self.provenance.trained_before
+        )
+        if state:
+            self._engine.load_state_dict(state, None if loaded is None else trainer.optimizers[0])
+            if not state["epochs"]:
+                self._monitors.forget()
+        elif trained:
+            self._engine.note_trained_before()
+            self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
+
+    def _move_behind_averaging(self, callback: object) -> None:
+        """Run after any weight-averaging callback, so that its average is scored once updated."""
+        trainer = self._trainer
+        if self._averagers:
+            order = [other for other in trainer.callbacks if other is not callback]
+            place = max(order.index(self._averagers[-1]) + 1, trainer.callbacks.index(callback))
+            order.insert(place, callback)
+            self._undo.callback(setattr, trainer, "callbacks", trainer.callbacks)
+            trainer.callbacks = order
+
+    def _describe(self) -> LiveRun:
+        live, self._described = describe_run(self._trainer, self._module), True
+        return live
 
     def _arm(self, hook: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        if self._batch and not self.stopped:
-            self.engine.arm(self.trainer.optimizers[0])
+        """Stands around the strategy's ``on_train_batch_start``."""
+        if self._drawn and not self._result.stopped:
+            self._engine.arm(self._trainer.optimizers[0])
         return hook(*args, **kwargs)
 
     def _enter(self, step: Callable[..., Any], batch: Any, *args: Any, **kwargs: Any) -> Any:
-        """``training_step`` is called. An optimizer may call it again for the same batch."""
-        entered, self._batch = None if self.stopped else self._batch, None
-        late = entered and self._training is None and is_lazy(self.module)
-        if entered and not late:
-            self._begin(batch, *entered)
+        """Stands around ``training_step``, which an optimizer may call again for the same batch."""
+        drawn = None if self._result.stopped else self._drawn
+        self._drawn = None
+        lazy_init = drawn is not None and not self._described and is_lazy(self._module)
+        if drawn and not lazy_init:
+            self._begin(batch, drawn, lazy_init=False)
         output = step(batch, *args, **kwargs)
-        if entered and late:
-            self._begin(batch, *entered, late=True)
-        if self._training:
-            self._gave_loss = loss_of(output) is not None
-            self._training.attributes.leave()
+        if drawn and lazy_init:
+            self._begin(batch, drawn, lazy_init=True)
+        if self._described:
+            self._engine.end_step()
         return output
 
-    def _begin(self, batch: Any, index: int, indices: list[Any] | None, late: bool = False) -> None:
-        trainer, engine = self.trainer, self.engine
-        self._index = index
-        if self._training:
-            self._training.batch_index = index
-        with self._policy():
+    def _begin(self, batch: Any, drawn: _Drawn, lazy_init: bool) -> None:
+        trainer, engine = self._trainer, self._engine
+        with self._handling_refusals():
             if trainer.train_dataloader is not self._loader:
                 self._loader = trainer.train_dataloader
-                engine.read_from(describe_source(trainer, engine.recorder.deliver))
-            engine.begin_batch(batch, indices, index % trainer.accumulate_grad_batches == 0, late)
+                engine.read_from(describe_source(trainer, engine.deliver))
+            starts_window = drawn.number % trainer.accumulate_grad_batches == 0
+            loop = self._loop_state(drawn.number)
+            engine.begin_batch(batch, drawn.indices, loop, starts_window, lazy_init)
+
+    def _loop_state(self, batch_index: int) -> LoopState:
+        trainer, epoch = self._trainer, self._trainer.current_epoch
+        loss_weight = 1 / trainer.accumulate_grad_batches
+        for callback in self._averagers:
+            # After stochastic averaging, an extra epoch only fits batch statistics to the average.
+            if 0 <= getattr(callback, "swa_end", -1) < epoch:
+                loss_weight = 0.0
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        loss_scale = scaler.get_scale() if scaler is not None and scaler.is_enabled() else None
+        counters = {
+            "batch_index": batch_index,
+            "global_step": trainer.global_step,
+            "current_epoch": epoch,
+        }
+        return LoopState(loss_weight, loss_scale, counters)
 
     def _finish(self, hook: Callable[..., Any]) -> Any:
+        """Stands around the strategy's ``on_train_end``, after an average has been swapped in."""
         values = None
-        if not self.stopped:
-            with self._policy():
-                self.replaced = self.engine.finish()
+        if not self._result.stopped:
+            with self._handling_refusals():
+                self.replaced = self._engine.finish()
                 values = self._score(final=True) if self.replaced else None
         if values:
             self._publisher.log_epoch(values)
         self.close(keep=True)
         return hook()
 
-    def _is_due(self, logs: bool) -> bool:
-        if self._monitors.read_at(self._step):
-            return True
-        if self.settings.every_n_steps is not None:
-            return self._step % self.settings.every_n_steps == 0
-        return logs and bool(self.trainer.loggers) and self.engine.worth_scoring()
+    def _is_due(self, lightning_logs: bool) -> bool:
+        """Whether to make an estimate after this step, which is not the epoch's last."""
+        for interval in self._monitors.step_intervals:
+            if self._step % interval == 0:
+                return True
+        if self._settings.every_n_steps is not None:
+            return self._step % self._settings.every_n_steps == 0
+        return lightning_logs and bool(self._trainer.loggers) and self._engine.is_worth_scoring()
 
     def _score(self, final: bool = False) -> dict[str, float] | None:
-        if (estimate := self.engine.estimate()) is None:
+        """Give the monitors a current estimate. They may act on a ``final`` one in any case."""
+        estimate = self._engine.estimate()
+        if estimate is None:
             return None
         self._announce()
         self._publisher.to_monitors(estimate.values)
-        final = final or self._step == self.trainer.max_steps
-        self._monitors.open = estimate.complete or final
+        self._monitors.open = estimate.complete or final or self._step == self._trainer.max_steps
         return estimate.values
 
-    def _nothing(self) -> dict[str, float]:
-        return dict.fromkeys([*_ERRORS, *self.history.columns], math.nan)
+    def _all_nan(self) -> dict[str, float]:
+        return dict.fromkeys([*_ERRORS, *self._result.history.columns], math.nan)
 
     def _announce(self) -> None:
-        if (description := self.engine.description) and description != self._announced:
+        """Print the start-up message, once it is known and whenever it changes."""
+        description = self._engine.description
+        if description and description != self._announced:
             self._announced = description
             rank_zero_info(f"GeneralizationEstimator uses {description}")
 
     @contextmanager
-    def _policy(self) -> Iterator[None]:
-        """Raise a refusal while little training is lost by it. Otherwise warn, and go on."""
+    def _handling_refusals(self) -> Iterator[None]:
+        """Turn any exception inside into a refusal, and stop the estimate on a refusal."""
         try:
             try:
                 yield
@@ -289,30 +297,36 @@ class Fit:
             except Exception as error:
                 raise explained(error) from error
         except UnsupportedSetupError as error:
-            self.engine.release()
-            self.stopped = error
-            late = self.trainer.current_epoch - self._first_epoch >= limits.EARLY_EPOCHS
-            if isinstance(error, LocalError) and self.trainer.world_size > 1:
-                raise  # The other ranks would wait for this one for ever.
-            if self.settings.on_unsupported == "warn":
-                self._publisher.withdraw()
-                self._monitors.excuse()
-                self.notices.warn("stopped", f"{error}\nTraining goes on without an estimate.")
-            elif late and not isinstance(error, MemoryLimitError):
-                self._monitors.open = True
-                self._publisher.to_monitors(self._nothing())
-                self.notices.warn(
-                    "stopped",
-                    f"{error}\nThe estimate is NaN from here on, and no weights will be restored.",
-                )
-            else:
+            self._engine.release()
+            self._result.stopped = error
+            if not self._go_on_without_estimate(error):
                 raise
             _forget_frames(error)
-            self.engine.close()
+            self._engine.close()
+
+    def _go_on_without_estimate(self, error: UnsupportedSetupError) -> bool:
+        """Warn, and let training go on; or return False, while a refusal loses little training."""
+        if isinstance(error, LocalError) and self._trainer.world_size > 1:
+            return False  # The other ranks would wait for this one for ever.
+        if self._settings.on_unsupported == "warn":
+            self._publisher.withdraw()
+            self._monitors.excuse()
+            self.notices.warn("stopped", f"{error}\nTraining goes on without an estimate.")
+            return True
+        is_early = self._trainer.current_epoch - self._first_epoch < limits.EARLY_EPOCHS
+        if is_early or isinstance(error, MemoryLimitError):
+            return False
+        self._monitors.open = True
+        self._publisher.to_monitors(self._all_nan())
+        self.notices.warn(
+            "stopped",
+            f"{error}\nThe estimate is NaN from here on, and no weights will be restored.",
+        )
+        return True
 
 
 def _forget_frames(error: BaseException | None) -> None:
-    """A kept exception must not keep the copies alive, least of all when memory has run out."""
+    """Clear an exception's frames, which would keep the copies alive when memory has run out."""
     while error is not None:
         traceback.clear_frames(error.__traceback__)
         error = error.__cause__ or error.__context__

@@ -126,5 +126,5 @@ def _scan(deliver: Deliver, batches: Any, reader: Reader | None = None) -> Itera
     with RandomState(CPU, generators), reader.untouched() if reader else nullcontext(), READING:
         for batch in batches:
             evaluate = False
-            with_last_hook = reader is not None and reader.edited
-            yield deliver(clone(batch), evaluate, with_last_hook)
+            start_hook = reader is not None and reader.runs_start_hook
+            yield deliver(clone(batch), evaluate, start_hook)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
@@ -17,8 +18,6 @@ _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
 _IN_VALIDATION = ("on_validation_epoch_end", "on_validation_end")
 # After the prefix, the keys that we log in training start with one of these.
 _KEY_STARTS = ("test_", "train_error", "gap")
-# A callback's container with this many entries holds data, and is not searched for our keys.
-_TOO_MANY_FOR_KEYS = 64
 
 
 class Monitors:
@@ -51,12 +50,16 @@ class Monitors:
         self._stoppers = [c for c in monitoring if is_a(c, "EarlyStopping")]
         self._checkpoints = [c for c in monitoring if is_a(c, "ModelCheckpoint")]
         self._plateaus = [c for c in trainer.lr_scheduler_configs if self._names_key(c.monitor)]
+        # After every so many optimizer steps, a checkpoint or a scheduler looks at our keys.
+        self.step_intervals = [*filter(None, map(private.step_interval, self._checkpoints))]
+        self.step_intervals += [1 for config in self._plateaus if config.interval == "step"]
         self._after_validation = [c for c in trainer.callbacks if self._waits_for_validation(c)]
 
     def _names_key(self, value: object) -> bool:
         """Whether a setting is one of our keys, or a small container with one directly in it."""
         candidates = [value]
-        if isinstance(value, list | tuple | set | dict) and len(value) < _TOO_MANY_FOR_KEYS:
+        too_many = limits.TOO_MANY_FOR_MONITORED_KEYS
+        if isinstance(value, list | tuple | set | dict) and len(value) < too_many:
             candidates = [*value, *value.values()] if isinstance(value, dict) else list(value)
         return any(isinstance(key, str) and key.startswith(self._key_starts) for key in candidates)
 
@@ -89,14 +92,6 @@ class Monitors:
         for callback in self._after_validation:
             for hook in _IN_VALIDATION:
                 getattr(callback, hook)(self._trainer, self._module)
-
-    def read_at(self, step: int) -> bool:
-        """Whether a monitor looks at our keys right after this optimizer step."""
-        for checkpoint in self._checkpoints:
-            interval = private.step_interval(checkpoint)
-            if interval and step % interval == 0:
-                return True
-        return "step" in [config.interval for config in self._plateaus]
 
     @property
     def read_at_validation(self) -> bool:

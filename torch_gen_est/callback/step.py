@@ -2,126 +2,56 @@
 
 import copy as copying
 import dis
-import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_gen_est.base.errors import Cause, refusal
-from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
+from torch_gen_est.callback.stand_ins import TrainerStandIn, muted, refuse_collective
 from torch_gen_est.callback.validation import validate
-from torch_gen_est.replica.context import StepContext
 from torch_gen_est.replica.inert import Sink, StandIn, idle
-from torch_gen_est.replica.step import TrainingStep
+from torch_gen_est.replica.step import StepRunner
+from torch_gen_est.tape import StepContext
 
 _TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _AROUND_BACKWARD = ("on_before_zero_grad", "on_before_backward", "backward", "on_after_backward")
 
 
-def trainer_objections(trainer: Trainer, module: LightningModule, validates: bool) -> list[Cause]:
-    """Reasons why a step could not be repeated on a copy."""
-    causes = []
-    if len(trainer.optimizers) != 1:
-        causes.append(
-            Cause(
-                f"there are several optimizers ({len(trainer.optimizers)})",
-                "use one optimizer, with a parameter group for each set of hyperparameters",
-            )
-        )
-    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
-        causes.append(
-            Cause(
-                "training_step takes dataloader_iter, so no one else sees its batches",
-                "have it take (batch, batch_idx)",
-            )
-        )
-    if validates and not overrides(module, "validation_step"):
-        causes.append(
-            Cause(
-                "validate=True runs the module's validation_step, and it has none",
-                "define validation_step, or leave out validate=True",
-            )
-        )
-    if cause := strategy_objection(trainer):
-        causes.append(cause)
-    return causes
-
-
-def strategy_objection(trainer: Trainer) -> Cause | None:
-    strategy = trainer.strategy
-    if is_a(strategy.accelerator, "XLAAccelerator") or "XLA" in type(strategy).__name__:
-        return Cause(
-            "XLA compiles whole steps, and has a random state that we cannot put back",
-            'use accelerator="cpu", "cuda" or "mps"',
-        )
-    replicated = is_a(strategy, "DDPStrategy") and not is_a(strategy, "DeepSpeedStrategy")
-    if replicated or is_a(strategy, "SingleDeviceStrategy"):
-        return None
-    return Cause(
-        f"{type(strategy).__name__} may shard the model, so that no rank has all of it to copy",
-        'use one device, or strategy="ddp" or "ddp_spawn"',
-    )
-
-
 def averaging_callbacks(trainer: Any) -> list[Any]:
+    """The Trainer's callbacks that keep a running average of the weights."""
     kinds = "WeightAveraging", "StochasticWeightAveraging"
     return [c for c in trainer.callbacks if any(is_a(c, kind) for kind in kinds)]
 
 
-class LightningStep(TrainingStep):
-    """Repeats the parts of Lightning's optimization that the module can change.
-
-    Attributes:
-        batch_index: That of the batch which is about to be entered.
-    """
+class LightningStep(StepRunner):
+    """Repeats, on a copy, those parts of Lightning's optimization that the module can change."""
 
     def __init__(self, trainer: Any, module: LightningModule) -> None:
         data, loader = trainer.datamodule, trainer.train_dataloader
         nearby = [data, data and vars(data), getattr(loader, "dataset", None), *trainer.callbacks]
         nearby.append(getattr(loader, "collate_fn", None))
-        step = type(module).training_step
-        super().__init__(
-            module, trainer.optimizers[0], step, None, nearby, _lightnings_attributes()
-        )
+        super().__init__(module, type(module).training_step, nearby=nearby)
         self.manual = not module.automatic_optimization
         clips = trainer.gradient_clip_val or overrides(module, "configure_gradient_clipping")
         self.clips = bool(clips) and not self.manual
         self.edits_gradients = self.clips or overrides(module, "on_before_optimizer_step")
-        self.hooked = next((name for name in _AROUND_BACKWARD if overrides(module, name)), None)
-        self.delivers = any(
+        self.backward_hook = next((n for n in _AROUND_BACKWARD if overrides(module, n)), None)
+        self.has_batch_hooks = any(
             overrides(owner, name) for owner in (module, data) for name in _TRANSFER
         )
-        self._averagers = averaging_callbacks(trainer)
-        for callback in self._averagers[:1]:
-            self.averaged = private.average_model(callback)
-            self.ends_averaged = is_a(callback, "WeightAveraging")
-        self.batch_index = 0
-        self._trainer, self._stand_in = trainer, _StandInTrainer(trainer)
+        if averagers := averaging_callbacks(trainer):
+            self.ends_averaged = is_a(averagers[0], "WeightAveraging")
+            self.repeats_last_update = not self.ends_averaged
+        self._trainer, self._stand_in = trainer, TrainerStandIn(trainer)
         self._takes_index = takes_batch_index(module.training_step)
-        self.reads_index = self._takes_index and _uses_last_argument(step)
-        self._own: Any = None  # The optimizer of the copy that is training manually.
-        self._losses: list[Tensor] = []
-
-    def _loop(self) -> tuple[float, float | None, dict[str, Any]]:
-        trainer, epoch = self._trainer, self._trainer.current_epoch
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        # After stochastic averaging, an extra epoch only fits batch statistics to the average.
-        extra = any(0 <= getattr(callback, "swa_end", -1) < epoch for callback in self._averagers)
-        return (
-            0.0 if extra else 1 / trainer.accumulate_grad_batches,
-            scaler.get_scale() if scaler is not None and scaler.is_enabled() else None,
-            {
-                "batch_index": self.batch_index,
-                "global_step": trainer.global_step,
-                "current_epoch": epoch,
-            },
-        )
+        self.reads_index = self._takes_index and _uses_last_argument(self.step)
+        self._sent_backward: list[Tensor] = []  # What the step has given ``manual_backward``.
+        self._loss_scale = 1.0
 
     def precision(self) -> Any:
         return self._trainer.precision_plugin.train_step_context()
@@ -130,7 +60,7 @@ class LightningStep(TrainingStep):
         if is_a(value, "Trainer"):
             return self._stand_in
         if is_a(value, "Logger"):
-            return _mute(value)
+            return muted(value)
         if is_a(value, "LightningDataModule") or is_a(value, "Callback"):
             return StandIn(value)
         return super().stand_in(value)
@@ -140,18 +70,18 @@ class LightningStep(TrainingStep):
         for module in copy.modules():
             if is_a(module, "LightningModule"):
                 module.log = module.log_dict = module.print = Sink()
-                module.optimizers = lambda *_, **__: self._own or idle(self.optimizer)
+                module.optimizers = self._optimizer
                 module.manual_backward = partial(self._manual_backward, copy)
                 module.toggle_optimizer = module.untoggle_optimizer = Sink()
                 if self._trainer.world_size > 1:
-                    module.all_gather = _refuse_collective
+                    module.all_gather = refuse_collective
 
     def deliver(
-        self, copy: Any, batch: Any, context: StepContext, evaluate: bool, edited: bool
+        self, copy: Any, batch: Any, context: StepContext, evaluate: bool, start_hook: bool
     ) -> Any:
         trainer, data = self._trainer, self._trainer.datamodule
         vars(self._stand_in).update(context.counters, training=not evaluate, validating=evaluate)
-        if self.delivers and data is not None:
+        if self.has_batch_hooks and data is not None:
             data = copying.copy(data)
             data.trainer = self._stand_in
         before, move, after = (
@@ -159,35 +89,39 @@ class LightningStep(TrainingStep):
         )
         batch = before(trainer.precision_plugin.convert_input(batch), 0)
         batch = after(move(batch, self.device, 0), 0)
-        if edited:
+        if start_hook:
             copy.on_train_batch_start(batch, context.counters["batch_index"])
         return batch
 
     def loss(self, copy: Any, batch: Any, context: StepContext) -> Tensor | None:
+        """Run the step. If it optimizes manually, its loss is what it would send backward."""
         self.show_counters(context)
         index = (context.counters["batch_index"],) if self._takes_index else ()
-        self._losses, self._scale = [], context.loss_scale or 1.0
+        self._sent_backward, self._loss_scale = [], context.loss_scale or 1.0
         try:
             with self.precision():
                 returned = loss_of(copy.training_step(batch, *index))
         except Exception:
-            if self._own or not self._losses:
+            if not self._sent_backward:
                 raise
-            returned = None  # What follows a backward pass may need its gradients.
+            returned = None  # We skipped a backward pass, whose gradients the rest may need.
         finally:
-            losses, self._losses = self._losses, []
-        if losses and (returned is None or losses[0].requires_grad > returned.requires_grad):
-            total = sum(losses[1:], losses[0])
-            return (
-                total
-                if returned is None
-                else returned + (total - total.detach()) * _ratio(returned, total)
-            )
-        return returned
+            sent, self._sent_backward = self._sent_backward, []
+        if not sent:
+            return returned
+        total = sum(sent[1:], sent[0])
+        if returned is None:
+            return total
+        if returned.requires_grad or not sent[0].requires_grad:
+            return returned
+        # The step returned its loss detached, and may have sent only a fraction of it backward.
+        # This has the returned value, and the gradient that goes with that.
+        ratio = (returned / total).detach().nan_to_num(1.0, 1.0, 1.0)
+        return returned + (total - total.detach()) * ratio
 
     def backward(self, copy: Any, loss: Tensor, parameters: list[nn.Parameter]) -> None:
         if not self.manual:
-            copy.on_before_zero_grad(idle(self.optimizer) if self.hooked else None)
+            copy.on_before_zero_grad(self._optimizer() if self.backward_hook else None)
         copy.on_before_backward(loss)
         if overrides(copy, "backward"):
             copy.backward(loss)
@@ -208,12 +142,12 @@ class LightningStep(TrainingStep):
             )
 
     @contextmanager
-    def optimize(self, copy: nn.Module, optimizer: Any) -> Iterator[None]:
-        self._own = vars(self._stand_in)["own"] = optimizer
+    def optimizing(self, copy: nn.Module, optimizer: Any) -> Iterator[None]:
+        self._stand_in.own_optimizer = optimizer
         try:
             yield
         finally:
-            self._own = vars(self._stand_in)["own"] = None
+            self._stand_in.own_optimizer = None
 
     def validate(
         self, copy: nn.Module, batches: Iterable[tuple[Any, int]], context: StepContext
@@ -222,12 +156,17 @@ class LightningStep(TrainingStep):
         with self.as_user():
             return validate(copy, self._stand_in, batches)
 
+    def _optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        """Takes the place of a copy's ``self.optimizers()``."""
+        return self._stand_in.own_optimizer or idle(self._trainer.optimizers[0])
+
     def _manual_backward(self, copy: Any, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        if not self._own:
-            self._losses.append(loss)
+        """Takes the place of a copy's ``manual_backward``. Unless it trains, the loss is noted."""
+        if not self._stand_in.own_optimizer:
+            self._sent_backward.append(loss)
             return
         copy.on_before_backward(loss)
-        copy.backward(loss * self._scale, *args, **kwargs)
+        copy.backward(loss * self._loss_scale, *args, **kwargs)
         copy.on_after_backward()
 
 
@@ -244,52 +183,3 @@ def _uses_last_argument(step: Any) -> bool:
     name = code.co_varnames[2]
     named = (part.argval for part in dis.get_instructions(code) if "DELETE" not in part.opname)
     return any(name == found or (isinstance(found, tuple) and name in found) for found in named)
-
-
-def _ratio(returned: Tensor, total: Tensor) -> Tensor:
-    """A manual step may return its loss detached, and send a fraction of it backward."""
-    return (returned / total).detach().nan_to_num(1.0, 1.0, 1.0)
-
-
-class _StandInTrainer(StandIn):
-    """What a copy sees as ``self.trainer``: it can read it, but neither log nor change anything."""
-
-    def __init__(self, trainer: Any) -> None:
-        loggers = [_mute(logger) for logger in trainer.loggers]
-        collectives = ("all_gather", "barrier", "broadcast", "reduce") * (trainer.world_size > 1)
-        super().__init__(
-            trainer,
-            loggers=loggers,
-            logger=loggers[0] if loggers else None,
-            datamodule=None if trainer.datamodule is None else StandIn(trainer.datamodule),
-            strategy=StandIn(trainer.strategy, **dict.fromkeys(collectives, _refuse_collective)),
-            log_dir=trainer.log_dir,
-            save_checkpoint=Sink(),
-            own=None,
-        )
-
-    @property
-    def optimizers(self) -> list[StandIn]:
-        return [self.own] if self.own else [idle(optimizer) for optimizer in self._real.optimizers]
-
-    @property
-    def lr_scheduler_configs(self) -> list[StandIn]:
-        configs = self._real.lr_scheduler_configs
-        return [StandIn(config, scheduler=idle(config.scheduler)) for config in configs]
-
-
-@cache
-def _lightnings_attributes() -> frozenset[str]:
-    return frozenset(vars(LightningModule())) - {"_hparams"}
-
-
-def _mute(logger: object) -> StandIn:
-    methods = [name for name in dir(type(logger)) if name.startswith("log_") and name != "log_dir"]
-    return StandIn(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
-
-
-def _refuse_collective(*args: Any, **kwargs: Any) -> None:
-    raise refusal(
-        "the training step exchanges data between ranks (all_gather), which a copy cannot join",
-        "move that to on_train_batch_end, or use one device",
-    )

@@ -17,7 +17,7 @@ TRAINED_BEFORE = (
 
 
 def identity(model: nn.Module, options: Options) -> dict[str, Any]:
-    """What must not change between a run and its continuation."""
+    """The settings and shapes that must not change between a run and its continuation."""
     return {
         "method": options.method,
         "folds": options.folds,
@@ -47,7 +47,10 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def at_best_step(state: dict[str, Any]) -> dict[str, Any] | None:
-    """The state for a new fit from the best weights. Only folds keep what that takes."""
+    """The state from which a new fit goes on after the best weights were restored.
+
+    It is None under the Onsager methods, which do not keep their state of that step.
+    """
     copies, estimators = state["history"]["best_copies"], state["methods"]["estimators"]
     if copies is None or "folds" not in estimators:
         return None
@@ -56,7 +59,7 @@ def at_best_step(state: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew rows by content only, let none wait, and counted epochs in three places."""
+    """Add what format 1 lacks. Its rows were known by content, and none waited for a step."""
     census, estimators = state["census"], dict(state["methods"]["estimators"])
     count = state["identity"]["folds"] if "folds" in estimators else None
     if count:
@@ -82,6 +85,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_identity(state: dict[str, Any], model: nn.Module, options: Options) -> None:
+    """Refuse to continue a saved run with other settings, or on another architecture."""
     saved, current = state["identity"], identity(model, options)
     causes = [
         Cause(
@@ -92,7 +96,9 @@ def check_identity(state: dict[str, Any], model: nn.Module, options: Options) ->
         if name != "shapes" and saved[name] != current[name]
     ]
     before, now = saved["shapes"], current["shapes"]
-    for name in [name for name in {**before, **now} if before.get(name) != now.get(name)][:1]:
+    differing = [name for name in {**before, **now} if before.get(name) != now.get(name)]
+    if differing:
+        name = differing[0]
         causes.append(
             Cause(
                 f"the saved state is for another architecture: {name} was "
@@ -105,6 +111,7 @@ def check_identity(state: dict[str, Any], model: nn.Module, options: Options) ->
 
 
 def other_data(found: int, expected: int) -> UnsupportedSetupError:
+    """The refusal to continue a saved run on a data set that lacks some of its rows."""
     return refusal(
         f"the earlier run trained on other data: only {found} of its {expected} rows are in this "
         "training set",

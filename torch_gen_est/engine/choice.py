@@ -1,152 +1,200 @@
 """Which method runs."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 
 from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.devices import checked_on_cpu
-from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError, refusal
+from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError
+from torch_gen_est.base.memory import MemoryBudget
+from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.options import Options
-from torch_gen_est.folds import method as folds
+from torch_gen_est.folds.method import Folds
 from torch_gen_est.folds.stacked.joint import ELEMENTWISE
-from torch_gen_est.method import Method, Run
-from torch_gen_est.onsager import method as onsager
-from torch_gen_est.onsager import sizes
-from torch_gen_est.onsager.assumptions import cause
+from torch_gen_est.method import Method
+from torch_gen_est.onsager.assumptions import cause, objections
+from torch_gen_est.onsager.method import MEMORY as ONSAGER_MEMORY
+from torch_gen_est.onsager.method import Onsager
+from torch_gen_est.probe.detect.given_loss import WITHOUT_LOSS
 from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.replica.optimizers import OptimizerWatch
-from torch_gen_est.replica.step import TrainingStep
+from torch_gen_est.replica.step import StepRunner
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import Event, StepContext
+from torch_gen_est.watch.live import LiveRun
+
+FOLDS_MEMORY = "the fold copies"
+BLACK_BOX = "the step's loss was not recognised as a mean over rows of one prediction's error"
+GIVE_LOSS = (
+    "pass the error as loss=, a function of (prediction, target) with one value per row, such as "
+    "lambda p, y: (p - y) ** 2"
+)
 
 
-class Methods:
-    """The named method; for ``"auto"``, both until an epoch has shown whether Onsager fits.
+class MethodChoice:
+    """Holds the method that runs. Under ``"auto"`` both run, until the first epoch has ended.
 
-    Folds cannot join a run late, so they run from the start and are dropped if not needed.
+    Folds cannot join a run late, so they run from the start, and are dropped if Onsager fits.
+
+    Args:
+        reason: Why the method runs, if that is settled already.
+        resumed: Whether the run continues an earlier one.
 
     Attributes:
-        reason: Why that method runs, once this is settled.
+        folds, onsager: Each method, while it runs.
     """
 
     def __init__(
         self,
-        run: Run,
-        experiment: Experiment,
-        options: Options,
-        watch: OptimizerWatch,
-        late: bool,
-        saved: dict[str, Any] | None = None,
+        folds: Folds | None,
+        reason: str | None,
+        resumed: bool,
+        runner: StepRunner,
+        ranks: Ranks,
+        budget: MemoryBudget,
     ) -> None:
-        self._run, self._continues = run, saved is not None
-        self._methods: dict[str, Method] = {}
-        auto = options.method == "auto"
-        self.reason: str | None = (saved and saved["reason"]) or (None if auto else "as asked")
-        names = list(
-            saved["estimators"] if saved else ["folds", "onsager"] if auto else [options.method]
-        )
-        if "folds" in names:
-            self._methods["folds"] = folds.Folds(run, options.folds, options.target, watch)
-        elif options.validate or run.scorer.objective is None:
-            need = "validate=True" if options.validate else "this loss"
-            raise refusal(f"{need} needs folds, which cannot join a run late", START_OVER)
-        if names == ["folds"]:
-            return
-        optional, kind = len(names) > 1, type(run.training.optimizer)
-        reasons = {
-            "ensemble= needs a copy of the model for each fold": options.ensemble,
-            "validate=True needs a copy of the model for each fold": options.validate,
-            "groups= holds related rows out together": options.groups is not None,
-            "the step is followed as a black box": run.scorer.objective is None,
-            "gradients may be clipped": run.training.clips,
-            "the module optimizes manually": run.training.manual,
-            "the weights are averaged": _keeps_an_average(run.training),
-            "lazy layers had no weights at the first step": late,
-            f"the optimizer ({kind.__name__}) is not SGD": kind in ELEMENTWISE - {torch.optim.SGD},
-        }
-        if optional and (reason := next((text for text, holds in reasons.items() if holds), None)):
-            self._keep("folds", reason)
-            return
-        sizing = options.blocks, options.tracked_rows
-        with self._trying(names[-1]), checked_on_cpu(run.training.device):
-            self._methods[names[-1]] = onsager.Onsager(
-                run, experiment, "paper" in names, optional, *sizing
-            )
+        self.folds, self.reason = folds, reason
+        self.onsager: Onsager | None = None
+        self._onsager_name = "onsager"
+        self._resumed, self._runner, self._ranks, self._budget = resumed, runner, ranks, budget
+
+    def add_onsager(self, name: str, build: Callable[[], Onsager]) -> None:
+        """Start the method ``"onsager"`` or ``"paper"``, if it can follow the run."""
+        self._onsager_name = name
+        with self._trying_onsager(), checked_on_cpu(self._runner.device):
+            self.onsager = build()
 
     @property
     def name(self) -> str:
-        return next(iter(self._methods))
+        """The method that gives the estimate."""
+        return "folds" if self.folds else self._onsager_name
 
     @property
     def active(self) -> Method:
-        return self._methods[self.name]
+        method = self.folds or self.onsager
+        assert method is not None
+        return method
 
-    @property
-    def folds(self) -> folds.Folds | None:
-        return self.active if isinstance(self.active, folds.Folds) else None
+    def watch(self, hooks: ExitStack) -> None:
+        """Let Onsager watch the user's step until ``hooks`` closes."""
+        if self.onsager:
+            with self._trying_onsager():
+                hooks.enter_context(self.onsager.watch())
 
-    def each(self, call: Callable[[Method], object], isolated: bool = True) -> None:
-        """Folds keep their own draws apart, and most of their steps make none."""
-        for name, method in list(self._methods.items()):
-            if name == "folds":
-                call(method)
-                continue
-            with self._trying(name), self._run.training.isolated() if isolated else nullcontext():
-                call(method)
+    def replay_onsager(self, events: Sequence[Event]) -> None:
+        """Let Onsager follow the events, if it runs."""
+        if self.onsager:
+            with self._trying_onsager(), self._runner.isolated():
+                self.onsager.replay(events)
 
-    def end_epoch(self, context: StepContext) -> None:
-        self.each(lambda method: method.end_epoch(context))
-        if len(self._methods) > 1:
-            self._keep("onsager", "this is SGD on an MLP, with features inside the method's regime")
+    def review(self, experiment: Callable[[], Experiment]) -> None:
+        """Let Onsager check its assumptions again. Folds assume nothing that is not audited."""
+        if self.onsager:
+            with self._trying_onsager():
+                self.onsager.review(experiment())
+
+    def use(self, profile: StepProfile) -> None:
+        for method in self._running().values():
+            method.use(profile)
+
+    def prefer_onsager(self) -> None:
+        """Drop the folds, if Onsager has come through a whole epoch beside them."""
+        if self.folds and self.onsager:
+            self.folds = None
+            self.reason = "this is SGD on an MLP, with features inside the method's regime"
+            self._budget.release(FOLDS_MEMORY)
 
     def prefer_folds(self, reason: str) -> bool:
-        """Fall back on folds, if they are running."""
-        if len(self._methods) > 1:
-            self._keep("folds", reason)
-        return self.name == "folds"
+        """Drop Onsager if the folds run beside it. Returns whether the folds run."""
+        if self.folds and self.onsager:
+            self._keep_folds(reason)
+        return self.folds is not None
 
-    def state_dict(self) -> dict[str, Any]:
-        states = {name: method.state_dict() for name, method in self._methods.items()}
+    def state_dict(self, context: StepContext) -> dict[str, Any]:
+        states = {name: method.state_dict(context) for name, method in self._running().items()}
         return {"reason": self.reason, "estimators": states}
 
     def load_state_dict(
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
-        for name, method in self._methods.items():
+        for name, method in self._running().items():
             method.load_state_dict(state["estimators"][name], context, same_optimizer)
 
+    def _running(self) -> dict[str, Method]:
+        methods = {"folds": self.folds, self._onsager_name: self.onsager}
+        return {name: method for name, method in methods.items() if method is not None}
+
     @contextmanager
-    def _trying(self, name: str) -> Iterator[None]:
-        """The Onsager methods run the step in ways that it need not bear."""
+    def _trying_onsager(self) -> Iterator[None]:
+        """Give Onsager up if it refuses, or if the step fails when it is run in pieces."""
         try:
             yield
         except UnsupportedSetupError as error:
-            self._give_up(name, error)
+            self._give_up_onsager(error)
         except Exception as error:
-            if not is_user_error(error) or self._run.ranks.size > 1:
+            if not is_user_error(error) or self._ranks.size > 1:
                 raise
             problem = f"the step cannot be run in pieces ({type(error).__name__}: {error})"
-            self._give_up(name, UnsupportedSetupError([cause(problem)]))
+            self._give_up_onsager(UnsupportedSetupError([cause(problem)]))
 
-    def _give_up(self, name: str, error: UnsupportedSetupError) -> None:
-        if "folds" in self._methods:
-            self._keep("folds", "; ".join(cause.problem for cause in error.causes))
+    def _give_up_onsager(self, error: UnsupportedSetupError) -> None:
+        if self.folds:
+            self._keep_folds("; ".join(problem for problem, _ in error.causes))
             return
         causes = error.causes
-        if self._continues:  # Folds cannot join late.
+        if self._resumed:  # The remedy is folds, and those cannot join late.
             causes = [Cause(problem, f"{START_OVER}, and {remedy}") for problem, remedy in causes]
-        raise type(error)(causes, f'method="{name}" cannot follow this run') from None
+        raise type(error)(causes, f'method="{self._onsager_name}" cannot follow this run') from None
 
-    def _keep(self, name: str, reason: str) -> None:
-        self._methods = {name: self._methods[name]}
-        self._run.budget.release(sizes.MEMORY if name == "folds" else folds.MEMORY)
-        self.reason = reason
+    def _keep_folds(self, reason: str) -> None:
+        self.onsager, self.reason = None, reason
+        self._budget.release(ONSAGER_MEMORY)
 
 
-def _keeps_an_average(training: TrainingStep) -> bool:
-    """A module's own average starts as a second copy of a weight matrix."""
-    matrices = [p for p in training.parameters if p.ndim > 1 and p.numel() > 1]
-    twins = (torch.equal(matrices[0], other) for other in matrices[1:])
-    return training.averaged is not None or any(twins)
+def reason_for_folds(
+    options: Options, profile: StepProfile, live: LiveRun, lazy_init: bool
+) -> str | None:
+    """Why ``"auto"`` need not even try the Onsager method, or None if it should."""
+    optimizer = type(live.optimizer)
+    is_other_optimizer = optimizer in ELEMENTWISE and optimizer is not torch.optim.SGD
+    reasons = {
+        "ensemble= needs a copy of the model for each fold": options.ensemble,
+        "validate=True needs a copy of the model for each fold": options.validate,
+        "groups= holds related rows out together": options.groups is not None,
+        "the step is followed as a black box": profile.objective is None,
+        "gradients may be clipped": live.runner.clips,
+        "the module optimizes manually": live.runner.manual,
+        "the weights are averaged": _keeps_an_average(live),
+        "lazy layers had no weights at the first step": lazy_init,
+        f"the optimizer ({optimizer.__name__}) is not SGD": is_other_optimizer,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def check_black_box(experiment: Experiment, options: Options, live: LiveRun) -> None:
+    """Refuse the arguments that need each row's prediction, which a black box does not give."""
+    way, causes = GIVE_LOSS, []
+    if not experiment.takes_any_size:
+        way = "make the step work for a batch of any number of rows"
+    if options.loss is not None:
+        problem = "loss= needs the step's prediction, which could not be read"
+        causes.append(Cause(problem, WITHOUT_LOSS))
+    elif options.metrics:
+        remedy = f"{way}; or log the metric in validation_step, and pass validate=True instead"
+        causes.append(Cause(f"metrics= needs each row's prediction, but {BLACK_BOX}", remedy))
+    if options.method in ("onsager", "paper"):
+        remedy = 'use method="folds"'
+        if not options.loss:
+            remedy += f"; or, if it is such a mean, {way}"
+        causes += [Cause(f"{BLACK_BOX} (RMSE is not)", remedy), *objections(experiment, None, live)]
+    if causes:
+        raise UnsupportedSetupError(causes)
+
+
+def _keeps_an_average(live: LiveRun) -> bool:
+    """Whether the loop or the module keeps an average. A module's starts as a twin of a matrix."""
+    matrices = [p for p in live.parameters if p.ndim > 1 and p.numel() > 1]
+    has_twin = any(torch.equal(matrices[0], other) for other in matrices[1:])
+    return live.averaged is not None or has_twin

@@ -12,10 +12,18 @@ from torch_gen_est.engine.scoring import Estimate
 
 
 class History:
-    """Keeps every estimate's values, but the rows of the latest and the best only."""
+    """Keeps the values of every estimate, but each row's results only for the latest and the best.
+
+    Attributes:
+        steps, columns: The step of each estimate, and its values by name.
+        best_weights: The model's ``state_dict`` at the best step, if weights are kept.
+        best_copies: The fold copies' at that step.
+    """
+
+    # These two have defaults here because callbacks that the first release pickled lack them.
 
     best_copies: list[dict[str, Any]] | None = None
-    _beaten: tuple[Any, Any, Any] | None = None  # The best that the latest estimate displaced.
+    _beaten: tuple[Any, Any, Any] | None = None  # The best before the latest, with its weights.
 
     def __init__(self, keep_weights: bool = False) -> None:
         self._keep_weights = keep_weights
@@ -35,12 +43,14 @@ class History:
         self.best_copies = self._beaten = None
 
     def add(self, estimate: Estimate) -> bool:
-        """Returns whether it is the best so far."""
+        """Add an estimate, in place of any for the same step. Returns whether it is the best."""
         if self.steps and self.steps[-1] == estimate.step:
             self.steps.pop()
             for column in self.columns.values():
                 column.pop()
-            if self._beaten:  # The weights have changed since, as when they are averaged.
+            # The weights of this step have changed, as when they are averaged, so the estimate
+            # that is replaced must not stay the best.
+            if self._beaten:
                 self.best, self.best_weights, self.best_copies = self._beaten
         for name in estimate.values:
             if name not in self.columns:
@@ -55,12 +65,14 @@ class History:
         return self.best is estimate
 
     def forget_best(self) -> None:
+        """Start the search for the best anew, as later errors cannot be compared with these."""
         self.best = self.best_weights = self.best_copies = self._beaten = None
 
     def park(self) -> None:
-        """Leave the device."""
-        kept, self._beaten = (self.best_weights, self.best_copies), None
-        self.best_weights, self.best_copies = copy_to(kept, "cpu", share=True)
+        """Move the kept weights to the CPU, to free the training device."""
+        self._beaten = None
+        self.best_weights = copy_to(self.best_weights, "cpu", share=True)
+        self.best_copies = copy_to(self.best_copies, "cpu", share=True)
 
     def error_interval(self, best: bool, coverage: float) -> tuple[float, float]:
         estimate = self.best if best else self.latest
@@ -73,7 +85,7 @@ class History:
         error = estimate.values["test_error"]
         if not math.isfinite(error):
             return False
-        # Within the first epoch the rows differ from one estimate to the next.
+        # Within the first epoch each estimate is of other rows, so the newest always wins.
         return self.best is None or not self.best.complete or error < self.best.values["test_error"]
 
     def state_dict(self) -> dict[str, Any]:
@@ -91,8 +103,9 @@ class History:
         self.columns = {name: column.tolist() for name, column in state["columns"].items()}
         self.latest = state["latest"] and Estimate(**copy_to(state["latest"], "cpu"))
         self.best = state["best"] and Estimate(**copy_to(state["best"], "cpu"))
-        if self.best and self.latest and self.best.step == self.latest.step:
-            self.best = self.latest if self.best.values == self.latest.values else self.best
+        best, latest = self.best, self.latest
+        if best and latest and (best.step, best.values) == (latest.step, latest.values):
+            self.best = latest  # ``best is latest`` is how callers ask whether they are one.
         self.best_weights, self.best_copies = state["best_weights"], state["best_copies"]
         if self._keep_weights and self.best and self.best_weights is None:
             notices.warn(

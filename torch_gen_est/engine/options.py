@@ -13,16 +13,20 @@ from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.rows.groups import GroupSpec
 from torch_gen_est.scoring.losses import LossFunction
 
-Method = Literal["auto", "folds", "onsager", "paper"]
+MethodName = Literal["auto", "folds", "onsager", "paper"]
 Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]
 DEFAULT_MEMORY = "8GB"
+_WORD_BREAK = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
 @dataclass(frozen=True)
 class Options:
-    """See :class:`torch_gen_est.GeneralizationEstimator` for what each means."""
+    """The arguments that the engine acts on. ``GeneralizationEstimator`` explains each.
 
-    method: Method
+    Pickled callbacks hold one of these, so a new field needs a default.
+    """
+
+    method: MethodName
     folds: int
     loss: LossFunction | None
     target: int | str | None
@@ -36,7 +40,8 @@ class Options:
 
 
 def make_options(
-    method: Method,
+    *,
+    method: MethodName,
     folds: int,
     loss: LossFunction | None,
     target: int | str | None,
@@ -48,7 +53,8 @@ def make_options(
     ensemble: bool | Callable[[Any], object],
     validate: bool = False,
 ) -> Options:
-    check_choice("method", method, get_args(Method))
+    """Check the arguments that the callback and ``Tracker`` share, and normalise them."""
+    check_choice("method", method, get_args(MethodName))
     if loss is not None and not callable(loss):
         raise TypeError(f"loss must be a function of (prediction, target), not {loss!r}.")
     if getattr(loss, "reduction", "none") != "none":
@@ -88,6 +94,7 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 def _groups(groups: Any) -> GroupSpec | None:
+    """``groups=`` as a position, a name, a function, or a plain list of labels."""
     if isinstance(groups, Integral) and not isinstance(groups, bool):
         return int(groups)
     if isinstance(groups, str | None) or callable(groups):
@@ -101,14 +108,15 @@ def _groups(groups: Any) -> GroupSpec | None:
 
 
 def _metrics(metrics: Metrics | None) -> dict[str, Metric]:
-    """By the name to log each under: its key, or its class's name in snake case."""
+    """The metrics by the name to log each under: its key, or its class's name in snake case."""
     pairs: list[tuple[Any, Any]]
     if isinstance(metrics, Mapping | MetricCollection):
         pairs = list(metrics.items())
+    elif metrics is None:
+        pairs = []
     else:
-        listed = metrics if isinstance(metrics, Sequence) else [] if metrics is None else [metrics]
-        words = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
-        pairs = [(re.sub(words, "_", type(metric).__name__).lower(), metric) for metric in listed]
+        listed = metrics if isinstance(metrics, Sequence) else [metrics]
+        pairs = [(_WORD_BREAK.sub("_", type(each).__name__).lower(), each) for each in listed]
     named: dict[str, Metric] = {}
     for name, metric in pairs:
         if not isinstance(metric, Metric):

@@ -16,9 +16,10 @@ _SLOTS = 4096
 
 @cache
 def shared_ledger() -> Tensor:
-    """The latest marks, in memory that outlives a spawned or forked worker which writes to it.
+    """Recent marks in shared memory, by which workers tell their parent what they trained.
 
-    A mark's slot follows from its value, so workers need no lock.
+    A *mark* is a hash of a trained weight tensor. Its slot follows from its value, so workers need
+    no lock.
     """
     ledger = torch.zeros(_SLOTS, dtype=torch.int64, device="cpu")
     with suppress(RuntimeError):  # A machine without shared memory cannot start such workers.
@@ -27,7 +28,9 @@ def shared_ledger() -> Tensor:
 
 
 class Provenance:
-    """Create it before a run's first step.
+    """Tells whether a model starts from trained weights, and marks those that this run trains.
+
+    Create it before the run's first step.
 
     Attributes:
         trained_before: Whether an earlier run noted any of the weights that this one starts from.
@@ -54,7 +57,7 @@ class Provenance:
 def _marks(model: nn.Module) -> set[int]:
     """A hash of each weight tensor, which its copies share.
 
-    A constant one identifies no run: a new bias of zeros has the fingerprint of a diverged one.
+    Constant tensors are left out, as they identify no run: every new bias of zeros is the same.
     """
     weights = (p for p in model.parameters() if not is_lazy(p))
     samples = (tuple(part.tolist()) for part in to_host([fingerprint([p]) for p in weights]))

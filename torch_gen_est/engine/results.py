@@ -1,151 +1,151 @@
-"""Each row's out-of-sample results, for the user."""
+"""What the user can ask of a run, during it and afterwards."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+from torch import nn
+from torch.optim import Optimizer
 
-from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.devices import CPU
+from torch_gen_est.base.errors import Notices, UnsupportedSetupError
 from torch_gen_est.base.nest import copy_to
-from torch_gen_est.base.randomness import reseed
+from torch_gen_est.engine import checkpoint, ensembles
+from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.history import History
-from torch_gen_est.ensemble.link import class_probabilities
-from torch_gen_est.method import Run
-from torch_gen_est.probe.study import BLACK_BOX, GIVE_LOSS
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.engine.options import Options
 
-NO_PREDICTIONS = f"There are no predictions for single rows, as {BLACK_BOX}. For them, {GIVE_LOSS}."
-
-
-class _Columns(NamedTuple):
-    prediction: Any
-    loss: Tensor
-    fold: Tensor | None
+# Pickles of earlier releases look for ``OutOfSample`` in this module.
+from torch_gen_est.engine.out_of_sample import OutOfSample, RowLookup
+from torch_gen_est.engine.scoring import recall
+from torch_gen_est.ensemble.module import Ensemble
+from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.replica.optimizers import averages
+from torch_gen_est.watch.live import LiveRun
 
 
-class OutOfSample(_Columns):
-    """One entry per row, on the CPU. A row that training never used has NaN, and fold -1.
+class _Ending(NamedTuple):
+    """What is kept of an engine once its run is over."""
 
-    It unpacks into ``prediction, loss, fold``. If the step is a black box, only the last two can
-    be read.
-
-    Attributes:
-        prediction: What the model would predict had it not trained on the row, in the form that
-            the training step hands to its loss.
-        loss: The loss of that prediction.
-        fold: The fold that the row is held out with; None unless the method is ``"folds"``.
-        target: As the step hands it to its loss. A label is -1 where training never used the row.
-        probabilities: For a classifier a column per class, two if it is binary. Otherwise None.
-    """
-
-    _target: Tensor | None = None
-    _scale: Any = "value"
-
-    @property
-    def prediction(self) -> Tensor:  # type: ignore[override]
-        if self[0] is None:
-            raise RuntimeError(NO_PREDICTIONS)
-        return self[0]
-
-    @property
-    def target(self) -> Tensor:
-        if self._target is None:
-            raise RuntimeError(NO_PREDICTIONS)
-        return self._target
-
-    @property
-    def probabilities(self) -> Tensor | None:
-        prediction = self.prediction
-        return None if self._scale == "value" else class_probabilities(prediction, self._scale)
+    state: dict[str, Any]
+    rows: RowLookup | None = None
+    method: str | None = None
+    description: str | None = None
 
 
-@dataclass
-class Results:
-    """What it takes to look rows up, without the methods.
+class Result:
+    """The results of one run. The callback and ``Tracker`` both answer from one of these.
+
+    They describe the weights that are in the model: the last, or after ``restore_best`` the best.
 
     Attributes:
-        copies: The copies' last weights, if a row's loss takes running one.
+        restored: Whether the best weights have been put back.
+        stopped: The refusal that ended the estimate before the run ended, if one did.
     """
 
-    run: Run
-    context: StepContext
-    assignment: list[int] | None
-    copies: list[dict[str, Any]] | None
-    target: Tensor | None
-    _parked: bool = False
+    def __init__(self, options: Options, history: History, metric: GeneralizationError) -> None:
+        self.options, self.history, self.metric = options, history, metric
+        self.restored = False
+        self.stopped: UnsupportedSetupError | None = None
+        self._engine: Engine | None = None
+        self._ending = _Ending({})
+        self._describe: Callable[[], LiveRun] | None = None
 
-    def park(self) -> None:
-        """Leave the device."""
-        self.copies, self._parked = copy_to(self.copies, CPU, share=True), True
-        self._move(CPU)
+    def follow(self, engine: Engine, describe: Callable[[], LiveRun]) -> None:
+        """Answer from this engine until :meth:`end`. ``describe`` gives the model to copy."""
+        self._engine, self._describe = engine, describe
 
-    def out_of_sample(self, history: History, best: bool, batch: Any = None) -> OutOfSample:
-        """For a batch's rows, or else for the data set's in its order."""
-        estimate, rows = history.best if best else history.latest, self.run.rows
-        assert estimate is not None
-        with self._awake():
-            if batch is not None:
-                ids = rows.lookup(batch)
-            elif (keys := rows.listed()) is not None:
-                ids = rows.find(keys)
-            else:
-                raise ValueError(
-                    "The training rows have no fixed order. Pass the batch to look up."
-                )
-            known = (ids >= 0) & (ids < len(estimate.losses))
-            known[known.clone()] = self.run.intake.counts.weights()[ids[known]] > 0
-            if not known.any():
-                raise ValueError(
-                    "Training used none of these rows. Pass a batch just as training_step receives "
-                    "it, after any transfer hook."
-                )
+    def recall(self, state: dict[str, Any], describe: Callable[[], LiveRun]) -> None:
+        """Answer from the checkpoint of a run that is complete."""
+        self.history.load_state_dict(state["history"], Notices())
+        recall(self.metric, self.history.latest)
+        self._ending, self._describe = _Ending(state), describe
 
-            def pick(values: Tensor | None) -> Any:
-                if values is None:
-                    return None
-                missing = torch.nan if values.is_floating_point() else -(values.dtype != torch.bool)
-                picked = values.new_empty(len(ids), *values.shape[1:]).fill_(missing)
-                picked[known] = values[ids[known]]
-                return picked
+    def end(self, keep: bool) -> None:
+        """Let go of the engine and the device. With ``keep``, its results stay readable."""
+        engine = self._engine
+        if engine is None:
+            return
+        engine.release()
+        state, rows = {}, None
+        if keep and not self.stopped:
+            state, rows = copy_to(engine.state_dict(), CPU, share=True), engine.row_lookup()
+        self._engine, self._ending = None, _Ending(state, rows, engine.method, engine.description)
+        if rows:
+            rows.park()
+        self.history.park()
+        engine.close()
 
-            losses, objective = estimate.losses, self.run.scorer.objective
-            if estimate.predictions is None:
-                losses = self._row_by_row(ids[known], history.best_copies if best else self.copies)
-            folds = None if self.assignment is None else as_ids(self.assignment)
-            found = OutOfSample(pick(estimate.predictions), pick(losses), pick(folds))
-            if objective and estimate.predictions is not None:
-                found._target, found._scale = pick(self.target), objective.loss.scale
-        return found
+    @property
+    def has_ended(self) -> bool:
+        return self._engine is None
 
-    def _row_by_row(self, ids: Tensor, copies: list[dict[str, Any]] | None) -> Tensor:
-        run, losses = self.run, torch.full((len(self.run.rows),), torch.nan, dtype=torch.float64)
-        assert self.assignment is not None
-        for fold, weights in enumerate(copies or ()):
-            run.scratch.module.load_state_dict(weights)
-            for row in (row for row in set(ids.tolist()) if self.assignment[row] == fold):
-                reseed(0, run.training.device)
-                own = as_ids(run.rows.filled([row]))
-                value = run.scorer.read(run.scratch, run.rows.batch(own, True), 1, self.context)[0]
-                losses[row] = value.item() / (1 if run.scorer.averaged else len(own))
-        return losses.to(torch.promote_types(run.scratch.parameters[0].dtype, torch.float32))
+    @property
+    def method(self) -> str | None:
+        if self.stopped:
+            return None
+        return (self._engine or self._ending).method
 
-    @contextmanager
-    def _awake(self) -> Iterator[None]:
-        """The user's hooks and step may hold tensors that are still on the training device."""
-        with default_device(CPU), self.run.training.isolated(), torch.inference_mode(False):
-            if self._parked:
-                self._move(self.run.training.device)
-            try:
-                yield
-            finally:
-                if self._parked:
-                    self._move(CPU)
+    @property
+    def description(self) -> str | None:
+        return (self._engine or self._ending).description
 
-    def _move(self, device: torch.device) -> None:
-        if self.run.training.device != CPU:
-            self.run.scratch.module.to(device)
-            self.run.rows.move(device)
+    @property
+    def best_step(self) -> int | None:
+        return self.history.best.step if self.history.best else None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state for a checkpoint. Every rank must call it."""
+        if self.stopped:
+            return checkpoint.stopped(self.stopped.causes[0].problem)
+        return self._engine.state_dict() if self._engine else self._ending.state
+
+    def restore_best(self, model: nn.Module, optimizers: Sequence[Optimizer]) -> bool:
+        """Put the best step's weights into the model. Returns False if none were kept."""
+        if self.history.best_weights is None:
+            return False
+        for optimizer in filter(averages, optimizers):
+            # Such an optimizer goes to evaluation mode now, or a later call would move the weights.
+            optimizer.eval()  # type: ignore[attr-defined]
+        model.load_state_dict(self.history.best_weights)
+        self.restored = True
+        return True
+
+    def out_of_sample(self, batch: Any) -> OutOfSample:
+        self.check_estimate()
+        rows = self._engine.row_lookup() if self._engine else self._ending.rows
+        if rows is None:
+            raise RuntimeError(
+                "This callback holds the history of a run but not its rows: it was pickled, or "
+                "resumed a run that was complete. Resume for at least one more step."
+            )
+        return rows.out_of_sample(self.history, self.restored, batch)
+
+    def error_interval(self, coverage: float) -> tuple[float, float]:
+        self.check_estimate()
+        return self.history.error_interval(self.restored, coverage)
+
+    def ensemble(self) -> Ensemble:
+        if not self.options.ensemble:
+            raise RuntimeError("There is no ensemble unless you train with ensemble=True.")
+        self.check_estimate()
+        state = self.state_dict()
+        if "ensemble" not in state or self._describe is None:
+            raise RuntimeError(
+                "This callback was pickled, which keeps the history of a run but not its copies. "
+                "Save the ensemble itself, or resume from a checkpoint."
+            )
+        return ensembles.build(state["ensemble"], self.history, self.restored, self._describe())
+
+    def check_estimate(self) -> None:
+        """Raise unless there is an estimate of the weights that are in the model."""
+        if self.stopped:
+            raise RuntimeError("The estimate stopped before the fit did.") from self.stopped
+        if self.history.latest is None:
+            raise no_estimate()
+
+
+def no_estimate() -> RuntimeError:
+    return RuntimeError(
+        'There is no estimate in this process. Fit first; under "ddp_spawn" results stay in the '
+        'workers, so read trainer.callback_metrics or use strategy="ddp".'
+    )

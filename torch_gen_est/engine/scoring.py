@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.folds.held_out import StepLosses
 from torch_gen_est.method import Predictions
 from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.probe.detect.verify import MISFITS
 from torch_gen_est.replica.model_copy import keep_local
 from torch_gen_est.scoring.losses import RowLoss
 
@@ -45,17 +44,23 @@ class Estimate:
 
     @property
     def positive(self) -> bool:
-        """Whether the loss seems never to be negative. A batch's mean would hide it if it were."""
+        """Whether the loss seems never to be negative. A black box's batch means cannot show it."""
         return self.predictions is not None and not bool((self.losses < 0).any())
 
 
 def new_metric() -> GeneralizationError:
-    """It is given each row's losses. Every rank has all rows, so it has nothing to exchange."""
+    """The estimator's metric, which is fed each row's losses in place of its predictions.
+
+    Every rank has all rows, so the metric has nothing to exchange.
+    """
     return GeneralizationError(_as_given, sync_on_compute=False)
 
 
 def recall(metric: GeneralizationError, estimate: Estimate | None) -> None:
-    """Make it compute a saved estimate's values. Two rows at a mean ± d have standard error d."""
+    """Make the metric compute a saved estimate's values.
+
+    It is fed two made-up rows at the mean ± d, whose standard error is d.
+    """
     metric.reset()
     if estimate:
         values = estimate.values
@@ -66,11 +71,25 @@ def recall(metric: GeneralizationError, estimate: Estimate | None) -> None:
 
 
 def _as_given(losses: Tensor, target: Tensor) -> Tensor:
+    """The metric's loss function. Pickled callbacks refer to it by this name."""
     return losses
 
 
+class Summarised(NamedTuple):
+    """The values to log, and each row's results on the CPU. A black box has only the losses."""
+
+    values: dict[str, float]
+    losses: Tensor
+    predictions: Tensor | None
+    target: Tensor | None
+
+
 class Summary:
-    """Turns rows into values, through ``error`` and the user's own metrics."""
+    """Turns each row's results into the logged values, through ``error`` and the user's metrics.
+
+    Every logged key is made here: one that is added to ``values`` reaches the history, the
+    monitors and the loggers, with the prefix before it.
+    """
 
     def __init__(
         self, error: GeneralizationError, metrics: Mapping[str, Metric], notices: Notices
@@ -83,38 +102,39 @@ class Summary:
     @torch.no_grad()
     def of_predictions(
         self, loss: RowLoss, predictions: Predictions, weights: Tensor, groups: Tensor | None
-    ) -> tuple[dict[str, float], Tensor, Tensor, Tensor]:
-        """The values; and on the CPU each row's out-of-sample loss, prediction and target."""
+    ) -> Summarised:
+        """Summarise the rows of a recognised loss. ``weights`` says how often each row counts."""
         held_out, own, target = predictions
         with _LOSS:
             losses = [loss(held_out, target), loss(own, target)]
-        test, train, prediction, labels = to_host([*losses, held_out, target])
-        if (labelled := loss.labelled(labels)) is not None:  # As in torch, these do not count.
-            test, train = (part / labelled for part in (test, train))
-        values = self._errors(
-            test, train, weights if labelled is None else weights * labelled, groups
-        )
-        if self._metrics:
-            pair = loss.for_metrics(
-                *(t.repeat_interleave(weights, 0) for t in (prediction, labels))
-            )
-            for name, metric in (
-                self._metrics.items() if math.isfinite(values["test_error"]) else ()
-            ):
-                values.update(self._apply(f"test_{name}", metric, *pair))
-        return self._completed(values), test.where(weights > 0, math.nan), prediction, labels
+        test, train, prediction, target = to_host([*losses, held_out, target])
+        counted = weights
+        labelled = loss.labelled(target)
+        if labelled is not None:  # As in torch, entries without a label do not count.
+            test, train, counted = test / labelled, train / labelled, weights * labelled
+        values = self._errors(test, train, counted, groups)
+        if self._metrics and math.isfinite(values["test_error"]):
+            repeated = (part.repeat_interleave(weights, 0) for part in (prediction, target))
+            arguments = loss.for_metrics(*repeated)
+            for name, metric in self._metrics.items():
+                values.update(self._apply(f"test_{name}", metric, *arguments))
+        losses_of_used = test.where(weights > 0, math.nan)
+        return Summarised(self._completed(values), losses_of_used, prediction, target)
 
-    def of_step(self, losses: StepLosses, weights: Tensor, draws: Tensor) -> dict[str, float]:
-        """Batches that give 0/0 under any weights do not count."""
+    def of_step(self, losses: StepLosses, weights: Tensor, draws: Tensor) -> Summarised:
+        """Summarise a black box's losses. Rows with the same entry in ``draws`` are one draw."""
         test, train, _ = losses
         scored = weights * train.isfinite()
         mean = train[scored > 0] @ scored[scored > 0].double() / scored.sum()
-        train = mean.expand_as(train)  # The two have other batches, and so other gaps.
-        return self._completed(self._errors(test, train, weights * ~test.isnan(), draws))
+        # Training and held-out losses are NaN at different rows. Every row gets the training
+        # mean, so that only a held-out NaN drops it.
+        values = self._errors(test, mean.expand_as(train), weights * ~test.isnan(), draws)
+        return Summarised(self._completed(values), test, None, None)
 
     def of_validation(
         self, folds: list[dict[str, float]], taken: Mapping[str, Any]
     ) -> dict[str, float]:
+        """The mean over folds of what validation logged, but for the names that are ``taken``."""
         names = dict.fromkeys(name for values in folds for name in values)
         for name in names.keys() & taken.keys():
             self._notices.warn(name, f"Validation logs {name!r}, whose key is ours. Rename it.")
@@ -127,6 +147,7 @@ class Summary:
     def _errors(
         self, test: Tensor, train: Tensor, weights: Tensor, groups: Tensor | None
     ) -> dict[str, float]:
+        """The four errors. Rows of weight zero are taken out first, as their losses may be NaN."""
         if 0 < int(weights.count_nonzero()) < len(weights):
             kept = weights > 0
             test, train, weights = test[kept], train[kept], weights[kept]
@@ -138,7 +159,7 @@ class Summary:
         return values
 
     def _completed(self, values: dict[str, float]) -> dict[str, float]:
-        """A metric with no value must not keep its last one."""
+        """Add NaN for each metric that gave no value, or monitors would keep its last one."""
         for name in map("test_{}".format, self._metrics):
             if not any(key == name or key.startswith(f"{name}_") for key in values):
                 values[name] = math.nan
@@ -164,23 +185,8 @@ class Summary:
             return {}
 
 
-@torch.no_grad()
-def scored_by(earlier: Estimate, loss: RowLoss | None, target: Tensor | None, device: Any) -> bool:
-    """Whether ``loss`` gives an earlier estimate's losses. ``target`` may have more rows."""
-    if earlier.predictions is None or loss is None or target is None:
-        return earlier.predictions is None and loss is None
-    target = target[: len(earlier.losses)]
-    try:
-        labelled = loss.labelled(target)
-        again = loss(earlier.predictions.to(device), target.to(device)).cpu()
-    except MISFITS:
-        return False
-    known, again = earlier.losses.isfinite(), again if labelled is None else again / labelled
-    return bool((again - earlier.losses)[known].norm() <= 1e-3 * earlier.losses[known].norm())
-
-
 def _flatten(name: str, value: Any) -> dict[str, float]:
-    """Loggers take scalars, so a value per class becomes ``name_0``, ``name_1``..."""
+    """A metric's value as scalars, for loggers: one per class becomes ``name_0``, ``name_1``..."""
     if isinstance(value, Tensor) and value.numel() == 1:
         return {name: float(value)}
     parts = value.items() if isinstance(value, Mapping) else enumerate(value)

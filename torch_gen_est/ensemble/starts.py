@@ -5,13 +5,8 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor, nn
 
-# A matrix looks trained if its top singular value is this many times that of its shuffles.
-_TRAINED_RATIO = 1.1
-# Chance exceeds that ratio only in a matrix with fewer entries than this. Such a matrix must also
-# lie so many standard deviations above the mean of so many shuffles.
-_SMALL_MATRIX_ENTRIES = 2**14
-_TRAINED_DEVIATIONS = 6.0
-_SMALL_MATRIX_SHUFFLES = 40
+from torch_gen_est.base import limits
+
 # To bound the time, a matrix is judged by a random block of at most this size.
 _BLOCK_ROWS = 256
 _BLOCK_ENTRIES = 2**17
@@ -111,12 +106,12 @@ def _stands_out(weight: Tensor, generator: torch.Generator) -> bool:
         return torch.stack([_top_singular_value(_shuffled(block, generator)) for _ in range(count)])
 
     top = _top_singular_value(block)
-    if top <= _TRAINED_RATIO * tops_of_shuffles(2).mean():
+    if top <= limits.TRAINED_SINGULAR_RATIO * tops_of_shuffles(2).mean():
         return False
-    if block.numel() >= _SMALL_MATRIX_ENTRIES:
+    if block.numel() >= limits.SMALL_MATRIX_ENTRIES:
         return True
-    by_chance = tops_of_shuffles(_SMALL_MATRIX_SHUFFLES)
-    return bool(top > by_chance.mean() + _TRAINED_DEVIATIONS * by_chance.std())
+    by_chance = tops_of_shuffles(limits.SMALL_MATRIX_SHUFFLES)
+    return bool(top > by_chance.mean() + limits.TRAINED_DEVIATIONS * by_chance.std())
 
 
 def _random_block(wide: Tensor, generator: torch.Generator) -> Tensor:

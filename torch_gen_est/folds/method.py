@@ -1,190 +1,221 @@
 """K copies of the model, each trained on the user's batches less one fold of the rows."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from torch import Tensor
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.errors import refusal
-from torch_gen_est.folds import held_out
-from torch_gen_est.folds.assignment import Assignment
-from torch_gen_est.folds.audit import Audit, is_due
-from torch_gen_est.folds.copies import Copies
+from torch_gen_est.base.errors import Notices, refusal
+from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.folds.assignment import Assignment, read_classes
+from torch_gen_est.folds.copies import Copies, DealtStep
 from torch_gen_est.folds.dealer import Dealer
-from torch_gen_est.method import Predictions, Run
-from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.replica.optimizers import OptimizerWatch
+from torch_gen_est.folds.held_out import HeldOut, StepLosses
+from torch_gen_est.folds.looped import LoopedCopies
+from torch_gen_est.folds.stacked.copies import StackedCopies, obstacle
+from torch_gen_est.method import Predictions
+from torch_gen_est.replica.copying import snapshot
+from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.trained_copy import TrainedCopy
+from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.objective import LossLostError
-from torch_gen_est.tape import BatchRecord, StepRecord
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import Batch, Blending, EpochEnd, Event, RepeatedUpdate, Step, StepContext
 
-MEMORY = "the fold copies"
-_TENSORS_PER_WEIGHT = 4  # The weight, its gradient, and two optimizer moments.
+_SEEDS_PER_STEP = 1009  # More than there are folds, so that no two steps share a seed.
 
 
 class Folds:
-    """A row's out-of-sample prediction comes from the copy that never saw it.
+    """Cross-validates in lockstep: each row is predicted by the copy that never trained on it.
 
-    Copies run the user's own training step on the rows they keep, so a held-out row cannot reach
-    them by any route, normalisation statistics included.
+    The copies run the user's own training step on the rows that they keep, so a held-out row
+    cannot reach them by any route, normalisation statistics included.
 
     Args:
+        new_copy: Makes a copy of the user's model and optimizer. It is called only here.
+        spare: A copy of the model that never trains. It reads targets, and runs under ``vmap``.
         target: Where in the batch the target is, if the user said so.
+        context: That of the first batch.
     """
 
     def __init__(
-        self, run: Run, folds: int, target: int | str | None, watch: OptimizerWatch
+        self,
+        count: int,
+        new_copy: Callable[[], TrainedCopy],
+        spare: ModelCopy,
+        data: Intake,
+        profile: StepProfile,
+        target: int | str | None,
+        context: StepContext,
+        ranks: Ranks,
+        notices: Notices,
     ) -> None:
-        self._run, self._folds, self._target, self._watch = run, folds, target, watch
-        self._assignment, self._dealer = Assignment(folds), Dealer(run, folds)
-        self._audit: Audit | None = None
-        self._schedule: held_out.Schedule | None = None
-        self._in_window = False
-        self._by_group = run.intake.groups is not None  # Whether each batch so far was one group.
-        size = sum(tensor.nbytes for tensor in run.scratch.tensors())
-        copies = -(-folds // run.ranks.size) + 1  # One more for the audit.
-        run.budget.claim(MEMORY, copies * _TENSORS_PER_WEIGHT * size, "use fewer folds")
-        self.copies = Copies(run, folds, watch.opening)
+        self._count, self._spare, self._runner = count, spare, spare.runner
+        self._data, self._profile, self._target = data, profile, target
+        self._ranks, self._notices = ranks, notices
+        self._assignment = Assignment(count)
+        batch_statistics = any(hasattr(module, "running_mean") for module in spare.modules)
+        self._dealer = Dealer(data, profile, count, self._runner.manual, batch_statistics)
+        members = {fold: new_copy() for fold in range(ranks.rank, count, ranks.size)}
+        for member in members.values():
+            member.use_fused_kernel()
+        self.copies: Copies
+        if reason := obstacle(list(members.values()), data.rows, profile, context):
+            self.copies = LoopedCopies(members, data, self._runner, reason)
+        else:
+            self.copies = StackedCopies(members, data, spare)
+        self._held_out: HeldOut | None = None
+        self._by_group = data.groups is not None  # Whether each batch so far was a single group.
+        self._has_average = False
+
+    @property
+    def averaging(self) -> bool:
+        """Whether the user ends up with a running average that has begun, so that it is scored."""
+        return self._runner.ends_averaged and self._has_average
+
+    def replay(self, events: Sequence[Event]) -> None:
+        for event in events:
+            if isinstance(event, Step):
+                self._step(event)
+            elif isinstance(event, Batch) and self._by_group:
+                self._by_group = self._is_one_group(event)
+            elif isinstance(event, Blending):
+                self._blend(event)
+            elif isinstance(event, RepeatedUpdate):
+                self.copies.repeat_update(event.update)
+            elif isinstance(event, EpochEnd):
+                self._end_epoch(event)
+
+    def use(self, profile: StepProfile) -> None:
+        self._profile = self._dealer.profile = profile
+        self._held_out = None
 
     def assignment(self, context: StepContext) -> list[int]:
-        """Each row's fold."""
-        known = len(self._assignment.rows)
-        if known < len(self._run.rows):
-            self._extend(range(known, len(self._run.rows)), context)
+        """Each row's fold. Rows that are new get theirs here."""
+        assigned, known = len(self._assignment.rows), len(self._data.rows.keys)
+        if assigned < known:
+            self._assign(range(assigned, known), context)
         return self._assignment.rows
 
-    def watch(self, record: BatchRecord, batch: Any) -> AbstractContextManager[None]:
-        if not self._in_window and is_due(self._run.clock.steps) and not record.late:
-            with self._run.training.isolated():
-                self._audit = Audit(self._run, self._watch.opening)
-        self._in_window, self._context = True, record.context
-        if self._audit:
-            self._audit.expect(batch)
-        return nullcontext()
+    def predict(self, model: ModelCopy, context: StepContext) -> Predictions:
+        held_out = self._current_held_out(context)
+        with self._deployed():
+            return held_out.predictions(model, context)
 
-    def end_batch(self, record: BatchRecord) -> None:
-        """The copies wait for the step, which tells them the optimizer's settings."""
-        if self._by_group and (groups := self._run.intake.groups):
-            labels = ({groups.keys[row] for row in ids.tolist()} for ids in record.ids_by_rank)
-            self._by_group = all(len(own) == 1 for own in labels)
-
-    def step(self, step: StepRecord) -> None:
-        audit, self._audit, self._in_window = self._audit, None, False
-        if not step.batches:
-            if step.update:
-                self.copies.skip(step.update)
-            return
-        self.copies.torn = True
-        shares = self._dealer.deal(step, self.assignment(step.batches[-1].context))
-        self.copies.torn = False
-        self.copies.step(step, shares)
-        if audit:
-            with self._run.training.isolated():
-                audit.finish(step)
-
-    def end_epoch(self, context: StepContext) -> None:
-        run, epochs = self._run, self._run.clock.epochs + 1
-        self.assignment(context)
-        self._dealer.end_epoch()
-        if epochs <= limits.EARLY_EPOCHS:
-            self._assignment.check(
-                run, epochs == limits.EARLY_EPOCHS or len(run.rows) == run.source.rows
-            )
-
-    def review(self, experiment: Experiment) -> None:
-        """The copies assume nothing that their audits do not check."""
-
-    def predict(self, context: StepContext) -> Predictions:
-        """The scratch copy must hold the user's weights."""
-        if self._schedule is None or self._schedule.rows < len(self._run.rows):
-            self._schedule = held_out.Schedule(self._run, self.copies, self._members(context))
-        with self.copies.deployed():
-            return self._schedule.predictions(self._run, self.copies, context)
-
-    def step_losses(self, context: StepContext) -> held_out.StepLosses:
+    def step_losses(self, model: ModelCopy, context: StepContext) -> StepLosses:
         """What a black box gives in place of predictions."""
-        with self.copies.deployed():
-            batches = self._batches(context)
-            return held_out.step_losses(self._run, self.copies, batches, self._by_group, context)
+        held_out = self._current_held_out(context)
+        with self._deployed():
+            return held_out.step_losses(model, context, self._by_group)
 
     def validate(self, context: StepContext) -> list[dict[str, float]]:
         """What the user's validation logs on each fold that has rows."""
-        run, batches, found = self._run, self._batches(context), []
-        with self.copies.deployed():
+        held_out, rows, found = self._current_held_out(context), self._data.rows, []
+        batches = held_out.batches(self._by_group)
+        with self._deployed():
             for fold, member in self.copies.members.items():
                 if batches[fold]:
+                    given = ((rows.batch(held_out.filled(i), True), len(i)) for i in batches[fold])
                     member.model.enter(context)
-                    given = (
-                        (run.rows.batch(held_out.filled(run, ids), True), len(ids))
-                        for ids in batches[fold]
-                    )
-                    with member.model.evaluating():
-                        found.append(run.training.validate(member.model.module, given, context))
-        return [values for own in run.ranks.gather(found) for values in own]
+                    with member.model.evaluating(self._profile.evaluation.plain()):
+                        found.append(self._runner.validate(member.model.module, given, context))
+        return [values for own in self._ranks.gather(found) for values in own]
 
     def weights(self) -> list[dict[str, Tensor]]:
         """Each copy's ``state_dict``, as it would be deployed. Every rank must call it."""
-        with self.copies.deployed():
-            own = {fold: member.model.snapshot() for fold, member in self.copies.members.items()}
-        return self._by_fold(own)
+        with self._deployed():
+            own = {fold: snapshot(m.model.module) for fold, m in self.copies.members.items()}
+        return self._from_all_ranks(own)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, context: StepContext) -> dict[str, Any]:
+        assignment = as_ids(self.assignment(context))
+        self.copies.catch_up(optimizers=True)
+        own = {fold: member.state_dict() for fold, member in self.copies.members.items()}
         return {
-            "assignment": as_ids(self.assignment(self._context)),
-            "copies": self._by_fold(self.copies.state_dict()),
+            "assignment": assignment,
+            "copies": self._from_all_ranks(own),
             "dealer": self._dealer.state_dict(),
         }
 
     def load_state_dict(
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
-        folds, self._context = state["assignment"].tolist(), context
-        self._extend(range(len(folds)), context, folds)
+        folds = state["assignment"].tolist()
+        self._assign(range(len(folds)), context, folds)
         if self._assignment.rows != folds:
             raise refusal(
                 "groups= joins rows that the earlier run put in different folds",
                 "use the groups that the run began with",
             )
         self._dealer.load_state_dict(state["dealer"])
-        self.copies.load_state_dict(state["copies"], same_optimizer)
+        self._has_average = same_optimizer and bool(state["copies"][0]["average"])
+        for fold, member in self.copies.members.items():
+            member.load_state_dict(state["copies"][fold], same_optimizer)
 
-    def _extend(self, new: range, context: StepContext, folds: list[int] | None = None) -> None:
-        run, groups = self._run, self._run.intake.groups
-        classes = None
-        with run.training.isolated(), suppress(LossLostError):
-            classes = None if groups else held_out.classes(run, new, self._target, context)
-        keys = run.rows.keys if groups is None else groups.keys
+    def _step(self, step: Step) -> None:
+        copies = self.copies
+        if not step.batches:
+            if step.update:
+                copies.adopt_settings(step.update)
+            return
+        copies.mid_step = True  # If dealing is interrupted, the copies have missed this step.
+        shares = self._dealer.deal(step, self.assignment(step.batches[-1].context))
+        copies.mid_step = False
+        contexts = [batch.context for batch in step.batches for _ in batch.ids_by_rank]
+        own = [shares[fold] for fold in copies.members]
+        seed = step.number * _SEEDS_PER_STEP
+        copies.train(DealtStep(own, contexts, step.update, seed), self._profile)
+
+    def _blend(self, blending: Blending) -> None:
+        self.copies.catch_up()
+        self._has_average |= blending.into_average
+        for member in self.copies.members.values():
+            member.blend(blending.blends)
+
+    def _end_epoch(self, epoch: EpochEnd) -> None:
+        self.assignment(epoch.context)
+        self._dealer.end_epoch()
+        if epoch.number <= limits.EARLY_EPOCHS:
+            data, is_last_check = self._data, epoch.number == limits.EARLY_EPOCHS
+            all_seen = is_last_check or len(data.rows) == data.source.rows
+            self._assignment.check(data, all_seen, self._notices)
+
+    def _is_one_group(self, batch: Batch) -> bool:
+        """Whether each rank's part of the batch holds the rows of a single group."""
+        assert self._data.groups is not None
+        keys = self._data.groups.keys
+        return all(len({keys[row] for row in ids.tolist()}) == 1 for ids in batch.ids_by_rank)
+
+    def _assign(self, new: range, context: StepContext, folds: list[int] | None = None) -> None:
+        rows, groups, classes = self._data.rows, self._data.groups, None
+        if not groups:
+            with self._runner.isolated(), suppress(LossLostError):
+                classes = read_classes(rows, new, self._profile, self._target, self._spare, context)
+            classes = self._ranks.gather(classes)[0]
+        keys = rows.keys if groups is None else groups.keys
         self._assignment.extend(keys[new.start : new.stop], classes, folds)
 
-    def _by_fold(self, own: dict[int, Any]) -> list[Any]:
-        found = {
-            fold: value for part in self._run.ranks.gather(own) for fold, value in part.items()
-        }
-        return [found[fold] for fold in range(self._folds)]
+    def _current_held_out(self, context: StepContext) -> HeldOut:
+        fold_of = self.assignment(context)
+        if self._held_out is None or self._held_out.row_count < len(fold_of):
+            self._held_out = HeldOut(
+                self.copies, self._data, self._profile, self._ranks, fold_of, self._count
+            )
+        return self._held_out
 
-    def _members(self, context: StepContext) -> list[Tensor]:
-        """The rows of each fold."""
-        folds = as_ids(self.assignment(context))
-        return list(
-            folds.argsort(stable=True).split(folds.bincount(minlength=self._folds).tolist())
-        )
+    @contextmanager
+    def _deployed(self) -> Iterator[None]:
+        """Inside, every copy is up to date and holds the weights that it would be deployed with."""
+        self.copies.catch_up()
+        with ExitStack() as stack:
+            for member in self.copies.members.values():
+                stack.enter_context(member.deployed())
+            yield
 
-    def _batches(self, context: StepContext) -> list[list[Tensor]]:
-        """Each fold's rows as a validation loader would give them, each as often as it counts."""
-        run, weights = self._run, self._run.intake.counts.weights()
-        return [
-            list(self._cut(ids.repeat_interleave(weights[ids]), run.rows.largest_batch))
-            for ids in self._members(context)
-        ]
-
-    def _cut(self, ids: Tensor, size: int) -> Iterator[Tensor]:
-        groups = self._run.intake.groups
-        if self._by_group and groups:
-            labels = as_ids(groups.keys)[ids]
-            for label in labels.unique():
-                yield from held_out.cut(ids[labels == label], size)
-        else:
-            yield from held_out.cut(ids, size)
+    def _from_all_ranks(self, own: dict[int, Any]) -> list[Any]:
+        """One value for each fold, given this rank's by fold."""
+        found = {fold: value for part in self._ranks.gather(own) for fold, value in part.items()}
+        return [found[fold] for fold in range(self._count)]

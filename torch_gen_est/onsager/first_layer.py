@@ -2,37 +2,45 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from itertools import repeat
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_gen_est.method import Predictions
 from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.replica.model_copy import ModelCopy
-from torch_gen_est.scoring.objective import Objective, Reached
+from torch_gen_est.rows.protocol import Rows
+from torch_gen_est.scoring.objective import Objective, Reached, read
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import StepContext
+from torch_gen_est.watch.live import Mirror
 
 
 def linear_calls(experiment: Experiment) -> list[int]:
-    """Indices of the Linear layers that a training step calls, in order."""
+    """List the Linear layers that a training step calls, in order, by position in the modules."""
     calls: list[int] = []
+
+    def record(index: int, *_: Any) -> None:
+        calls.append(index)
+
     with ExitStack() as stack:
         for index, module in enumerate(experiment.model.modules):
             if isinstance(module, nn.Linear):
-                hook = module.register_forward_pre_hook(lambda *_, i=index: calls.append(i))
-                stack.enter_context(hook)
-        experiment.model.loss(experiment.batch(), experiment.context)
+                stack.enter_context(module.register_forward_pre_hook(partial(record, index)))
+        experiment.training_loss()
     return calls
 
 
-class Watch:
-    """Hooks on the user's layer for one batch. They read, and change nothing.
+class LayerWatch:
+    """Hooks on the user's first layer for one batch of b rows. They read, and change nothing.
 
     Attributes:
-        features: (m, n) the layer's input.
-        pre_activation: (m, q) its output.
-        pre_gradient: (m, q) the gradient of the loss in that output.
+        calls: How often the layer ran with gradients enabled. The tensors are of its last call.
+        features: (b, n) the layer's input.
+        pre_activation: (b, q) its output.
+        pre_gradient: (b, q) the gradient of the loss in that output.
     """
 
     def __init__(self, layer: nn.Module) -> None:
@@ -41,6 +49,8 @@ class Watch:
         self.pre_activation: Tensor | None = None
         self.pre_gradient: Tensor | None = None
 
+        # The hooks are closures and not methods, because a deep copy of the model would copy a
+        # method's object too.
         def backward(gradient: Tensor) -> None:
             self.pre_gradient = gradient.detach().clone()
 
@@ -55,36 +65,51 @@ class Watch:
         self._handle = layer.register_forward_hook(forward, with_kwargs=True, prepend=True)
 
     def remove(self) -> None:
+        """Take the hook off the layer. What was read stays here."""
         self._handle.remove()
 
 
 class FirstLayer:
-    """The first Linear of a copy of the model."""
+    """The first Linear of a copy of the model.
 
-    def __init__(self, scratch: ModelCopy, index: int) -> None:
-        layer = scratch.modules[index]
+    Attributes:
+        model: The copy.
+        index: The layer's position in the modules, which is the same in the user's model.
+        layer: The copy's layer.
+    """
+
+    def __init__(self, model: Mirror, index: int) -> None:
+        layer = model.modules[index]
         assert isinstance(layer, nn.Linear)
-        self.scratch, self.index, self.layer = scratch, index, layer
+        self.model = model
+        self.index = index
+        self.layer = layer
+
+    @property
+    def name(self) -> str:
+        """The name by which the user knows the layer."""
+        return self.model.name(self.layer)
 
     def features(self, batch: Any, context: StepContext) -> Tensor:
-        """The layer's input."""
+        """Run the training step as far as the layer, and return the layer's input."""
 
         def stop(module: nn.Module, args: Any, kwargs: Any) -> None:
             raise Reached(_input(args, kwargs))
 
         try:
             with self.layer.register_forward_pre_hook(stop, with_kwargs=True):
-                self.scratch.loss(batch, context)
+                self.model.loss(batch, context)
         except Reached as reached:
             return reached.args[0]
         raise RuntimeError("The training step no longer calls its first Linear.")
 
     def overridden(self, pre_activation: Tensor) -> AbstractContextManager[None]:
-        return self._giving(map(Tensor.clone, repeat(pre_activation)))
+        """Inside, the layer ignores its input and returns a copy of ``pre_activation``."""
+        return self._returning(map(Tensor.clone, repeat(pre_activation)))
 
     @contextmanager
-    def _giving(self, outputs: Iterator[Tensor]) -> Iterator[None]:
-        """The layer answers its calls with these."""
+    def _returning(self, outputs: Iterator[Tensor]) -> Iterator[None]:
+        """Inside, each call of the layer returns the next of ``outputs``."""
         dtype = self.layer.weight.dtype
         vars(self.layer)["forward"] = lambda *_, **__: next(outputs).to(dtype)
         try:
@@ -94,35 +119,58 @@ class FirstLayer:
 
 
 class Head(FirstLayer):
-    """Everything after the first Linear of a copy, as a function of that layer's output."""
+    """Everything after the first Linear of a copy, as a function of that layer's output.
 
-    def __init__(self, scratch: ModelCopy, index: int, objective: Objective) -> None:
-        super().__init__(scratch, index)
-        self.objective = objective
+    Attributes:
+        profile: What is known of the step. It is replaced when the step changes.
+    """
 
-    def predict(
-        self, batch: Any, pre_activation: Tensor, context: StepContext, evaluate: bool = True
+    def __init__(self, model: Mirror, index: int, profile: StepProfile) -> None:
+        super().__init__(model, index)
+        self.profile = profile
+
+    @property
+    def objective(self) -> Objective:
+        """The step's loss. The correction runs only on a step whose loss is recognised."""
+        assert self.profile.objective is not None
+        return self.profile.objective
+
+    def batch(self, rows: Rows, ids: Tensor | range) -> Any:
+        """Build a batch for the step, with no copying if the step leaves its batch unchanged."""
+        return rows.batch(ids, copy=not self.profile.keeps_batch)
+
+    def predict(self, batch: Any, context: StepContext) -> tuple[Tensor, Tensor]:
+        """Return the prediction and the target, as on held-out rows."""
+        return read(self.objective.tap, self.model, batch, context, self.profile.evaluation)
+
+    def predict_from(
+        self, pre_activation: Tensor, batch: Any, context: StepContext
     ) -> tuple[Tensor, Tensor]:
-        """Prediction and target, had the first layer given ``pre_activation``."""
+        """Return the prediction and the target in training mode, from this first-layer output."""
         with self.overridden(pre_activation):
-            return self.objective.predict(self.scratch, batch, context, evaluate)
+            return read(self.objective.tap, self.model, batch, context, evaluation=None)
 
     @torch.no_grad()
     def predict_shifted(
-        self, batches: tuple[Any, Any], shift: Tensor, context: StepContext
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Predictions with and without ``shift`` added to the layer's output, and the target.
+        self, rows: Rows, ids: Tensor | range, shift: Tensor, context: StepContext
+    ) -> Predictions:
+        """Predict some rows with ``shift`` added to the layer's output, and without.
 
-        ``batches`` holds the same rows twice, as the step may edit its batch. The layer itself,
-        which is most of the work on wide data, runs once.
+        The layer itself, which is most of the work on wide data, runs for only one of the two.
         """
-        outputs: list[Tensor] = []
-        first, second = batches
-        with self.layer.register_forward_hook(lambda _, __, out: outputs.append(out + shift)):
-            plain, target = self.objective.predict(self.scratch, first, context)
-        with self._giving(iter(outputs)):  # A step may run the model twice, to log something.
-            return self.objective.predict(self.scratch, second, context)[0], plain, target
+        shifted_outputs: list[Tensor] = []  # A step may run the model twice, to log something.
+
+        def record(module: nn.Module, args: Any, output: Tensor) -> None:
+            shifted_outputs.append(output + shift)
+
+        # Each run gets a batch of its own, as the step may edit it.
+        with self.layer.register_forward_hook(record):
+            in_sample, target = self.predict(self.batch(rows, ids), context)
+        with self._returning(iter(shifted_outputs)):
+            out_of_sample, _ = self.predict(self.batch(rows, ids), context)
+        return Predictions(out_of_sample, in_sample, target)
 
 
 def _input(args: Any, kwargs: Any) -> Tensor:
+    """Return a Linear's only argument, whether it was passed by position or by name."""
     return args[0] if args else next(iter(kwargs.values()))

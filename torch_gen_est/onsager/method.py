@@ -1,313 +1,400 @@
-"""The Onsager estimator: undo each row's pull on the first layer, and run the rest."""
+"""The Onsager method: undo each row's pull on the first layer, and run the rest of the model."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import Curvature
-from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.sgd_rule import Rule
 from torch_gen_est.algorithms.spectrum import Spectrum
 from torch_gen_est.base import limits
-from torch_gen_est.base.devices import select
-from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.clock import Clock
+from torch_gen_est.base.errors import Notices, UnsupportedSetupError
+from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.nest import copy_to
-from torch_gen_est.method import Predictions, Run, concatenate
+from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.method import Predictions, concatenate
 from torch_gen_est.onsager import regime
 from torch_gen_est.onsager.assumptions import cause, objections, skip_problem
-from torch_gen_est.onsager.features import Features, Profile
-from torch_gen_est.onsager.first_layer import Head, linear_calls
-from torch_gen_est.onsager.observer import Observation, Observer
-from torch_gen_est.onsager.regime import Stiffness
-from torch_gen_est.onsager.sizes import Sizes
-from torch_gen_est.onsager.tangent_correction import TangentCorrection
+from torch_gen_est.onsager.correction import Correction, Observation
+from torch_gen_est.onsager.features import Features, FeatureStatistics, bias_weight
+from torch_gen_est.onsager.first_layer import FirstLayer, Head, linear_calls
+from torch_gen_est.onsager.observer import Observer
+from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
+from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes, claim_tangents, expected_rows
+from torch_gen_est.onsager.tangent_correction import TangentCorrection, upper_rates
 from torch_gen_est.onsager.tracking import HeldCurvature, TrackedRows
 from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.context import StepContext
+from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import at_least_two
 from torch_gen_est.scoring.objective import LossLostError
-from torch_gen_est.tape import BatchRecord, StepRecord
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import Batch, EpochEnd, Event, Step, StepContext
+from torch_gen_est.watch.live import LiveRun, Mirror
+
+__all__ = ["MEMORY", "Onsager", "OnsagerSettings"]
+
+# The saved state always has these entries. A correction replaces those that belong to its form.
+_STATE_WITHOUT_CORRECTION = {
+    "curvature": "hessian",
+    "mean_length": 1.0,
+    "spectrum": None,
+    "recursion": None,
+    "tangents": None,
+}
 
 
-class Onsager:
-    """The features are known only after an epoch, so its steps are kept and then replayed.
+class OnsagerSettings(NamedTuple):
+    """What the user asked of the Onsager method.
 
-    Where the recursion's model of the features does not fit and the data is small, tangents take
-    its place at that point.
-
-    Args:
+    Attributes:
         paper: Assume independent unit features and use the Hessian, as Algorithm 1 does. Unless
             ``blocks`` or ``tracked_rows`` say otherwise, it merges nothing and tracks every row.
         optional: Refuse runs outside the regime instead of warning, as another method stands by.
+        blocks: Into how many blocks the recursion merges the past steps; None to let it choose.
+        tracked_rows: For how many rows it follows the curvature; None to let it choose.
+    """
+
+    paper: bool
+    optional: bool
+    blocks: int | None
+    tracked_rows: int | None
+
+    @property
+    def recursion_only(self) -> bool:
+        """Whether the user set up the recursion, which then runs with no shortcut or stand-in."""
+        return self.paper or self.blocks is not None or self.tracked_rows is not None
+
+
+class Onsager:
+    """Predicts each row as if training had not seen it, by the Onsager correction.
+
+    Which form of the correction suits the run depends on the features, and those are known only
+    after an epoch. So the first epoch's steps are kept in a *backlog*, and the chosen form catches
+    up on them. An estimate that is wanted sooner comes from a provisional recursion.
+
+    The method reads the live model, so the user's step must run inside :meth:`watch`, and each
+    event must be replayed before the next batch begins.
+
+    Args:
+        profile: What is known of the step. Its loss must have been recognised.
+        experiment: Is used to check the method's assumptions, and is not kept.
     """
 
     def __init__(
         self,
-        run: Run,
+        live: LiveRun,
+        data: Intake,
+        profile: StepProfile,
         experiment: Experiment,
-        paper: bool,
-        optional: bool,
-        blocks: int | None,
-        tracked_rows: int | None,
+        settings: OnsagerSettings,
+        clock: Clock,
+        ranks: Ranks,
+        budget: MemoryBudget,
+        notices: Notices,
     ) -> None:
-        self._run, self._paper, self._optional = run, paper, optional
-        self._check_structure(experiment)
-        self._head = Head(run.scratch, linear_calls(experiment)[0], run.objective)
-        self._width = self._head.layer.out_features
-        if optional and self._width > limits.WIDEST_FOR_AUTO:
+        self._live = live
+        self._data = data
+        self._settings = settings
+        self._clock = clock
+        self._ranks = ranks
+        self._budget = budget
+        self._notices = notices
+
+        self._check_assumptions(experiment, profile)
+        first = FirstLayer(experiment.model, linear_calls(experiment)[0])
+        self._width = first.layer.out_features
+        if settings.optional and self._width > limits.WIDEST_FOR_AUTO:
             problem = f"at a first-layer width of {self._width} the Onsager correction costs more"
             raise UnsupportedSetupError([cause(problem)])
-        self._tracked = TrackedRows(
-            tracked_rows or (None if paper else regime.tracked_rows_for(self._width))
+
+        usual_count = None if settings.paper else regime.tracked_rows_for(self._width)
+        self._tracked = TrackedRows(settings.tracked_rows or usual_count)
+        grows = settings.paper and settings.blocks is None
+        self._sizes = RecursionSizes(
+            first.layer.weight, settings.blocks, grows, data, self._tracked, budget, notices
         )
-        self._sizes = Sizes(run, self._head, self._tracked, paper, blocks)
-        self._sizes.claim_recursion(run.expected_rows(), self._sizes.slots_for(0))
-        self._features = Features(run, self._head)
-        self._observer = Observer(run, self._head, self._features)
-        self._backlog: list[Observation] = []
-        self._recursion: Recursion | None = None
-        self._recursion_only = paper or blocks is not None or tracked_rows is not None
-        self._tangents: TangentCorrection | None = None
+        self._sizes.claim(expected_rows(data), self._sizes.slots_for(0))
+
+        self._head = Head(Mirror(live), first.index, profile)
+        self._features = Features(data, self._head, bias_weight(live, first.index), ranks)
+        self._observer = Observer(live, data, self._head, self._features, clock, ranks, notices)
         self._held = HeldCurvature()
-        self._known: tuple[int, Profile] | None = None
-        self._curvature: Curvature = "hessian"
-        self._given: Tensor | None = None  # The curvature that the recursion has.
-        self._stiffness = Stiffness(self._curvature)
-        self._mean_length = 1.0
-        self._fitted_rows = 0
+        self._backlog: list[Observation] = []
+        self._correction: Correction | None = None
+        self._fitted_rows = 0  # How many rows there were when the tracked ones were last chosen.
 
-    @contextmanager
-    def watch(self, record: BatchRecord, batch: Any) -> Iterator[None]:
-        with self._observer.watch(curved=not self._held.serves()):
-            yield
+    def watch(self) -> AbstractContextManager[None]:
+        """Return a context for the user's step to run in. It draws no random numbers."""
+        return self._observer.watch(wants_curvature=not self._held.serves())
 
-    def end_batch(self, record: BatchRecord) -> None:
-        keys = self._run.rows.keys
-        if (
-            self._run.clock.epochs == 0
-            and self._recursion is None
-            and len(keys) >= 2 * self._fitted_rows
-        ):
-            self._tracked.choose(keys, len(keys))  # A superset of the final choice.
-            self._fitted_rows = len(keys)
-        self._tracked.extend(keys)
-        undecided = self._run.clock.epochs == 0 and not self._paper
-        kinds: list[Curvature] = ["hessian", "gauss-newton"] if undecided else [self._curvature]
-        wanted = None if self._held.serves() else self._tracked.mask()
-        self._observer.end_batch(record, wanted, [] if self._tangents else kinds)
+    def replay(self, events: Sequence[Event]) -> None:
+        """Follow what training has done since the last call."""
+        for event in events:
+            if isinstance(event, Batch):
+                self._end_batch(event)
+            elif isinstance(event, Step):
+                self._step(event)
+            elif isinstance(event, EpochEnd):
+                self._end_epoch(event.context)
 
-    def step(self, step: StepRecord) -> None:
-        observation = self._observer.step(step, self._run.clock.epochs)
-        if observation is None:
-            return
-        if self._run.clock.epochs == 0:
-            self._backlog.append(observation)
-        elif not self._recursion_only:
-            observation = self._held.complete(observation, len(self._run.rows))
-        context = step.batches[-1].context
-        if self._tangents is not None:
-            self._tangents.add(observation, context)
-            self._tangents.settle_if_due(context)
-        elif self._recursion is not None:
-            self._advance(self._recursion, observation, context)
-            self._stiffness.add(observation)
-
-    def end_epoch(self, context: StepContext) -> None:
-        if self._run.clock.epochs == 0:
-            self._run.scratch.load_weights()
-            if len(self._run.rows) > self._probed_rows:  # The first batch may have been tiny.
-                self._check_structure(Experiment(self._run.scratch, self._run.rows, context))
-            profile = self._profile(context)
-            if self._choose(profile, context):
-                self._tracked.choose(self._run.rows.keys, self._rows_to_come())
-                self._recursion = None
-                self._tangents = self._new_tangents(self._features.gram(context))
-                for observation in self._backlog:
-                    self._tangents.add(observation, context)
-                self._tangents.settle_if_due(context)
-            else:
-                self._replay(profile, context, final=True)
-            self._backlog, self._stiffness = [], Stiffness(self._curvature)
-        elif problem := self._stiffness.shortfall(self._mean_length):
-            regime.warn_of_steps(self._run.notices, problem, self._run.clock.epochs + 1)
-        self._stiffness.clear()
+    def use(self, profile: StepProfile) -> None:
+        """Go on under a new profile. Everything here reads the profile from the head."""
+        self._head.profile = profile
 
     def review(self, experiment: Experiment) -> None:
-        for problem in filter(None, self._run.ranks.gather(skip_problem(experiment, self._head))):
-            raise UnsupportedSetupError([cause(problem)])
+        """Refuse if a path around the first layer has opened, which no single step would show."""
+        first = FirstLayer(experiment.model, self._head.index)
+        own_problem = skip_problem(experiment, first, self._head.objective.tap)
+        for problem in self._ranks.gather(own_problem):
+            if problem:
+                raise UnsupportedSetupError([cause(problem)])
 
-    def predict(self, context: StepContext) -> Predictions:
-        run, tangents = self._run, self._tangents
-        shift, later = (
-            tangents.shifts(context) if tangents else (self._recursion_shift(context), None)
-        )
-        run.scratch.load_weights()
-        own = [
-            self._predict(part, shift[part.start : part.stop], context)
-            for part in run.rows.chunks(run.ranks.share(len(run.rows)))
+    def predict(self, model: ModelCopy, context: StepContext) -> Predictions:
+        """Predict every row. The method has a copy of its own, and so leaves ``model`` alone."""
+        if self._correction is None or self._rows_have_doubled():
+            self._correction = self._start_recursion(context, final=False)
+        shift = self._correction.shift(context)
+
+        rows = self._data.rows
+        self._head.model.load_weights()
+        own_pieces = [
+            self._predict_part(part, shift.pre_activation[part.start : part.stop], context)
+            for part in rows.chunks(self._ranks.share(len(rows)))
         ]
-        pieces = [piece for part in run.ranks.gather(own, run.training.device) for piece in part]
-        held_out, plain, target = concatenate(pieces)
-        if later is not None:
-            loss = run.objective.loss
-            natural = loss.natural(held_out).reshape(len(later), -1) + later
+        pieces_by_rank = self._ranks.gather(own_pieces, self._live.runner.device)
+        pieces = [piece for of_rank in pieces_by_rank for piece in of_rank]
+        held_out, in_sample, target = concatenate(pieces)
+        if shift.outputs is not None:
+            loss = self._head.objective.loss
+            natural = loss.natural(held_out).reshape(len(shift.outputs), -1) + shift.outputs
             held_out = loss.from_natural(natural.view_as(held_out).to(held_out.dtype))
-        return Predictions(held_out, plain, target)
+        return Predictions(held_out, in_sample, target)
 
-    def state_dict(self) -> dict[str, Any]:
-        recursion = self._recursion
-        return {
+    def state_dict(self, context: StepContext) -> dict[str, Any]:
+        """Return the state for a checkpoint, in tensors and plain containers."""
+        state = {
             "bias": self._features.bias,
             "observer": self._observer.state_dict(),
             "tracked": self._tracked.state_dict(),
-            "backlog": [[list(seen.rule), *seen[1:]] for seen in self._backlog],
-            "curvature": self._curvature,
+            "backlog": [_saved(observation) for observation in self._backlog],
             "held": self._held.state_dict(),
-            "mean_length": self._mean_length,
             "fitted_rows": self._fitted_rows,
-            "spectrum": recursion and list(recursion.spectrum),
-            "recursion": recursion and recursion.state_dict(),
-            "tangents": self._tangents and self._tangents.state_dict(),
+            **_STATE_WITHOUT_CORRECTION,
         }
+        if self._correction is not None:
+            state.update(self._correction.state_dict())
+        return state
 
     def load_state_dict(
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
-        self._curvature = state["curvature"]
-        self._mean_length, self._fitted_rows = state["mean_length"], state["fitted_rows"]
-        self._features.bias, self._stiffness = state["bias"], Stiffness(self._curvature)
+        """Go on from ``state``. Unless ``same_optimizer``, momentum starts afresh."""
+        device = self._live.runner.device
+        self._features.bias = state["bias"]
+        self._fitted_rows = state["fitted_rows"]
         self._tracked.load_state_dict(state["tracked"])
+        self._held.load_state_dict(state["held"], device)
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
-        device = self._run.training.device
-        self._held.load_state_dict(state["held"], device)
-        self._backlog = [
-            Observation(
-                Rule(*rule),
-                ids.cpu(),
-                gradient.to(device),
-                weights.cpu(),
-                rows.cpu(),
-                copy_to(kinds, device),
-            )
-            for rule, ids, gradient, weights, rows, kinds in state["backlog"]
-        ]
-        if state["tangents"] is not None:
-            gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
-            self._tangents = self._new_tangents(gram)
-            self._tangents.load_state_dict(state["tangents"], same_optimizer)
-        if state["recursion"] is not None:
-            self._recursion = self._new_recursion(Spectrum(*state["spectrum"]))
-            self._recursion.load_state_dict(state["recursion"], same_optimizer)
+        self._backlog = [_restored(saved, device) for saved in state["backlog"]]
+        self._correction = self._correction_for(state)
+        if self._correction is not None:
+            self._correction.load_state_dict(state, same_optimizer)
 
-    def _predict(self, part: range, shift: Tensor, context: StepContext) -> tuple[Tensor, ...]:
-        ids, rows = at_least_two(part), self._run.rows
-        found = self._head.predict_shifted((rows.batch(ids), rows.batch(ids)), shift, context)
-        if len(found[0]) != len(ids):
-            raise LossLostError.here()
-        return tuple(tensor[: len(part)] for tensor in found)
+    # Following the run.
 
-    def _check_structure(self, experiment: Experiment) -> None:
-        found = self._run.ranks.gather(objections(experiment, self._run.objective))
-        if causes := [each for own in found for each in own]:
-            raise UnsupportedSetupError(causes)
-        self._probed_rows = len(self._run.rows)
+    def _end_batch(self, batch: Batch) -> None:
+        """Observe a batch whose backward pass has run, with the curvature of its tracked rows."""
+        keys = self._data.rows.keys
+        if self._correction is None and self._rows_have_doubled():
+            # The rows that are tracked in the end will be among those that are chosen here.
+            self._tracked.choose(keys, len(keys))
+            self._fitted_rows = len(keys)
+        self._tracked.extend(keys)
+        wanted = None if self._held.serves() else self._tracked.mask()
+        self._observer.end_batch(batch, wanted, self._curvature_kinds())
 
-    def _new_recursion(self, spectrum: Spectrum) -> Recursion:
-        return Recursion(spectrum, self._width, like=self._head.layer.weight.detach())
+    def _curvature_kinds(self) -> Sequence[Curvature]:
+        """Return the kinds of curvature to observe: both, until it is known which one is used."""
+        if self._clock.epochs == 0 and not self._settings.paper:
+            return ["hessian", "gauss-newton"]
+        if self._correction is None:
+            return ["hessian"]
+        return self._correction.curvature_kinds
 
-    def _replay(self, profile: Profile, context: StepContext, final: bool) -> Recursion:
-        """Start the recursion again, from what is now known of the features."""
-        run = self._run
-        spectrum, self._mean_length = profile.spectrum, profile.mean_length
-        if self._paper:
-            spectrum = self._features.isotropic()
+    def _step(self, step: Step) -> None:
+        observation = self._observer.step(step)
+        if observation is None:
+            return
+        if self._clock.epochs == 0:
+            self._backlog.append(observation)
+        elif not self._settings.recursion_only:
+            observation = self._held.complete(observation, len(self._data.rows))
+        if self._correction is not None:
+            self._correction.add(observation, step.batches[-1].context)
+
+    def _end_epoch(self, context: StepContext) -> None:
+        """Close an epoch, which the clock has not counted yet."""
+        if self._clock.epochs == 0:
+            self._end_first_epoch(context)
+        elif self._correction is not None:
+            shortfall = self._correction.end_epoch()
+            if shortfall:
+                regime.warn_of_steps(self._notices, shortfall, epoch=self._clock.epochs + 1)
+
+    def _end_first_epoch(self, context: StepContext) -> None:
+        """Choose the form of the correction for good, and have it catch up on the backlog."""
+        model, profile, rows = self._head.model, self._head.profile, self._data.rows
+        model.load_weights()
+        if len(rows) > self._checked_rows:  # The first batch may have been too small to tell.
+            self._check_assumptions(Experiment.under(profile, model, rows, context), profile)
+        if self._chooses_tangents(context):
+            self._correction = self._start_tangents(context)
         else:
-            self._curvature = regime.curvature_for(profile, self._width)
-        self._fitted_rows = len(run.rows)
-        self._tracked.choose(run.rows.keys, self._rows_to_come() if final else len(run.rows))
-        usual = not (self._recursion_only or regime.recursion_shortfall(profile, self._width))
-        if final and usual and len(self._backlog) == 1 and not self._tracked.mask().all():
-            batch = self._backlog[0]
-            self._tracked.thin(batch.ids, batch.pre_gradient, regime.FULL_BATCH_ROWS)
-        self._recursion = self._new_recursion(spectrum)
-        self._resize(self._recursion, self._sizes.slots_for(0), context)
-        for observation in self._backlog:
-            self._advance(self._recursion, observation, context)
-        return self._recursion
+            self._correction = self._start_recursion(context, final=True)
+        self._backlog = []
 
-    def _rows_to_come(self) -> int:
-        """How many rows to plan for. A sampler over a small subset must not thin the sample out."""
-        return min(self._run.expected_rows(), 2 * len(self._run.rows))
+    def _rows_have_doubled(self) -> bool:
+        """Whether this is the first epoch, and it has twice the rows that were last planned for."""
+        return self._clock.epochs == 0 and len(self._data.rows) >= 2 * self._fitted_rows
 
-    def _choose(self, profile: Profile, context: StepContext) -> bool:
-        """Whether to follow tangents. Says so if the run suits neither form."""
-        notices = self._run.notices
-        shortfall = regime.recursion_shortfall(profile, self._width)
-        stiff = Stiffness("hessian", self._backlog).shortfall(profile.mean_length)
-        tangents = (
-            bool(shortfall or stiff)
-            and not self._recursion_only
-            and self._sizes.claim_tangents(context, self._optional)
-        )
+    def _check_assumptions(self, experiment: Experiment, profile: StepProfile) -> None:
+        """Refuse, on every rank, if the run on any rank is not what the correction assumes."""
+        causes_by_rank = self._ranks.gather(objections(experiment, profile.objective, self._live))
+        causes = [each for of_rank in causes_by_rank for each in of_rank]
+        if causes:
+            raise UnsupportedSetupError(causes)
+        self._checked_rows = len(self._data.rows)
+
+    def _predict_part(self, part: range, shift: Tensor, context: StepContext) -> tuple[Tensor, ...]:
+        """Return the columns of :class:`Predictions` for the rows ``part``, given their shift."""
+        ids = at_least_two(part)
+        columns = self._head.predict_shifted(self._data.rows, ids, shift, context)
+        if len(columns.out_of_sample) != len(ids):
+            raise LossLostError.here()
+        return tuple(column[: len(part)] for column in columns)
+
+    # Choosing and building a form of the correction.
+
+    def _chooses_tangents(self, context: StepContext) -> bool:
+        """Say whether to use tangents, as the recursion does not suit the run and they are cheap.
+
+        If the form that is chosen does not suit the run either, this warns or refuses.
+        """
+        settings, notices = self._settings, self._notices
+        statistics = self._features.statistics(context)
+        of_features = regime.recursion_shortfall(statistics, self._width)
+        of_steps = regime.Stiffness("hessian", self._backlog).shortfall(statistics.mean_length)
+        tangents = False
+        if (of_features or of_steps) and not settings.recursion_only:
+            tangents = claim_tangents(
+                self._data, self._head, self._budget, context, settings.optional
+            )
         if tangents:
-            shortfall, stiff = regime.tangents_shortfall(profile, self._width), None
-        if self._optional and (problem := shortfall or stiff):
-            raise UnsupportedSetupError([cause(problem)])
-        if self._paper:
-            regime.check_isotropy(notices, profile, self._features.isotropic())
-        if shortfall:
-            regime.warn_of_features(notices, shortfall, tangents)
-        elif stiff:
-            regime.warn_of_steps(notices, stiff, epoch=1)
+            of_features = regime.tangents_shortfall(statistics, self._width)
+            of_steps = None
+
+        shortfall = of_features or of_steps
+        if shortfall and settings.optional:
+            raise UnsupportedSetupError([cause(shortfall)])
+        if settings.paper:
+            regime.check_isotropy(notices, statistics, self._features.isotropic())
+        if of_features:
+            regime.warn_of_features(notices, of_features, tangents)
+        elif of_steps:
+            regime.warn_of_steps(notices, of_steps, epoch=1)
         return tangents
 
-    def _new_tangents(self, gram: Tensor) -> TangentCorrection:
-        return TangentCorrection(self._run, self._head, self._features, gram)
+    def _start_tangents(self, context: StepContext) -> Correction:
+        """Build the tangents, and have them catch up on the backlog."""
+        # The observer still checks the loss and the features on the tracked rows.
+        self._tracked.choose(self._data.rows.keys, self._rows_to_plan_for())
+        self._correction = None  # A provisional recursion gives up its memory first.
+        rates = upper_rates(self._live, self._head.index)
+        correction = self._new_tangents(self._features.gram(context), rates)
+        correction.catch_up(self._backlog, context)
+        return correction
 
-    def _recursion_shift(self, context: StepContext) -> Tensor:
-        recursion = self._recursion
-        stale = self._run.clock.epochs == 0 and len(self._run.rows) >= 2 * self._fitted_rows
-        if recursion is None or stale:
-            recursion = self._replay(self._profile(context), context, final=False)
-        self._resize(recursion, recursion.slots, context)
-        shift = recursion.correction()
-        if not self._paper:
-            shift.mul_(self._scales()[:, None])
-        return shift if recursion.gain() < limits.LARGEST_GAIN else shift.fill_(math.nan)
+    def _start_recursion(self, context: StepContext, final: bool) -> Correction:
+        """Build a recursion from what is known of the features, and have it catch up.
 
-    def _profile(self, context: StepContext) -> Profile:
-        """Fitted again only if rows have come since."""
-        if self._known is None or self._known[0] < len(self._run.rows):
-            self._known = len(self._run.rows), self._features.fit(context)
-        return self._known[1]
+        Unless it is ``final``, it is planned for the rows so far, and will be replaced.
+        """
+        rows = self._data.rows
+        statistics = self._features.statistics(context)
+        self._fitted_rows = len(rows)
+        self._tracked.choose(rows.keys, self._rows_to_plan_for() if final else len(rows))
+        if final and self._can_track_fewer_rows(statistics):
+            (step,) = self._backlog
+            self._tracked.thin(step.ids, step.pre_gradient, regime.FULL_BATCH_ROWS)
 
-    def _advance(
-        self, recursion: Recursion, observation: Observation, context: StepContext
-    ) -> None:
-        self._resize(
-            recursion, max(recursion.slots, self._sizes.slots_for(recursion.steps)), context
+        self._correction = None  # A provisional recursion gives up its memory first.
+        if self._settings.paper:
+            isotropic = self._features.isotropic()
+            correction = self._new_recursion(isotropic, statistics.mean_length, "hessian")
+        else:
+            curvature = regime.curvature_for(statistics, self._width)
+            correction = self._new_recursion(statistics.spectrum, statistics.mean_length, curvature)
+        correction.catch_up(self._backlog, context)
+        return correction
+
+    def _can_track_fewer_rows(self, statistics: FeatureStatistics) -> bool:
+        """Whether this is full-batch training inside the regime, on a sample of tracked rows."""
+        if self._settings.recursion_only or regime.recursion_shortfall(statistics, self._width):
+            return False
+        return len(self._backlog) == 1 and not self._tracked.mask().all()
+
+    def _rows_to_plan_for(self) -> int:
+        """Return how many rows to expect when the tracked ones are chosen for good.
+
+        A sampler may draw from a small part of the data set. Planning for all of it would then
+        leave too few tracked rows, so the plan is for at most twice the rows seen.
+        """
+        return min(expected_rows(self._data), 2 * len(self._data.rows))
+
+    def _correction_for(self, state: dict[str, Any]) -> Correction | None:
+        """Build an empty correction of the form that ``state`` was saved from, if it had one."""
+        if state["tangents"] is not None:
+            gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
+            return self._new_tangents(gram, state["tangents"]["upper_rates"])
+        if state["recursion"] is not None:
+            spectrum = Spectrum(*state["spectrum"])
+            return self._new_recursion(spectrum, state["mean_length"], state["curvature"])
+        return None
+
+    def _new_tangents(self, gram: Tensor, rates: dict[int, float]) -> Correction:
+        return TangentCorrection(gram, rates, self._data, self._head, self._features)
+
+    def _new_recursion(
+        self, spectrum: Spectrum, mean_length: float, curvature: Curvature
+    ) -> Correction:
+        scales_rows = not self._settings.paper
+        settings = RecursionSettings(spectrum, mean_length, curvature, scales_rows)
+        weight = self._head.layer.weight
+        return RecursionCorrection(
+            settings, weight, self._data, self._features, self._tracked, self._sizes
         )
-        curvature = observation.curvatures[self._curvature]
-        if recursion.tracked is None or curvature is not self._given:
-            places, self._given = self._tracked.places[observation.tracked], curvature
-            known, scales = (places >= 0).nonzero()[:, 0], select(self._scales(), self._tracked.ids)
-            recursion.set_curvature(places[known], select(curvature, known), scales)
-        recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
 
-    def _scales(self) -> Tensor:
-        """Each row's c."""
-        lengths = self._features.lengths
-        return torch.ones_like(lengths) if self._paper else lengths / self._mean_length
 
-    def _resize(self, recursion: Recursion, slots: int, context: StepContext) -> None:
-        rows = len(self._run.rows)
-        self._features.extend(context)
-        self._tracked.extend(self._run.rows.keys)
-        if slots > recursion.slots or rows > len(recursion.pull):
-            self._sizes.claim_recursion(rows, slots)
-            recursion.resize(rows, len(self._tracked.ids), slots)
+def _saved(observation: Observation) -> list[Any]:
+    """Turn an observation into plain lists, which load with ``weights_only``."""
+    rule, *others = observation
+    return [list(rule), *others]
+
+
+def _restored(saved: list[Any], device: torch.device) -> Observation:
+    """Undo :func:`_saved`, with each tensor on the device where it is used."""
+    rule, ids, pre_gradient, weights, tracked, curvatures = saved
+    return Observation(
+        rule=Rule(*rule),
+        ids=ids.cpu(),
+        pre_gradient=pre_gradient.to(device),
+        weights=weights.cpu(),
+        tracked=tracked.cpu(),
+        curvatures=copy_to(curvatures, device),
+    )

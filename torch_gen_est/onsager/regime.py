@@ -10,56 +10,72 @@ from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.spectrum import Spectrum
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices
-from torch_gen_est.onsager.features import Profile
-from torch_gen_est.onsager.observer import Observation
+from torch_gen_est.onsager.correction import Observation
+from torch_gen_est.onsager.features import FeatureStatistics
 
-FULL_BATCH_ROWS = 32  # Tracked rows that suffice if each is in every step.
-_KIND = "regime"  # Of all warnings here, so that only the first is given.
+# This many tracked rows suffice if each of them is in every step.
+FULL_BATCH_ROWS = 32
+# All warnings here are of one kind, so that only the first is given.
+_KIND = "regime"
 
 
-def recursion_shortfall(profile: Profile, width: int) -> str | None:
-    """Why the recursion's model of the features does not fit these, or None if it does."""
-    if problem := _too_few_dimensions(profile, width, limits.DIMENSIONS_FOR_RECURSION):
+def recursion_shortfall(statistics: FeatureStatistics, width: int) -> str | None:
+    """Say why the recursion's model of the features does not fit these, or return None."""
+    problem = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_RECURSION)
+    if problem:
         return problem
-    if profile.unevenness > limits.MOST_UNEVENNESS:
-        return f"the rows' squared lengths vary by {profile.unevenness:.0%} of their mean"
-    if profile.relatives > limits.MOST_RELATIVES:
-        return f"about {profile.relatives:.0%} of the rows are much like another row"
+    if statistics.unevenness > limits.MOST_UNEVENNESS:
+        return f"the rows' squared lengths vary by {statistics.unevenness:.0%} of their mean"
+    if statistics.relatives > limits.MOST_RELATIVES:
+        return f"about {statistics.relatives:.0%} of the rows are much like another row"
     return None
 
 
-def tangents_shortfall(profile: Profile, width: int) -> str | None:
-    """Why leaving a row out changes too much for a linear answer, or None."""
-    if problem := _too_few_dimensions(profile, width, limits.DIMENSIONS_FOR_TANGENTS):
+def tangents_shortfall(statistics: FeatureStatistics, width: int) -> str | None:
+    """Say why leaving a row out changes too much for the tangents to follow, or return None."""
+    problem = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_TANGENTS)
+    if problem:
         return problem
-    if profile.twins > limits.MOST_TWINS:
-        return f"about {profile.twins:.0%} of the rows have a near-duplicate"
+    if statistics.twins > limits.MOST_TWINS:
+        return f"about {statistics.twins:.0%} of the rows have a near-duplicate"
     return None
 
 
-def curvature_for(profile: Profile, width: int) -> Curvature:
-    """The Hessian is more accurate, but with few dimensions its negative part blows up."""
-    few = _too_few_dimensions(profile, width, limits.DIMENSIONS_FOR_HESSIAN)
+def curvature_for(statistics: FeatureStatistics, width: int) -> Curvature:
+    """Choose the recursion's kind of curvature.
+
+    The Hessian is more accurate, but with few dimensions its negative part blows up.
+    """
+    few = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_HESSIAN)
     return "gauss-newton" if few else "hessian"
 
 
 def blocks_for(steps: int) -> int:
-    """A longer past needs more blocks. The count is final before step 200."""
-    return 8 if steps < 96 else 16 if steps < 180 else 24
+    """Return into how many blocks the recursion merges so many steps. A longer past needs more."""
+    if steps < 96:
+        return 8
+    if steps < 180:
+        return 16
+    return 24
 
 
 def curvature_life(steps: int) -> int:
-    """For how many full-batch steps a curvature serves. It changes fastest at the start."""
+    """Return for how many full-batch steps a curvature serves. It changes fastest at the start."""
     return min(8, 1 + steps // 4)
 
 
 def tracked_rows_for(width: int) -> int:
-    """Wider layers cost more per tracked row, and average over more entries."""
+    """Return how many rows to track for a first layer of this width.
+
+    A wider layer gets fewer, since each row costs more and averages over more entries.
+    """
     return max(16, min(128, 128 * 12**2 // width**2))
 
 
-def _too_few_dimensions(profile: Profile, width: int, per_unit: int) -> str | None:
-    found, needed = profile.spectrum.effective_dimension, per_unit * width
+def _too_few_dimensions(statistics: FeatureStatistics, width: int, per_unit: int) -> str | None:
+    """Return the problem, if the features have under ``per_unit`` dimensions for each unit."""
+    found = statistics.spectrum.effective_dimension
+    needed = per_unit * width
     if found >= needed:
         return None
     return (
@@ -69,44 +85,61 @@ def _too_few_dimensions(profile: Profile, width: int, per_unit: int) -> str | No
 
 
 class Stiffness:
-    """The mean over rows of ``lr |x|^2 |L|``: the share of its residual that a row's step removes.
+    """Measures the share of its residual that a row's step removes: the mean of ``lr |x|^2 |L|``.
 
     Near 1, training is at the edge of stability, and the noise of sampled rows and merged blocks
     can tip the recursion over it.
+
+    Args:
+        kind: The kind of curvature L to read from the observations.
+        observations: The steps to begin with.
     """
 
     def __init__(self, kind: Curvature, observations: Iterable[Observation] = ()) -> None:
-        self._kind, self._rows = kind, 0
-        self._sum: Any = 0.0  # On the device until it is needed, like the last one's size.
-        self._last: tuple[Tensor, Any] | None = None
+        self._kind = kind
+        self._rows = 0
+        # The two sums over rows stay on the device, as tensors, until a verdict is needed.
+        self._total: Any = 0.0
+        self._last_norms: Any = 0.0
+        self._last_curvature: Tensor | None = None
         for observation in observations:
             self.add(observation)
 
     def add(self, observation: Observation) -> None:
+        """Count the tracked rows of one step."""
         curvature = observation.curvatures[self._kind]
-        if self._last is None or self._last[0] is not curvature:  # One may serve several steps.
-            self._last = curvature, torch.linalg.vector_norm(curvature, dim=(1, 2)).sum()
-        self._sum += observation.rule.lr * self._last[1]
+        if curvature is not self._last_curvature:  # One curvature may serve several steps.
+            self._last_curvature = curvature
+            self._last_norms = torch.linalg.vector_norm(curvature, dim=(1, 2)).sum()
+        self._total += observation.rule.lr * self._last_norms
         self._rows += len(curvature)
 
     def clear(self) -> None:
-        self._sum, self._rows = 0.0, 0
+        """Forget the steps so far."""
+        self._total = 0.0
+        self._rows = 0
 
     def shortfall(self, mean_length: float) -> str | None:
-        """Why the steps are too large for the recursion, or None."""
-        if self._last and isinstance(self._sum, Tensor):
-            self._sum, size = torch.stack([self._sum, self._last[1]]).tolist()
-            self._last = self._last[0], size
-        share = mean_length * self._sum / max(self._rows, 1)
+        """Say why the steps are too large for the recursion, or return None if they are not."""
+        if isinstance(self._total, Tensor):
+            self._total, self._last_norms = self._read_sums()
+        share = mean_length * self._total / max(self._rows, 1)
         if not share > limits.MOST_STIFFNESS:
             return None
         return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
 
+    def _read_sums(self) -> list[float]:
+        """Read both sums in one transfer, so that steps on a held curvature need no other."""
+        return torch.stack([self._total, self._last_norms]).tolist()
 
-def check_isotropy(notices: Notices, profile: Profile, isotropic: Spectrum) -> None:
+
+def check_isotropy(notices: Notices, statistics: FeatureStatistics, isotropic: Spectrum) -> None:
+    """Warn if the features are far from the ``isotropic`` ones that the paper assumes."""
     assumed = isotropic.counts[0]
-    variance, found = profile.mean_length / assumed, profile.spectrum.effective_dimension
-    if not 0.8 < variance < 1.25 or found < assumed / 2:
+    found = statistics.spectrum.effective_dimension
+    variance = statistics.mean_length / assumed
+    has_unit_variance = limits.LEAST_PAPER_VARIANCE < variance < limits.MOST_PAPER_VARIANCE
+    if not has_unit_variance or found < limits.LEAST_PAPER_DIMENSION_SHARE * assumed:
         notices.warn(
             _KIND,
             'method="paper" assumes independent features of unit variance. These have mean square '
@@ -116,6 +149,7 @@ def check_isotropy(notices: Notices, profile: Profile, isotropic: Spectrum) -> N
 
 
 def warn_of_features(notices: Notices, shortfall: str, tangents: bool) -> None:
+    """Warn that the features do not suit the form in use: the tangents, or else the recursion."""
     expected = "5 to 50% off" if tangents else "20 to 50% off, mostly too low"
     notices.warn(
         _KIND,
@@ -125,6 +159,7 @@ def warn_of_features(notices: Notices, shortfall: str, tangents: bool) -> None:
 
 
 def warn_of_steps(notices: Notices, shortfall: str, epoch: int) -> None:
+    """Warn that the steps of an epoch, counted from one, were too large for the recursion."""
     notices.warn(
         _KIND,
         f"In epoch {epoch} this run is outside the regime of the estimate: {shortfall}. It can be "

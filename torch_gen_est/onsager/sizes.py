@@ -1,75 +1,115 @@
-"""How large the Onsager state may grow, and its claim on the memory budget."""
+"""How large the correction's state may grow, and its claim on the memory budget."""
 
 import torch
+from torch import Tensor
 
-from torch_gen_est.algorithms import tangents
-from torch_gen_est.algorithms.recursion import SLOTS_AT_A_TIME, footprint
+from torch_gen_est.algorithms import recursion, tangents
+from torch_gen_est.algorithms.recursion import SLOTS_AT_A_TIME
 from torch_gen_est.base import limits
-from torch_gen_est.base.memory import describe
-from torch_gen_est.method import Run
+from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.memory import MemoryBudget, describe
 from torch_gen_est.onsager import regime
 from torch_gen_est.onsager.first_layer import Head
 from torch_gen_est.onsager.tracking import TrackedRows
-from torch_gen_est.replica.context import StepContext
+from torch_gen_est.rows.intake import Intake
+from torch_gen_est.tape import StepContext
 
-MEMORY = "the Onsager correction"
+MEMORY = "the Onsager correction"  # The correction's name in the memory budget.
+_LONGEST_RUN = 10**9  # No run has more steps, so the number of blocks is final by then.
+_STOP_GROWING = 'use method="onsager", whose memory does not grow'
 
 
-class Sizes:
+def expected_rows(data: Intake) -> int:
+    """Return how many rows the run will have, as far as the loader and the batches so far tell."""
+    return max(len(data.rows), data.source.rows or 0)
+
+
+class RecursionSizes:
+    """Says how many blocks the recursion has room for, and claims the memory for them.
+
+    Args:
+        weight: The first layer's weight, which gives the width and the size of a number.
+        blocks: The number of blocks that the user asked for, if any.
+        grows: Whether every step keeps a block of its own, so that the state grows without end.
+    """
+
     def __init__(
-        self, run: Run, head: Head, tracked: TrackedRows, paper: bool, blocks: int | None
+        self,
+        weight: Tensor,
+        blocks: int | None,
+        grows: bool,
+        data: Intake,
+        tracked: TrackedRows,
+        budget: MemoryBudget,
+        notices: Notices,
     ) -> None:
-        self._run, self._tracked, self._blocks = run, tracked, blocks
-        self._grows = paper and blocks is None
-        self._width, self._itemsize = head.layer.out_features, head.layer.weight.element_size()
+        self._width = len(weight)
+        self._itemsize = weight.element_size()
+        self._blocks = blocks
+        self._grows = grows
+        self._data = data
+        self._tracked = tracked
+        self._budget = budget
+        self._notices = notices
 
     def slots_for(self, steps: int) -> int:
-        """How many blocks the recursion has room for after so many steps."""
+        """Return how many blocks the recursion has room for after so many steps."""
         if self._grows:
             return (steps // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
         return self._blocks or regime.blocks_for(steps)
 
-    def claim_recursion(self, rows: int, slots: int) -> None:
-        budget = self._run.budget
-        tracked = min(rows, max(self._tracked.count or rows, len(self._tracked.ids)))
+    def claim(self, rows: int, slots: int) -> None:
+        """Claim the memory for a recursion of this size, or refuse.
 
-        def size(slots: int) -> int:
-            return footprint(rows, tracked, slots, self._width, self._itemsize)
-
-        if not self._grows:
+        A bounded recursion claims its final size at once, so that a refusal comes early.
+        """
+        if self._grows:
+            self._budget.claim(MEMORY, self._bytes(rows, slots), _STOP_GROWING)
+            self._warn_of_growth(rows, slots)
+        else:
             remedy = 'set blocks= and tracked_rows= lower, or use method="folds"'
-            budget.claim(MEMORY, size(self.slots_for(10**9)), remedy)
-            return
-        remedy = 'use method="onsager", whose memory does not grow'
-        budget.claim(MEMORY, size(slots), remedy)
-        planned = self._run.source.steps
-        horizon = self.slots_for(planned - 1) if planned else 2 * slots
-        if size(horizon) > budget.room(MEMORY):
-            last = slots
-            while size(last + SLOTS_AT_A_TIME) <= budget.room(MEMORY):
-                last += SLOTS_AT_A_TIME
-            self._run.notices.warn(
-                "growth",
-                'The memory of method="paper" grows with the square of the step count, and will '
-                f"pass max_memory ({describe(budget.limit)}) after step {last}. To train for "
-                f"longer, raise max_memory or {remedy}.",
-            )
+            self._budget.claim(MEMORY, self._bytes(rows, self.slots_for(_LONGEST_RUN)), remedy)
 
-    def claim_tangents(self, context: StepContext, optional: bool) -> bool:
-        """Whether the data is small enough for tangents. If so, this claims their memory."""
-        run, rows = self._run, self._run.expected_rows()
-        if len(run.rows) < 2:
-            return False
-        with torch.no_grad():
-            sample = run.rows.batch(torch.arange(2))
-            outputs = run.objective.predict(run.scratch, sample, context)[0][0].numel()
-        most = (
-            limits.MOST_TANGENT_OPERATIONS_FOR_AUTO if optional else limits.MOST_TANGENT_OPERATIONS
+    def _warn_of_growth(self, rows: int, slots: int) -> None:
+        """Warn if the state will outgrow the budget in the planned steps, or else on doubling."""
+        planned_steps = self._data.source.steps
+        final_slots = self.slots_for(planned_steps - 1) if planned_steps else 2 * slots
+        room = self._budget.room(MEMORY)
+        if self._bytes(rows, final_slots) <= room:
+            return
+        last_step = slots
+        while self._bytes(rows, last_step + SLOTS_AT_A_TIME) <= room:
+            last_step += SLOTS_AT_A_TIME
+        self._notices.warn(
+            "growth",
+            'The memory of method="paper" grows with the square of the step count, and will '
+            f"pass max_memory ({describe(self._budget.limit)}) after step {last_step}. To train "
+            f"for longer, raise max_memory or {_STOP_GROWING}.",
         )
-        size = tangents.footprint(
-            rows, self._width, outputs, limits.MOST_UPPER_PARAMETERS, self._itemsize
-        )
-        if tangents.operations(rows, self._width, outputs) > most or size > run.budget.room(MEMORY):
-            return False
-        run.budget.claim(MEMORY, size, 'use method="folds"')
-        return True
+
+    def _bytes(self, rows: int, slots: int) -> int:
+        tracked = min(rows, max(self._tracked.count or rows, len(self._tracked.ids)))
+        return recursion.recursion_footprint(rows, tracked, slots, self._width, self._itemsize)
+
+
+def claim_tangents(
+    data: Intake, head: Head, budget: MemoryBudget, context: StepContext, optional: bool
+) -> bool:
+    """Say whether the data is small enough for tangents, and if so claim their memory.
+
+    With ``optional``, folds stand by, and the tangents may cost no more than those would.
+    """
+    if len(data.rows) < 2:
+        return False
+    with torch.no_grad():
+        prediction, _ = head.predict(data.rows.batch(torch.arange(2)), context)
+    rows = expected_rows(data)
+    width = head.layer.out_features
+    outputs = prediction[0].numel()
+    most = limits.MOST_TANGENT_OPERATIONS_FOR_AUTO if optional else limits.MOST_TANGENT_OPERATIONS
+    itemsize = head.layer.weight.element_size()
+    size = tangents.tangents_footprint(rows, width, outputs, limits.MOST_UPPER_PARAMETERS, itemsize)
+    if tangents.operations(rows, width, outputs) > most or size > budget.room(MEMORY):
+        return False
+    budget.claim(MEMORY, size, 'use method="folds"')
+    return True

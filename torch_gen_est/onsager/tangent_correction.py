@@ -1,11 +1,13 @@
-"""Feeding the tangents: the steps as they come, and the model's derivatives when they are due."""
+"""The correction by tangents, which assumes little of the features but suits small data only."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import (
+    Curvature,
     derivatives,
     gauss_newton_parts,
     parameter_jacobians,
@@ -13,82 +15,130 @@ from torch_gen_est.algorithms.derivatives import (
 from torch_gen_est.algorithms.tangents import Expansion, Tangents
 from torch_gen_est.base import limits
 from torch_gen_est.base.devices import send
-from torch_gen_est.method import Run
+from torch_gen_est.onsager.correction import Observation, Shift
 from torch_gen_est.onsager.features import Features
 from torch_gen_est.onsager.first_layer import Head
-from torch_gen_est.onsager.observer import Observation
 from torch_gen_est.onsager.sgd import relative_rate
-from torch_gen_est.replica.context import StepContext
+from torch_gen_est.rows.intake import Intake
+from torch_gen_est.tape import StepContext
+from torch_gen_est.watch.live import LiveRun
 
 
 class TangentCorrection:
-    """Every rank holds all rows, and does the same work."""
+    """Feeds the steps to :class:`Tangents`, and the model's derivatives whenever they are due.
 
-    def __init__(self, run: Run, head: Head, features: Features, gram: Tensor) -> None:
-        self._run, self._head, self._features = run, head, features
-        self.tangents = Tangents(gram, head.layer.out_features)
-        self._upper = _upper_rates(run, head)
+    Every rank holds all rows, and does the same work.
+
+    Args:
+        gram: (m, m) the inner products of the rows' features.
+        upper_rates: The later parameters to follow; see :func:`upper_rates`.
+    """
+
+    # The tangents need no curvature from the steps, as they take their own of all rows.
+    curvature_kinds: Sequence[Curvature] = ()
+
+    def __init__(
+        self,
+        gram: Tensor,
+        upper_rates: dict[int, float],
+        data: Intake,
+        head: Head,
+        features: Features,
+    ) -> None:
+        self._upper_rates = upper_rates
+        self._data = data
+        self._head = head
+        self._features = features
+        self._tangents = Tangents(gram, head.layer.out_features)
+
+    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+        """Follow these steps as one stretch, since the weights between them are gone."""
+        for step in observations:
+            self._take_new_rows(context)
+            self._tangents.stretch.add(step.rule, step.ids, step.pre_gradient, step.weights)
+        if self._tangents.due():
+            self._take_new_rows(context)
+            self._tangents.settle(self._expand(context))
 
     def add(self, observation: Observation, context: StepContext) -> None:
-        self._extend(context)
-        self.tangents.stretch.add(*observation[:4])
+        self.catch_up([observation], context)
 
-    def settle_if_due(self, context: StepContext) -> None:
-        """The user's model must be at the weights that the last step left."""
-        if self.tangents.due():
-            self._extend(context)
-            self.tangents.settle(self._expand(context))
+    def end_epoch(self) -> str | None:
+        """Return None: the tangents' implicit steps are stable at any learning rate."""
+        return None
 
-    def shifts(self, context: StepContext) -> tuple[Tensor, Tensor]:
-        """What leaving each row out adds to its pre-activation (m, q), and then to its outputs."""
-        self._extend(context)
-        return self.tangents.correction(), self.tangents.upper_shift
+    def shift(self, context: StepContext) -> Shift:
+        self._take_new_rows(context)
+        return Shift(self._tangents.correction(), outputs=self._tangents.upper_shift)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.tangents.state_dict(), "upper_rates": self._upper}
+        return {"tangents": {**self._tangents.state_dict(), "upper_rates": self._upper_rates}}
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
-        self._upper = state["upper_rates"]
-        self.tangents.load_state_dict(state, same_optimizer)
+        """Restore the tangents, in a correction that was built with the saved matrix and rates."""
+        self._tangents.load_state_dict(state["tangents"], same_optimizer)
 
-    def _extend(self, context: StepContext) -> None:
-        if len(self._run.rows) > len(self.tangents):
-            self.tangents.extend(self._features.gram(context))
+    def _take_new_rows(self, context: StepContext) -> None:
+        if len(self._data.rows) > len(self._tangents):
+            self._tangents.extend(self._features.gram(context))
 
     def _expand(self, context: StepContext) -> Expansion:
-        run, loss = self._run, self._run.objective.loss
-        run.scratch.load_weights()
+        """Expand every row's loss to second order, at the user's current weights."""
+        head, rows = self._head, self._data.rows
+        loss = head.objective.loss
+        head.model.load_weights()
         with torch.no_grad():
-            leaf = self._head.layer.forward(self._features.of_all_rows(context))
-        batch = run.rows.batch(range(len(run.rows)))
-        prediction, target = self._head.predict(
-            batch, leaf.requires_grad_(), context, evaluate=False
+            pre_activation = head.layer.forward(self._features.of_all_rows(context))
+        pre_activation.requires_grad_()
+        batch = head.batch(rows, range(len(rows)))
+        prediction, target = head.predict_from(pre_activation, batch, context)
+
+        _, curvatures = derivatives(loss, prediction, target, pre_activation, ["hessian"])
+        jacobian, loss_hessian = gauss_newton_parts(loss, prediction, target, pre_activation)
+        slopes = self._upper_slopes(loss.natural(prediction), like=jacobian)
+        root = _square_root(loss_hessian)
+        first = root @ jacobian
+        return Expansion(
+            first=first,
+            upper=root @ slopes,
+            remainder=curvatures["hessian"] - first.mT @ first,
+            slopes=slopes,
+            spread=pre_activation.detach().var(0).mean().sqrt(),
         )
-        hessian = derivatives(loss, prediction, target, leaf, ["hessian"])[1]["hessian"]
-        jacobian, inner = gauss_newton_parts(loss, prediction, target, leaf)
-        parameters = [run.scratch.parameters[index] for index in self._upper]
-        parts = parameter_jacobians(loss.natural(prediction), parameters)
-        parts = [part * rate**0.5 for part, rate in zip(parts, self._upper.values(), strict=True)]
-        slopes = torch.cat([jacobian[..., :0], *parts], dim=2).to(jacobian.dtype)
-        root = _square_root(inner)
-        first, spread = root @ jacobian, leaf.detach().var(0).mean().sqrt()
-        return Expansion(first, root @ slopes, hessian - first.mT @ first, slopes, spread)
+
+    def _upper_slopes(self, outputs: Tensor, like: Tensor) -> Tensor:
+        """Return ``Expansion.slopes``, with the dtype and first two sizes of ``like``."""
+        parameters = [self._head.model.parameters[index] for index in self._upper_rates]
+        jacobians = parameter_jacobians(outputs, parameters)
+        rates = self._upper_rates.values()
+        scaled = [jacobian * rate**0.5 for jacobian, rate in zip(jacobians, rates, strict=True)]
+        no_columns = like[..., :0]  # This gives the shape if no parameter is followed.
+        return torch.cat([no_columns, *scaled], dim=2).to(like.dtype)
 
 
-def _upper_rates(run: Run, head: Head) -> dict[int, float]:
-    """The later parameters that are followed, as many of the last as fit, with their rates."""
-    layer: Any = run.training.modules[head.index]
-    rates, room = {}, limits.MOST_UPPER_PARAMETERS
-    for index, parameter in reversed(list(enumerate(run.training.parameters))):
-        rate = relative_rate(run.training, parameter, layer.weight)
-        first = parameter is layer.weight or parameter is layer.bias
-        if rate and not first and parameter.numel() <= room:
-            rates[index], room = rate, room - parameter.numel()
+def upper_rates(live: LiveRun, first_index: int) -> dict[int, float]:
+    """Choose the later parameters that tangents follow: as many of the last ones as fit.
+
+    Returns each one's learning rate over the first layer's, by its position in the model's
+    parameters. ``first_index`` is the first layer's position in the model's modules.
+    """
+    layer: Any = live.modules[first_index]
+    rates = {}
+    room = limits.MOST_UPPER_PARAMETERS
+    for index, parameter in reversed(list(enumerate(live.parameters))):
+        rate = relative_rate(live.optimizer, parameter, layer.weight)
+        in_first_layer = parameter is layer.weight or parameter is layer.bias
+        if rate and not in_first_layer and parameter.numel() <= room:
+            rates[index] = rate
+            room -= parameter.numel()
     return rates
 
 
 def _square_root(matrices: Tensor) -> Tensor:
-    """Of the non-negative part. The symmetric root, as it can be averaged over time."""
+    """Return the square root of each symmetric matrix's non-negative part.
+
+    The root is the symmetric one, because that can be averaged over time.
+    """
     values, vectors = torch.linalg.eigh(matrices.cpu().double().nan_to_num(0.0, 0.0, 0.0))
     root = (vectors * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT
     return send(root.to(matrices.dtype), matrices.device)

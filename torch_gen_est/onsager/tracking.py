@@ -8,18 +8,20 @@ from torch import Tensor
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.onsager import regime
-from torch_gen_est.onsager.observer import Observation
+from torch_gen_est.onsager.correction import Observation
 
 _LARGEST_KEY = 2**63 - 1
 
 
 class TrackedRows:
-    """The rows whose key is at most a threshold.
+    """The sample of rows whose curvature is followed: those whose key is at most a threshold.
 
     Keys are hashes, so the sample is random, the same on every rank and in every row order, and
     fair to rows that first turn up in a later epoch.
 
     Attributes:
+        count: About how many rows to track, or None to track all.
+        threshold: The largest key that is tracked. It only ever falls.
         ids: The tracked rows, in the order of the recursion's state.
         places: Each stored row's place in ``ids``, or -1.
     """
@@ -31,10 +33,11 @@ class TrackedRows:
         self.places = torch.zeros(0, dtype=torch.int64)
 
     def choose(self, keys: list[int], expected_rows: int) -> None:
-        """Start afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
+        """Choose the rows afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
         if self.count is not None and self.count < expected_rows:
-            now = max(1, round(self.count * len(keys) / expected_rows))
-            self.threshold = min(self.threshold, int(torch.tensor(keys).kthvalue(now).values))
+            among_known = max(1, round(self.count * len(keys) / expected_rows))
+            largest_chosen = int(torch.tensor(keys).kthvalue(among_known).values)
+            self.threshold = min(self.threshold, largest_chosen)
         self.ids, self.places = self.ids[:0], self.places[:0]
         self.extend(keys)
 
@@ -51,19 +54,29 @@ class TrackedRows:
         """Keep ``count`` rows, evenly spread along the main axis of a full batch's gradients.
 
         A row's curvature follows its residual, so these stand for the rest better than chance.
+
+        Args:
+            ids, pre_gradient: The rows of the batch (b,), and their pre-gradients (b, q).
         """
         known = len(self.ids)
-        gradients = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
-        gradients = gradients.index_add_(0, ids.to(gradients.device), pre_gradient).cpu()[self.ids]
+        by_row = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
+        by_row.index_add_(0, ids.to(by_row.device), pre_gradient)
+        gradients = by_row.cpu()[self.ids]
         if known <= count or not gradients.isfinite().all():
             return
         axis = torch.linalg.svd(gradients, full_matrices=False).Vh[0]
-        order = (gradients @ (axis * axis[axis.abs().argmax()].sign())).argsort()
-        self.ids = self.ids[order[(2 * torch.arange(count) + 1) * known // (2 * count)]]
-        self.places = torch.full_like(self.places, -1).index_put_((self.ids,), torch.arange(count))
+        axis = axis * axis[axis.abs().argmax()].sign()  # The SVD leaves the sign open.
+        order = (gradients @ axis).argsort()
+        # The rows are cut into ``count`` equal runs in that order, and each keeps its middle one.
+        middles = (2 * torch.arange(count) + 1) * known // (2 * count)
+        self.ids = self.ids[order[middles]]
+        self.places = torch.full_like(self.places, -1)
+        self.places[self.ids] = torch.arange(count)
+        # Rows that come later are tracked at the same lower rate. Keys start at -_LARGEST_KEY.
         self.threshold = (self.threshold + _LARGEST_KEY) * count // known - _LARGEST_KEY
 
     def mask(self) -> Tensor:
+        """Return whether each stored row is tracked, (m,)."""
         return self.places >= 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -71,14 +84,16 @@ class TrackedRows:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.threshold = state["threshold"]
-        self.ids, self.places = state["ids"].cpu().clone(), state["places"].cpu().clone()
+        self.ids = state["ids"].cpu().clone()
+        self.places = state["places"].cpu().clone()
 
 
 class HeldCurvature:
     """Uses one full batch's curvature for the next few steps, as it changes slowly."""
 
     def __init__(self) -> None:
-        self._steps = self._steps_left = 0
+        self._steps = 0
+        self._steps_left = 0  # How many more steps the held curvature serves.
         self._tracked = torch.zeros(0, dtype=torch.int64)
         self._curvatures: dict[Curvature, Tensor] = {}
 
@@ -89,13 +104,14 @@ class HeldCurvature:
     def complete(self, observation: Observation, rows: int) -> Observation:
         """Give a step the held curvature, or hold its own if it took all ``rows`` rows."""
         self._steps += 1
-        full = len(observation.ids) >= rows
+        is_full_batch = len(observation.ids) >= rows
         if self.serves():
-            self._steps_left = self._steps_left - 1 if full else 0
+            self._steps_left = self._steps_left - 1 if is_full_batch else 0
             return observation._replace(tracked=self._tracked, curvatures=self._curvatures)
-        if full:
+        if is_full_batch:
             self._steps_left = regime.curvature_life(self._steps) - 1
-            self._tracked, self._curvatures = observation.tracked, observation.curvatures
+            self._tracked = observation.tracked
+            self._curvatures = observation.curvatures
         return observation
 
     def state_dict(self) -> dict[str, Any]:
@@ -106,5 +122,6 @@ class HeldCurvature:
         }
 
     def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
-        (self._steps, self._steps_left), self._tracked = state["steps"], state["tracked"].cpu()
+        self._steps, self._steps_left = state["steps"]
+        self._tracked = state["tracked"].cpu()
         self._curvatures = copy_to(state["curvatures"], device)

@@ -2,30 +2,33 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.devices import COARSE_EPS, is_low_precision
 from torch_gen_est.base.randomness import reseed
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.evaluation import Evaluation, Order
 from torch_gen_est.rows.batches import Layout, clone, repacked
-from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.objective import read
+from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.scoring.taps import Survey, Tap
+from torch_gen_est.tape import StepContext
+from torch_gen_est.watch.live import Mirror
 
-Edits = dict[int, Callable[[Tensor], Tensor]]
-_REPEATS, _MARGIN = 6, 4
-_MOST_JITTER = 0.05  # Of the largest entry. More is no kernel's doing.
+Edits = dict[int, Callable[[Tensor], Tensor]]  # What to do to some of a batch's fields.
+_JITTER_REPEATS = 6
+_JITTER_MARGIN = 4
+_MOST_JITTER = 0.05  # Of the largest entry. A larger difference is no kernel's doing.
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A step's loss and its gradient at a prediction of our choosing."""
+    """The step's loss (``total``) and its gradient (``slope``) at a prediction of our choosing."""
 
     prediction: Tensor
     target: Tensor
@@ -34,87 +37,132 @@ class Trial:
 
 
 class Experiment:
-    """Every run starts from the same seed, so two runs differ only in what we changed.
+    """Runs the step on some rows. Each run starts from one seed, so only our changes show.
 
     Args:
-        ids: The rows to use. By default a sample, of a size that no other dimension has, so that a
-            first dimension of that size means rows.
+        model: The copy to run the step on. Load the user's weights into it first.
+        rows: All known rows.
+        ids: The rows to use. By default they are a sample, of a size that no other dimension has,
+            so that a first dimension of that size means rows.
+
+    The other arguments are what is known of the step so far; see :class:`StepProfile`.
+
+    Attributes:
+        size: How many rows are used.
+        tolerance: The relative error that rounding explains in a loss or its gradient.
+        gentle: Whether made-up predictions stay close to the targets.
     """
 
     def __init__(
-        self, scratch: ModelCopy, known: Rows, context: StepContext, ids: Tensor | None = None
+        self,
+        model: Mirror,
+        rows: Rows,
+        context: StepContext,
+        ids: Tensor | None = None,
+        *,
+        evaluation: Evaluation,
+        required_batch_size: int = 0,
+        trial_rows: int = limits.TRIAL_ROWS,
     ) -> None:
-        self.model, self.rows, self.context = scratch, known, context
-        if ids is None:
-            sample = known.sample(64)
-            fields = known.fields(sample[:1]) if isinstance(known, RowTable) else []
-            taken = {size for tensor in (*fields, *scratch.parameters) for size in tensor.shape}
-            count = min(set(range(known.trial_rows, 1000)) - taken)
-            count = 1 if known.one_row_batches else known.fixed or count
-            ids = sample[torch.arange(count) % len(sample)]
-        self.ids, self.size = ids, len(ids)
-        if isinstance(known, RowTable):
-            self.layout, self._fields = known.layout, known.fields(ids)
-        else:
-            reseed(0, scratch.training.device)
-            batch = known.batch(ids, evaluate=True)
-            self.layout = Layout(batch, self.size)
-            self._fields = self.layout.split(batch)
-        self.dtype = next(p.dtype for p in scratch.parameters if p.is_floating_point())
+        self.model, self.rows, self.context, self.evaluation = model, rows, context, evaluation
+        self.required_batch_size, self.trial_rows = required_batch_size, trial_rows
+        self.dtype = next(p.dtype for p in model.parameters if p.is_floating_point())
         self.tolerance = max(1e-3, 8 * torch.finfo(self.dtype).eps)
         self.gentle = False
+        self._use(self._sample() if ids is None else ids)
+
+    @classmethod
+    def under(
+        cls,
+        profile: StepProfile,
+        model: Mirror,
+        rows: Rows,
+        context: StepContext,
+        ids: Tensor | None = None,
+    ) -> "Experiment":
+        """An experiment on a step that has been probed before."""
+        return cls(
+            model,
+            rows,
+            context,
+            ids,
+            evaluation=profile.evaluation,
+            required_batch_size=profile.required_batch_size,
+            trial_rows=profile.trial_rows,
+        )
+
+    @property
+    def takes_any_size(self) -> bool:
+        """Whether the step can be given a batch of any number of rows."""
+        return not (self.required_batch_size or self.rows.one_row_batches)
 
     def on(self, ids: Tensor) -> "Experiment":
-        """The like on other rows."""
-        return Experiment(self.model, self.rows, self.context, ids)
+        """The same experiment on other rows, and not gentle."""
+        experiment = copy.copy(self)
+        experiment.gentle = False
+        experiment._use(ids)
+        return experiment
 
     def gently(self) -> "Experiment":
-        """With made-up errors that stay small, for a step that skips or caps large losses."""
+        """The same with small made-up errors, for a step that skips or caps large ones."""
         experiment = copy.copy(self)
         experiment.gentle = True
         return experiment
 
+    def evaluated(
+        self, training: frozenset[int] = frozenset(), order: Order = "random"
+    ) -> "Experiment":
+        """The same under another evaluation mode; see :class:`Evaluation`."""
+        experiment = copy.copy(self)
+        experiment.evaluation = replace(self.evaluation, training=training, order=order)
+        return experiment
+
     def batch(self, edits: Edits | None = None, seed: int = 0) -> Any:
-        """The rows, with ``edits`` applied to some fields, for a run that is about to start."""
+        """A fresh batch of the rows, with ``edits`` applied. It seeds the run that will follow."""
         fields = list(self._fields)
         for index, edit in (edits or {}).items():
             fields[index] = edit(fields[index])
-        reseed(seed, self.model.training.device, self.model.training.generators)
+        reseed(seed, self.model.device, self.model.runner.generators)
         return clone(self.layout.join(fields))
 
     def loss(self, seed: int = 0) -> Tensor | None:
         """What the step returns, as on held-out rows."""
-        return self.model.loss(self.batch(seed=seed), self.context, evaluate=True)
+        return self.model.loss(self.batch(seed=seed), self.context, self.evaluation)
+
+    def training_loss(self) -> Tensor | None:
+        """What the step returns in training mode."""
+        return self.model.loss(self.batch(), self.context)
 
     def survey(self) -> Survey | None:
-        """What the step calls, or None if it returns no loss."""
+        """The calls that the step makes, or None if it returns no loss."""
         batch = self.batch()
-        survey = Survey(self.layout, repacked(batch), self.size)  # The step may pop from its own.
+        # The survey gets containers of its own, because the step may pop from its batch.
+        survey = Survey(self.layout, repacked(batch), self.size)
         with survey.watching(self.model):
-            loss = self.model.loss(batch, self.context, evaluate=True)
+            loss = self.model.loss(batch, self.context, self.evaluation)
         return None if loss is None else survey
 
     def keeps_batch(self) -> bool:
         """Whether the step leaves its batch as it was."""
         fields = [field.clone() for field in self._fields]
-        self.model.loss(self.layout.join(fields), self.context, evaluate=True)
+        self.model.loss(self.layout.join(fields), self.context, self.evaluation)
         return all(map(torch.equal, fields, self._fields))
 
     def read(
         self, tap: Tap, edits: Edits | None = None, seed: int = 0, evaluate: bool = True
     ) -> tuple[Tensor, Tensor]:
-        prediction, target = read(
-            tap, self.model, self.batch(edits, seed=seed), self.context, evaluate
-        )
+        """The prediction and the target at a tap."""
+        batch, evaluation = self.batch(edits, seed), self.evaluation if evaluate else None
+        prediction, target = read(tap, self.model, batch, self.context, evaluation)
         return prediction.detach(), target
 
     def trial(
-        self,
-        tap: Tap,
-        draw: Callable[[Tensor, Tensor], Tensor],
-        edits: Edits | None = None,
+        self, tap: Tap, draw: Callable[[Tensor, Tensor], Tensor], edits: Edits | None = None
     ) -> Trial | None:
-        """Run the step on ``draw(prediction, target)``. None if the loss does not depend on it."""
+        """Run the step with ``draw(prediction, target)`` in place of the prediction at a tap.
+
+        Returns None if the step's loss does not depend on it.
+        """
         seen: list[Tensor] = []
 
         def visit(prediction: Tensor, target: Tensor) -> Tensor:
@@ -124,13 +172,33 @@ class Experiment:
 
         batch = self.batch(edits)
         with tap.open(self.model, batch, visit):
-            total = self.model.loss(batch, self.context, evaluate=True)
+            total = self.model.loss(batch, self.context, self.evaluation)
         if total is None or not seen or not total.requires_grad:
             return None
-        (slope,) = torch.autograd.grad(total.sum(), seen[0], allow_unused=True)
+        leaf, target = seen
+        (slope,) = torch.autograd.grad(total.sum(), leaf, allow_unused=True)
         if slope is None:
             return None
-        return Trial(seen[0].detach(), seen[1], total.detach().sum().item(), slope)
+        return Trial(leaf.detach(), target, total.detach().sum().item(), slope)
+
+    def _sample(self) -> Tensor:
+        sample = self.rows.sample(64)
+        if self.rows.one_row_batches:
+            return sample[:1]
+        fields = self.rows.stacked(sample[:1]) if self.rows.stored else []
+        dimensions = {size for tensor in (*fields, *self.model.parameters) for size in tensor.shape}
+        size = self.required_batch_size or min(set(range(self.trial_rows, 1000)) - dimensions)
+        return sample[torch.arange(size) % len(sample)]
+
+    def _use(self, ids: Tensor) -> None:
+        self.ids, self.size = ids, len(ids)
+        if self.rows.stored and self.rows.layout:
+            self.layout, self._fields = self.rows.layout, self.rows.stacked(ids)
+        else:
+            reseed(0, self.model.device)
+            batch = self.rows.batch(ids, evaluate=True)
+            self.layout = Layout(batch, self.size)
+            self._fields = self.layout.split(batch)
 
 
 def close(
@@ -139,9 +207,12 @@ def close(
     same_shapes: bool = False,
     again: Callable[[], Tensor | None] | None = None,
 ) -> bool:
-    """Equal but for rounding, which on a GPU depends on the shapes and may differ between runs.
+    """Whether two results are equal but for rounding.
 
-    ``again`` repeats the very run that gave ``first``, to show how much it differs by itself.
+    Args:
+        same_shapes: Whether both runs had tensors of the same shapes, and so rounded much alike.
+        again: Repeats the very run that gave ``first``. On a GPU, that shows how much the result
+            differs from run to run by itself.
     """
     if first.shape != second.shape or not first.is_floating_point() or not first.numel():
         return first.shape == second.shape and first.equal(second)
@@ -153,11 +224,20 @@ def close(
         return True
     if again is None or first.is_cpu:
         return False
-    gap, jitter = float((first - second).abs().max()), 0.0
-    for _ in range(_REPEATS if gap <= _MOST_JITTER * scale else 0):
-        if (repeat := again()) is None or repeat.shape != first.shape:
+    gap = float((first - second).abs().max())
+    return gap <= _MOST_JITTER * scale and _jitter_explains(gap, first, again)
+
+
+def _jitter_explains(gap: float, first: Tensor, again: Callable[[], Tensor | None]) -> bool:
+    """Whether repeats of one run differ from ``first`` by nearly as much as ``gap``."""
+    jitter = 0.0
+    for _ in range(_JITTER_REPEATS):
+        repeat = again()
+        if repeat is None or repeat.shape != first.shape:
             return False
         jitter = max(jitter, float((first - repeat.detach()).abs().max()))
-        if not 0 < _MARGIN * jitter < gap:
-            return jitter > 0
+        if jitter == 0:  # The device repeats itself exactly.
+            return False
+        if _JITTER_MARGIN * jitter >= gap:
+            return True
     return False

@@ -2,11 +2,12 @@
 
 The user never ran that step in evaluation mode. Dropout and batch statistics should be off, but a
 module that returns probabilities or undoes a scaling only then would hand the loss a wrong scale.
+We say that such a module *converts* its output.
 """
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchmetrics import Metric
 from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.probe.experiment import Experiment, close
-from torch_gen_est.replica.evaluation import Evaluation
+from torch_gen_est.replica.evaluation import Order
 from torch_gen_est.replica.model_copy import STEP
 
 _CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
@@ -27,15 +28,44 @@ _CONVERSIONS = (
 )
 
 
+class _Calls(TorchFunctionMode):
+    """Notes the torch calls of one run of the step.
+
+    Attributes:
+        every: How often each function was called, by name.
+        trainable: The same, for calls on something that depends on the weights.
+        reads: The positions of the model's tensors that were read.
+    """
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        super().__init__()
+        self.every, self.trainable, self.reads = Counter[str](), Counter[str](), set[int]()
+        self._places = {id(tensor): place for place, tensor in enumerate(tensors)}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        if name != "get":  # That is the reading of an attribute, such as a shape.
+            given = [v for v in (*args, *(kwargs or {}).values()) if isinstance(v, Tensor)]
+            self.reads.update(self._places[id(v)] for v in given if id(v) in self._places)
+            self.every[name] += 1
+            if any(value.requires_grad for value in given):
+                self.trainable[name] += 1
+        return func(*args, **(kwargs or {}))
+
+
 @dataclass(frozen=True)
 class _Outcome:
-    """The step's loss, if it gave one, and what it did on the way."""
+    """One run of the step.
+
+    Attributes:
+        loss: What it returned, or None if it failed.
+        wrote_buffers: Whether it changed a buffer, as running statistics do.
+        again: Repeats the run, and gives its loss.
+    """
 
     loss: Tensor | None
-    calls: Counter[str]
-    every: Counter[str]
-    reads: set[int]
-    writes: bool
+    calls: _Calls
+    wrote_buffers: bool
     again: Callable[[], Tensor | None]
 
     def equals(self, other: "_Outcome") -> bool:
@@ -45,117 +75,113 @@ class _Outcome:
 
 
 def converting_modules(experiment: Experiment, notices: Notices) -> frozenset[int]:
-    """Those whose flag changes the loss, but not by noise, batch statistics or other weights."""
-    scratch = experiment.model
+    """The positions of the modules that convert their output in evaluation mode.
+
+    Their flag changes the loss, and not through noise, batch statistics or other weights.
+    """
     candidates = [
         index
-        for index, module in enumerate(scratch.modules)
+        for index, module in enumerate(experiment.model.modules)
         if experiment.context.attributes[index]["training"]
         and not isinstance(module, Metric)
-        and (isinstance(module, _CONTAINERS) or not _is_torchs(module))
+        and (isinstance(module, _CONTAINERS) or not type(module).__module__.startswith("torch."))
     ]
-    plain = _run(experiment, ())
-    if (every := _run(experiment, candidates)).equals(plain):
+    evaluated, all_training = _run(experiment, ()), _run(experiment, candidates)
+    if all_training.equals(evaluated):
         return frozenset()
-    noisy, kept = _is_random(experiment, (), plain), []
-    for index in candidates:
-        flipped = _run(experiment, [index])
-        if flipped.loss is None or flipped.equals(plain):
-            continue
-        swaps = plain.reads - flipped.reads and flipped.reads - plain.reads
-        if plain.loss is not None and (flipped.writes or swaps):
-            continue
-        extra = [name for name in _CONVERSIONS if plain.calls[name] > flipped.calls[name]]
-        calm = plain.loss is not None and not _is_random(experiment, [index], flipped)
-        # It takes some call to mix rows. A masked loss adds up only roughly, so that comes second.
-        alone = calm and (
-            flipped.every < plain.every
-            or _adds_up(experiment, [index])
-            or not _adds_up(experiment, ())
-        )
-        if plain.loss is None or (noisy and extra) or alone:
-            kept.append(index)
-        elif extra:
-            notices.warn(
-                "conversion",
-                f"{scratch.name(scratch.modules[index])} is random or mixes rows in training mode, "
-                f"and calls {extra[0]} only in evaluation mode, in which it is scored. If that "
-                "converts its output, the estimate is on a wrong scale: move the conversion, or "
-                "the noise, into a submodule of its own.",
-            )
-    return frozenset(
-        candidates if plain.loss is None and every.loss is not None and not kept else kept
-    )
+    noisy = _is_random(experiment, (), evaluated)
+    found = [i for i in candidates if _converts(experiment, i, evaluated, noisy, notices)]
+    if not found and evaluated.loss is None and all_training.loss is not None:
+        return frozenset(candidates)  # The step works only if several of them stay in training.
+    return frozenset(found)
 
 
-def unmixed(experiment: Experiment, evaluation: Evaluation) -> Evaluation:
-    """Pairs each row with itself, if that alone makes a random step's draws immaterial: mixup."""
+def without_mixup(experiment: Experiment) -> Experiment:
+    """The experiment with each row paired with itself, if the step is random only through mixup."""
 
-    def is_random(order: Any) -> bool:
-        """An untrained model's loss hardly depends on its rows, so a small change counts."""
-        experiment.model.training.evaluation = replace(evaluation, order=order)
-        first, others = experiment.loss(), map(experiment.loss, (1, 2))
+    def is_random(order: Order) -> bool:
+        ordered = experiment.evaluated(experiment.evaluation.training, order)
+        first = ordered.loss()
+        # An untrained model's loss hardly depends on its rows, so even a small change counts.
+        strict = order != "same"
         return first is not None and any(
-            other is not None and not close(first, other, order != "same", again=experiment.loss)
-            for other in others
+            other is not None and not close(first, other, strict, again=ordered.loss)
+            for other in map(ordered.loss, (1, 2))
         )
 
-    mixes = is_random("random") and not is_random("same") and is_random("reversed")
-    return replace(evaluation, order="same") if mixes else evaluation
+    if is_random("random") and not is_random("same") and is_random("reversed"):
+        return experiment.evaluated(experiment.evaluation.training, "same")
+    return experiment
 
 
-def _is_random(experiment: Experiment, training: Any, first: _Outcome) -> bool:
+def _converts(
+    experiment: Experiment, index: int, evaluated: _Outcome, noisy: bool, notices: Notices
+) -> bool:
+    """Whether one module converts, to judge by a run in which it alone is in training mode.
+
+    Args:
+        evaluated: The run with every module in evaluation mode.
+        noisy: Whether even that run is random.
+    """
+    trained = _run(experiment, [index])
+    if trained.loss is None or trained.equals(evaluated):
+        return False
+    if evaluated.loss is None:
+        return True
+    ours, theirs = evaluated.calls, trained.calls
+    uses_other_weights = ours.reads - theirs.reads and theirs.reads - ours.reads
+    if trained.wrote_buffers or uses_other_weights:
+        return False
+    conversions = [name for name in _CONVERSIONS if ours.trainable[name] > theirs.trainable[name]]
+    if noisy and conversions:
+        return True
+    if not _is_random(experiment, [index], trained):
+        # Mixing rows takes some call that evaluation mode does not make. Adding up is the second
+        # test, since a masked loss adds up only roughly.
+        fewer_calls = theirs.every < ours.every
+        if fewer_calls or _adds_up(experiment, [index]) or not _adds_up(experiment, ()):
+            return True
+    if conversions:
+        model = experiment.model
+        notices.warn(
+            "conversion",
+            f"{model.name(model.modules[index])} is random or mixes rows in training mode, "
+            f"and calls {conversions[0]} only in evaluation mode, in which it is scored. If that "
+            "converts its output, the estimate is on a wrong scale: move the conversion, or "
+            "the noise, into a submodule of its own.",
+        )
+    return False
+
+
+def _is_random(experiment: Experiment, training: Collection[int], first: _Outcome) -> bool:
     return not all(_run(experiment, training, seed).equals(first) for seed in (1, 2, 3))
 
 
-def _is_torchs(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("torch.")
-
-
-def _adds_up(experiment: Experiment, training: Any) -> bool:
+def _adds_up(experiment: Experiment, training: Collection[int]) -> bool:
     """Whether the loss of two halves is the mean or the sum of theirs, as if rows do not meet."""
-    halves = experiment.ids[: experiment.size // 2 * 2]
-    parts = halves, *halves.chunk(2)
-    whole, first, second = (_run(experiment.on(part), training).loss for part in parts)
+    ids = experiment.ids[: experiment.size // 2 * 2]
+    whole, first, second = (_run(experiment.on(p), training).loss for p in (ids, *ids.chunk(2)))
     if whole is None or first is None or second is None:
         return False
     return close(whole, (first + second) / 2) or close(whole, first + second)
 
 
-def _run(experiment: Experiment, training: Any, seed: int = 0) -> _Outcome:
-    scratch, context, batch = experiment.model, experiment.context, experiment.batch(seed=seed)
-    evaluation, step = Evaluation(frozenset(training)), scratch.training
-    scratch.enter(context)
-    with scratch.evaluating(evaluation.training):
-        tensors, start = scratch.tensors(), len(scratch.parameters)
-        before, calls = [buffer.clone() for buffer in tensors[start:]], _Calls(tensors)
+def _run(experiment: Experiment, training: Collection[int], seed: int = 0) -> _Outcome:
+    """Run the step with only the modules at the positions ``training`` in training mode."""
+    model, context, batch = experiment.model, experiment.context, experiment.batch(seed=seed)
+    evaluation = experiment.evaluated(frozenset(training)).evaluation
+    model.enter(context)
+    with model.evaluating(evaluation):
+        calls = _Calls(model.tensors())
+        before = [buffer.clone() for buffer in model.tensors()[len(model.parameters) :]]
         try:
-            with step.as_user(), evaluation.applied(), calls, STEP:
-                loss = step.loss(scratch.module, batch, context)
+            with model.runner.as_user(), evaluation.applied(), calls, STEP:
+                loss = model.runner.loss(model.module, batch, context)
         except Exception as error:
             if not is_user_error(error):
                 raise
             loss = None
-        after = scratch.tensors()[start:]
-        writes = len(before) != len(after) or not all(map(torch.equal, before, after))
-    loss = loss if loss is None else loss.detach()
-    did = calls.names, calls.every, calls.reads, writes
-    return _Outcome(loss, *did, again=lambda: _run(experiment, training, seed).loss)
-
-
-class _Calls(TorchFunctionMode):
-    """Counts all calls, and those on what the weights gave. Notes which tensors are read."""
-
-    def __init__(self, tensors: list[Tensor]) -> None:
-        super().__init__()
-        self.names, self.every, self.reads = Counter[str](), Counter[str](), set[int]()
-        self._places = {id(tensor): place for place, tensor in enumerate(tensors)}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "").strip("_")
-        if name != "get":
-            given = [v for v in (*args, *(kwargs or {}).values()) if isinstance(v, Tensor)]
-            self.reads.update(self._places[id(v)] for v in given if id(v) in self._places)
-            self.every[name] += 1
-            self.names[name] += any(value.requires_grad for value in given)
-        return func(*args, **(kwargs or {}))
+        after = model.tensors()[len(model.parameters) :]
+        wrote_buffers = len(before) != len(after) or not all(map(torch.equal, before, after))
+    loss = None if loss is None else loss.detach()
+    return _Outcome(loss, calls, wrote_buffers, lambda: _run(experiment, training, seed).loss)

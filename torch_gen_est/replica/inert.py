@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from torch.optim import Optimizer
 
+from torch_gen_est.base.proxy import Proxy
+
 
 class Sink:
     """Accepts any call and does nothing."""
@@ -22,11 +24,11 @@ class Sink:
         return self
 
 
-class StandIn:
-    """Reads go through to the real object. Writes stay here, as do the given replacements.
+class StandIn(Proxy):
+    """A proxy that notes what is read from it.
 
     Attributes:
-        reads: The names that were read from any shield, since someone last cleared it.
+        reads: The names that were read from any stand-in, since someone last cleared this set.
     """
 
     reads: ClassVar[set[str]] = set()
@@ -36,42 +38,35 @@ class StandIn:
             StandIn.reads.add(name)
         return object.__getattribute__(self, name)
 
-    def __init__(self, real: object, **replacements: Any) -> None:
-        vars(self).update(replacements, _real=real)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """For the user's ``isinstance``."""
-        return vars(self)["_real"].__class__ if "_real" in vars(self) else type(self)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("_real"), name)
-
 
 class _Idle(StandIn):
+    """A stand-in whose methods do nothing, except those that only read."""
+
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
-        reads = name.startswith(("get_", "__")) or name == "state_dict"
-        return _only_closure if inspect.ismethod(value) and not reads else value
+        only_reads = name.startswith(("get_", "__")) or name == "state_dict"
+        return _call_closure if inspect.ismethod(value) and not only_reads else value
 
 
-def _only_closure(*args: Any, **kwargs: Any) -> Any:
+def _call_closure(*args: Any, **kwargs: Any) -> Any:
+    """Takes the place of an optimizer's method. A closure is still called, for its loss."""
     closure = kwargs.get("closure", args[0] if args else None)
     return closure() if inspect.isfunction(closure) else Sink()
 
 
 def idle(stepper: Any) -> StandIn:
-    """An optimizer or a scheduler that can be read, but none of whose methods acts."""
+    """A stand-in for an optimizer or a scheduler that can be read, but that changes nothing."""
     optimizer = stepper if isinstance(stepper, Optimizer) else stepper.optimizer
     groups = [dict(group) for group in optimizer.param_groups]
-    shared = {"param_groups": groups, "step": _only_closure, "toggle_model": empty_block}
+    shared = {"param_groups": groups, "step": _call_closure, "toggle_model": empty_block}
     return _Idle(stepper, optimizer=_Idle(optimizer, **shared), **shared)
 
 
 def empty_block(*args: Any, **kwargs: Any) -> nullcontext[None]:
+    """Takes the place of a method that is used in a ``with`` statement."""
     return nullcontext()
 
 
 def is_writer(value: object) -> bool:
-    """A file, a TensorBoard writer or an experiment tracker."""
+    """Whether this is a file, a TensorBoard writer or an experiment tracker."""
     return any(hasattr(type(value), method) for method in ("write", "add_scalar", "log"))

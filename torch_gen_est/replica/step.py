@@ -1,6 +1,6 @@
-"""The user's training step, in a form that can be run on a copy of the model."""
+"""How to run the user's training step on a copy of the model."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -15,70 +15,61 @@ from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.private import is_compiled
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near, reachable
-from torch_gen_est.replica.context import Attributes, StepContext
-from torch_gen_est.replica.evaluation import Evaluation
 from torch_gen_est.replica.inert import idle
+from torch_gen_est.tape import StepContext
 
 
-class TrainingStep:
-    """A plain loop's step. A framework overrides the methods below to describe its own.
+class StepRunner:
+    """Runs a plain loop's training step on a copy. A framework overrides it to run its own.
 
     Args:
+        model: The user's model. It is only inspected here, and not kept.
         step: ``step(model, batch)`` returns the loss that is backpropagated.
         clip: ``clip(model)`` edits the gradients before the optimizer's step.
         nearby: Other objects that the step can reach.
-        ignored: The names of the attributes that the framework keeps on the model.
 
     Attributes:
+        generators: The user's own random generators, which :meth:`isolated` puts back.
+        compiled: Whether any of the user's code is under ``torch.compile``.
         clips: Whether gradients are clipped.
         edits_gradients: Whether :meth:`edit_gradients` does anything.
-        manual: Whether the step takes its own optimizer step, in :meth:`optimize`.
-        delivers: Whether :meth:`deliver` runs code of the user's.
+        manual: Whether the step calls the optimizer itself, inside :meth:`optimizing`.
+        has_batch_hooks: Whether :meth:`deliver` runs code of the user's.
         reads_index: Whether the step uses its batch's number.
-        hooked: The user's code that runs between the loss and the gradients, if any.
-        averaged: Another copy of the model, in which a running average of the weights is kept.
-        ends_averaged: Whether that average is what the user gets, whenever training ends.
-        written: The parameters that the step itself changes, as it does a momentum encoder's.
-        evaluation: How the step is run on held-out rows.
+        backward_hook: The name of a hook of the user's around the backward pass, if there is one.
+        ends_averaged: Whether the user gets a running average, whenever training ends.
+        repeats_last_update: Whether the loop may end with a second update on the last gradients.
     """
 
-    written: tuple[int, ...] = ()
-    manual = ends_averaged = delivers = reads_index = False
-    hooked: str | None = None
-    averaged: nn.Module | None = None
+    manual = has_batch_hooks = reads_index = ends_averaged = repeats_last_update = False
+    backward_hook: str | None = None
 
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Optimizer,
         step: Callable[[Any, Any], Any],
         clip: Callable[[Any], object] | None = None,
         nearby: Iterable[object] = (),
-        ignored: Collection[str] = (),
     ) -> None:
-        self.model, self.optimizer = model, optimizer
-        self.modules, self.parameters = list(model.modules()), list(model.parameters())
-        self.device = self.parameters[0].device if self.parameters else CPU
+        self.step, self.clip = step, clip
+        self.device = next((parameter.device for parameter in model.parameters()), CPU)
         self.clips = self.edits_gradients = clip is not None
-        self.evaluation = Evaluation()
-        self.attributes = Attributes(self.modules, ignored, [step, clip])
-        near = reachable([step, clip, *self.modules, *nearby])
-        self.generators, self.compiled = generators_near(near), any(map(is_compiled, near))
-        self._step, self._clip = step, clip
-        self._default = torch.get_default_device()
+        near = reachable([step, clip, *model.modules(), *nearby])
+        self.generators = generators_near(near)
+        self.compiled = any(map(is_compiled, near))
+        self._users_default_device = torch.get_default_device()
         self._isolated = False
 
-    def context(self) -> StepContext:
-        attributes, trainable = self.attributes.read(), [p.requires_grad for p in self.parameters]
-        return StepContext(attributes, trainable, self.attributes.version, *self._loop())
-
-    def _loop(self) -> tuple[float, float | None, dict[str, Any]]:
-        """The context's loss weight, loss scale and counters."""
-        return 1.0, None, {}
+    def add_generators(self, generators: Iterable[Any]) -> None:
+        """Have :meth:`isolated` put these back too."""
+        self.generators = list({id(g): g for g in (*self.generators, *generators)}.values())
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
-        """Whatever is drawn or seeded inside, from any generator, leaves no trace outside."""
+        """Whatever is drawn or seeded inside, from any generator, leaves no trace outside.
+
+        Saving the random state is slow, so only the outermost of nested blocks does it.
+        """
         if self._isolated:
             yield
             return
@@ -90,13 +81,14 @@ class TrainingStep:
                 self._isolated = False
 
     def as_user(self) -> AbstractContextManager[Any]:
-        """For running the user's code: with their default device, and nothing compiled."""
-        stance = self.compiled and getattr(torch.compiler, "set_stance", None)
-        if self._default == CPU and not stance:
+        """The settings for running the user's code: their default device, and nothing compiled."""
+        set_stance = self.compiled and getattr(torch.compiler, "set_stance", None)
+        if self._users_default_device == CPU and not set_stance:
             return nullcontext()
         stack = ExitStack()
-        stack.enter_context(default_device(self._default))
-        stack.enter_context(stance("force_eager") if stance else nullcontext())
+        stack.enter_context(default_device(self._users_default_device))
+        if set_stance:
+            stack.enter_context(set_stance("force_eager"))
         return stack
 
     def precision(self) -> AbstractContextManager[Any]:
@@ -104,7 +96,7 @@ class TrainingStep:
         return nullcontext()
 
     def stand_in(self, value: object) -> object | None:
-        """What copies of the model get for this attribute; None if they should copy it."""
+        """What a copy of the model gets in place of this attribute; None if it gets a copy."""
         if isinstance(value, Dataset | DataLoader):
             return value
         return idle(value) if isinstance(value, Optimizer | LRScheduler) else None
@@ -113,13 +105,17 @@ class TrainingStep:
         """Cut a new copy of the model off from the user's logs."""
 
     def deliver(
-        self, copy: nn.Module, batch: Any, context: StepContext, evaluate: bool, edited: bool
+        self, copy: nn.Module, batch: Any, context: StepContext, evaluate: bool, start_hook: bool
     ) -> Any:
-        """What the loop makes of a batch from the loader. See :class:`Reader`."""
+        """Do to a batch what the loop does between the loader and the step.
+
+        With ``start_hook``, that includes the hook that runs as the batch starts.
+        """
         return batch
 
     def loss(self, copy: nn.Module, batch: Any, context: StepContext) -> Tensor | None:
-        loss = self._step(copy, batch)
+        """Run the step, and return its loss."""
+        loss = self.step(copy, batch)
         if loss is None or isinstance(loss, Tensor):
             return loss
         raise refusal(
@@ -128,17 +124,19 @@ class TrainingStep:
         )
 
     def backward(self, copy: nn.Module, loss: Tensor, parameters: list[nn.Parameter]) -> None:
+        """Add the gradients of ``loss`` to ``parameters``, with the hooks around that."""
         loss.backward(inputs=parameters)
 
     def show_counters(self, context: StepContext) -> None:
-        """Let the copies' hooks see those of ``context``, as :meth:`loss` does."""
+        """Let the copies' hooks see the counters of ``context``, as :meth:`loss` does."""
 
     def edit_gradients(self, copy: nn.Module, optimizer: Optimizer) -> None:
-        if self._clip is not None:
-            self._clip(copy)
+        """Do what the loop does to the gradients just before the optimizer uses them."""
+        if self.clip is not None:
+            self.clip(copy)
 
-    def optimize(self, copy: nn.Module, optimizer: Any) -> AbstractContextManager[Any]:
-        """Inside, a manual step really trains ``copy``, with ``optimizer``."""
+    def optimizing(self, copy: nn.Module, optimizer: Any) -> AbstractContextManager[Any]:
+        """Inside, a step that optimizes manually really trains ``copy``, with ``optimizer``."""
         return nullcontext()
 
     def validate(

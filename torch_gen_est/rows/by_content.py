@@ -29,12 +29,7 @@ class _Arrival(NamedTuple):
 
 
 class RowTable(Rows):
-    """Stores one copy of each distinct row, and recognises a row by the hash of its content.
-
-    Attributes:
-        lend: Whether the user's code is known to leave its batch unchanged, so that it can be
-            handed the stored tensors rather than copies.
-    """
+    """Stores one copy of each distinct row, and recognises a row by the hash of its content."""
 
     layout: Layout
     stored = True
@@ -42,7 +37,6 @@ class RowTable(Rows):
     def __init__(self, layout: Layout, source: Source, ranks: Ranks, budget: MemoryBudget) -> None:
         super().__init__(layout)
         self.source = source
-        self.lend = False
         self._ranks = ranks
         self._budget = budget
         self._ids: dict[int, int] = {}  # The id of each key.
@@ -122,18 +116,14 @@ class RowTable(Rows):
         # What training saw at an index comes first, as a callback may have changed that row.
         return [seen.get(index, key) for index, key in enumerate(keys)]
 
-    def fields(self, ids: Tensor | range) -> list[Tensor]:
-        """The fields of some rows. They are copies, unless ``ids`` is a range and can be lent."""
+    def batch(self, ids: Tensor | range, evaluate: bool = False, copy: bool = True) -> Any:
         if isinstance(ids, Tensor):
-            return [select(field, ids) for field in self._fields]
+            return self.layout.join(self.stacked(ids))
         views = [field[ids.start : ids.stop] for field in self._fields]
-        return views if self.lend else [view.clone() for view in views]
-
-    def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
-        return self.layout.join(self.fields(ids))
+        return self.layout.join([view.clone() for view in views] if copy else views)
 
     def stacked(self, ids: Tensor, evaluate: bool = False) -> list[Tensor]:
-        return self.fields(ids)
+        return [select(field, ids) for field in self._fields]
 
     def move(self, device: torch.device) -> None:
         for position in self.layout.tensor_fields():

@@ -92,7 +92,7 @@ class IndexedRows(Rows):
             read[index] if index in read else self.keys[self.at_index[index]] for index in indices
         ]
 
-    def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
+    def batch(self, ids: Tensor | range, evaluate: bool = False, copy: bool = True) -> Any:
         rows = ids.tolist() if isinstance(ids, Tensor) else ids
         if evaluate:  # The same augmentation at every step keeps the curve smooth.
             reseed(rows[0], CPU, self._reader.generators)

@@ -9,17 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.reader import Reader
-
-# The batch is rebuilt under this many seeds, because augmentation may skip some batches.
-_SEEDS_TRIED = 4
-# The batch is rebuilt in at most this many pieces, or compared with this many other items. Each
-# try runs the user's code, and padding or mixing of rows shows within a few.
-_PIECES_TRIED = 8
 
 
 @dataclass(frozen=True)
@@ -29,11 +24,11 @@ class Findings:
     Attributes:
         is_plain: Whether each row is a fixed function of one item, whatever else is in the batch.
             Only then can rows be stored, and cut out of one batch to be put into another.
-        edited: The value that ``Reader.edited`` should have from here on.
+        runs_start_hook: The value that ``Reader.runs_start_hook`` should have from here on.
     """
 
     is_plain: bool
-    edited: bool
+    runs_start_hook: bool
 
 
 def examine(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.device) -> Findings:
@@ -47,18 +42,18 @@ def examine(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.de
         rebuilder = _Rebuilder(layout, indices, reader, device)
         rebuilt = rebuilder.keys(indices)
         if rebuilt != delivered:  # The last hook before the step may be what changed the batch.
-            reader = replace(reader, edited=True)
+            reader = replace(reader, runs_start_hook=True)
             rebuilder = _Rebuilder(layout, indices, reader, device)
             rebuilt = rebuilder.keys(indices)
         is_plain = rebuilder.ignores_seed(rebuilt) and rebuilder.has_separate_rows(rebuilt)
     except MisfitError:
         # Such batches cannot be compared, so the last hook has to be taken to matter.
-        return Findings(is_plain=False, edited=True)
+        return Findings(is_plain=False, runs_start_hook=True)
     except Exception as error:
         if not is_user_error(error):
             raise
         is_plain = True  # The items cannot be read again, so rows can only be known by content.
-    return Findings(is_plain=is_plain, edited=reader.edited)
+    return Findings(is_plain=is_plain, runs_start_hook=reader.runs_start_hook)
 
 
 def shared_layout(batch: Any, rows: int) -> Layout | None:
@@ -89,15 +84,17 @@ class _Rebuilder:
 
     def ignores_seed(self, keys: list[int]) -> bool:
         """Whether other seeds give the same ``keys`` as seed 0 did."""
-        return all(self.keys(self.indices, seed) == keys for seed in range(1, _SEEDS_TRIED))
+        return all(
+            self.keys(self.indices, seed) == keys for seed in range(1, limits.BATCH_SEEDS_TRIED)
+        )
 
     def has_separate_rows(self, keys: list[int]) -> bool:
         """Whether rows keep their ``keys`` in other company, which padding or mixing prevents."""
         if len(self.indices) == 1 and self.reader.form != "list":
-            others = range(min(len(self.reader.dataset), _PIECES_TRIED))
+            others = range(min(len(self.reader.dataset), limits.BATCH_PIECES_TRIED))
             return all(self._is_alike(index) for index in others)
         # The pieces are pairs, except that the last takes all the remaining rows.
-        starts = range(0, min(len(self.indices) - 1, 2 * _PIECES_TRIED), 2)
+        starts = range(0, min(len(self.indices) - 1, 2 * limits.BATCH_PIECES_TRIED), 2)
         pieces = [self.indices[start:stop] for start, stop in itertools.pairwise([*starts, None])]
         if len(pieces) < 2:
             return True

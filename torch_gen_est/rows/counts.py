@@ -15,24 +15,6 @@ from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 
-# The second epoch must bring back at least this share of the rows that chance would bring back.
-_LEAST_RETURNED_SHARE = 0.5
-# If chance would bring back no more rows than this, a shortfall can be chance too.
-_FEW_EXPECTED_RETURNS = 30
-# Under any sampler, rows not yet seen become rarer, while augmented rows keep coming. Rows count
-# as augmented if more than one in so many of an epoch's rows was new, and the next epoch brings
-# more than this share of that number again, and more than a few.
-_VISITS_PER_NEW_ROW = 20
-_LASTING_NEW_SHARE = 0.75
-_FEW_NEW_ROWS = 8
-# Of n draws with replacement from n rows or more, about 63% or more are distinct. If less than
-# this share is, then the data set itself holds repeats.
-_LEAST_DISTINCT_SHARE = 0.5
-# If an epoch repeats all rows of the one before, and more than a few rows were absent from that
-# one, then chance did not choose the absent rows. They count as dropped after this many epochs.
-_FEW_ABSENT_ROWS = 4
-_PATIENCE_FOR_SAME_ROWS = 2
-
 
 class RowCounts:
     """Counts each row's copies in the first epoch, and refuses data whose rows never return.
@@ -141,7 +123,7 @@ class RowCounts:
         if not (self.source.resampled and size):
             return
         draws = int(self._copies.sum())
-        if len(rows) < _LEAST_DISTINCT_SHARE * min(draws, size):
+        if len(rows) < limits.LEAST_DISTINCT_SHARE * min(draws, size):
             ids = rows.find(rows.listed() or rows.keys)
             if self.source.loaders > 1:
                 ids = torch.cat(ranks.gather(ids))
@@ -225,14 +207,16 @@ class RowCounts:
         # Epochs that each draw a part of a large data set overlap by chance only.
         chance = self._known / self._most_rows if self._most_rows else 1.0
         expected = chance * (returned + added)
-        conclusive = chance == 1 or expected > _FEW_EXPECTED_RETURNS
-        if conclusive and returned < _LEAST_RETURNED_SHARE * expected:
+        conclusive = chance == 1 or expected > limits.FEW_EXPECTED_RETURNS
+        if conclusive and returned < limits.LEAST_RETURNED_SHARE * expected:
             raise never_return(f"{added} of the second epoch's {returned + added} rows are new")
 
     def _check_new_rows_dwindle(self, added: int) -> None:
         """Refuse if this epoch ``added`` nearly as many new rows as the last, which added many."""
-        many_before = self._last_added > self._visits / _VISITS_PER_NEW_ROW
-        if many_before and added > max(_FEW_NEW_ROWS, _LASTING_NEW_SHARE * self._last_added):
+        many_before = self._last_added > self._visits / limits.VISITS_PER_NEW_ROW
+        if many_before and added > max(
+            limits.FEW_NEW_ROWS, limits.LASTING_NEW_SHARE * self._last_added
+        ):
             raise never_return(f"epoch {self._clock.epochs + 1} still brought {added} new rows")
 
     def _advance_cutoff(self) -> None:
@@ -254,8 +238,8 @@ class RowCounts:
         with_replacement = self.source.resampled and self._visits > np.count_nonzero(in_this_epoch)
         if epoch == 1 or share < limits.STEADY_ROWS_SHARE or with_replacement:
             return
-        if share == 1 and np.count_nonzero(before < epoch - 1) > _FEW_ABSENT_ROWS:
-            patience = _PATIENCE_FOR_SAME_ROWS
+        if share == 1 and np.count_nonzero(before < epoch - 1) > limits.FEW_ABSENT_ROWS:
+            patience = limits.PATIENCE_FOR_SAME_ROWS
         else:
             patience = _patience(share, rows=len(before))
         self._cutoff = max(self._cutoff, epoch + 1 - patience)

@@ -68,7 +68,7 @@ class Intake:
             with RandomState(device, reader.generators):
                 findings = examine(batch, indices, reader, device)
                 plain_on_all_ranks = all(ranks.gather(findings.is_plain))
-            reader.edited = findings.edited
+            reader.runs_start_hook = findings.runs_start_hook
             if indexed is None:
                 indexed = not plain_on_all_ranks
         if reader and indices and indexed:
@@ -110,7 +110,7 @@ class Intake:
         same_dataset = False
         if old.reader and source.reader:
             same_dataset = old.reader.dataset is source.reader.dataset
-            source.reader.edited = old.reader.edited
+            source.reader.runs_start_hook = old.reader.runs_start_hook
         if isinstance(self.rows, RowTable):
             self.rows.source = self.source
             if not same_dataset:
@@ -162,7 +162,7 @@ class Intake:
         assert indices is not None
         with RandomState(self._device, reader.generators):
             findings = examine(batch, indices, reader, self._device)
-            reader.edited = findings.edited
+            reader.runs_start_hook = findings.runs_start_hook
             if findings.is_plain and not self._reader_explains(batch, indices, reader):
                 self._notices.warn(
                     "edited",

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.base import limits
 from torch_gen_est.rows.batches import Layout
 
 Ids = TypeVar("Ids", Tensor, range)
@@ -37,8 +36,6 @@ class Rows(ABC):
         layout: The structure that all batches share, or None if they share none.
         at_index: The id of the row at each index of the data set, as far as training has shown.
         largest_batch: The size of the largest batch: as many rows as memory is known to hold.
-        trial_rows: The fewest rows that an experiment uses.
-        fixed: The only batch size that the step takes, or 0 if it takes any.
         stored: Whether rows are kept in memory, so that building a batch runs no user code.
         one_row_batches: Whether a batch can hold one row only.
     """
@@ -51,8 +48,6 @@ class Rows(ABC):
         self.layout = layout
         self.at_index: dict[Any, int] = {}
         self.largest_batch = 1
-        self.trial_rows = limits.TRIAL_ROWS
-        self.fixed = 0
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -77,10 +72,11 @@ class Rows(ABC):
         """The key of each row of the data set, in its order. None if it has no order."""
 
     @abstractmethod
-    def batch(self, ids: Tensor | range, evaluate: bool = False) -> Any:
+    def batch(self, ids: Tensor | range, evaluate: bool = False, copy: bool = True) -> Any:
         """A batch of some rows, as the training step would have got it.
 
         With ``evaluate`` the batch is for scoring, and hooks prepare it in evaluation mode.
+        Unless ``copy``, a range of rows may be the stored tensors, which must not be changed.
         """
 
     @abstractmethod
@@ -95,12 +91,12 @@ class Rows(ABC):
     def move(self, device: torch.device) -> None:  # noqa: B027
         """Keep whatever is stored on this device."""
 
-    def filled(self, ids: list[int]) -> list[int]:
+    def filled(self, ids: list[int], required_batch_size: int) -> list[int]:
         """The ids, repeated if they are fewer than the step needs.
 
-        A step needs its fixed batch size if it has one, and else two rows (see ``at_least_two``).
+        A step needs its required batch size, or else two rows (see ``at_least_two``).
         """
-        least = 1 if self.one_row_batches else max(self.fixed, 2)
+        least = 1 if self.one_row_batches else max(required_batch_size, 2)
         if 0 < len(ids) < least:
             return (ids * least)[:least]
         return ids

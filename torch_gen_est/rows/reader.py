@@ -32,19 +32,19 @@ class Reader:
 
     Attributes:
         collate: The loader's ``collate_fn``.
-        deliver: ``deliver(batch, evaluate, edited)`` does what the training loop does to a batch
-            between the loader and the step; with ``edited``, also what its last hook does
-            (in Lightning, ``on_train_batch_start``).
+        deliver: ``deliver(batch, evaluate, start_hook)`` does what the training loop does to a
+            batch between the loader and the step; with ``start_hook``, also what its last hook
+            does (in Lightning, ``on_train_batch_start``).
         form: What ``collate`` is given: a list of ``"items"``, one ``"item"``, or the data set's
             answer to a ``"list"`` of indices.
-        edited: Whether that last hook may change batches, and so has to be run on ours too.
+        runs_start_hook: Whether that last hook may change batches, and so must run on ours too.
     """
 
     dataset: Any
     collate: Callable[[Any], Any]
     deliver: Callable[[Any, bool, bool], Any]
     form: str = "items"
-    edited: bool = False
+    runs_start_hook: bool = False
 
     @cached_property
     def generators(self) -> list[Any]:
@@ -63,7 +63,7 @@ class Reader:
             items = self._fetch(indices, {} if fetched is None else fetched)
             # The hooks may change the batch in place, and it may share memory with the data set.
             batch = clone(self.collate(items))
-            return self.deliver(batch, evaluate, self.edited)
+            return self.deliver(batch, evaluate, self.runs_start_hook)
 
     def draws(self, indices: Sequence[Any], device: torch.device, evaluate: bool = True) -> bool:
         """Whether building this batch takes random numbers, even if they seldom matter."""

@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.metric import row_means
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
@@ -21,8 +22,6 @@ LossFunction = Callable[[Tensor, Tensor], Tensor]
 # alone, as in regression or a yes-or-no label. The plural ones are for one of several classes.
 Scale = Literal["value", "logit", "probability", "logits", "log_probabilities", "probabilities"]
 
-# Class probabilities may miss a sum of one by this much, which allows for half precision.
-_NORMALISATION_TOLERANCE = 0.02
 _TORCH_IGNORE_INDEX = -100
 
 
@@ -323,7 +322,7 @@ def _finite_log(probabilities: Tensor) -> Tensor:
 
 
 def _is_nearly_zero(misses: Tensor) -> bool:
-    return bool(misses.abs().max() < _NORMALISATION_TOLERANCE)
+    return bool(misses.abs().max() < limits.PROBABILITY_SUM_TOLERANCE)
 
 
 def _rounded(value: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""Reasons why no method can follow a model and its optimizer."""
+"""What keeps any method from following a model, and what it should warn of."""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.errors import Cause, Notices
-from torch_gen_est.replica.context import HookValue, StepContext
+from torch_gen_est.base.errors import Cause, Notices, refusal
+from torch_gen_est.tape import HookValue, StepContext
 
 
 def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause]:
-    """Reasons not even to try the user's step on a copy of the model."""
+    """The reasons not even to try the user's step on a copy of the model."""
     causes = []
     for name, module in model.named_modules():
         label = f"{name or 'the model'} ({type(module).__name__})"
@@ -59,32 +59,37 @@ def cannot_copy(model: nn.Module, optimizers: Sequence[Optimizer]) -> list[Cause
 
 
 def is_lazy(model: nn.Module) -> bool:
+    """Whether some layer gets its weights only at its first call."""
     return any(map(nn.parameter.is_lazy, model.parameters()))
 
 
-def warn_of_handed(context: StepContext, rows: int, notices: Notices) -> None:
-    """``rows`` is the one size that the step takes, perhaps as a hook made a value for each."""
-    for name, handed in (pair for own in context.attributes for pair in own.items()):
-        if type(handed) is not HookValue:
-            continue
-        if rows < 2 or getattr(handed.value, "shape", ())[:1] != (rows,):
-            warn_if_fitted(repr(name), handed.value, notices)
-        else:
-            notices.warn(
-                "handed rows",
-                f"A hook sets {name!r} to one value for each row of the batch. The copies have "
-                "other rows, so if the step uses these values the estimate can be far off. "
-                "Compute them in training_step, or add them to the batch.",
-            )
+def warn_of_hook_values(context: StepContext, required_batch_size: int, notices: Notices) -> None:
+    """Warn of attributes that hooks have set and that do not suit the copies.
+
+    A step may take only one batch size because a hook makes a value for each row of the batch.
+    """
+    for attributes in context.attributes:
+        for name, found in attributes.items():
+            if type(found) is not HookValue:
+                continue
+            length = getattr(found.value, "shape", ())[:1]
+            if required_batch_size > 1 and length == (required_batch_size,):
+                notices.warn(
+                    "handed rows",
+                    f"A hook sets {name!r} to one value for each row of the batch. The copies have "
+                    "other rows, so if the step uses these values the estimate can be far off. "
+                    "Compute them in training_step, or add them to the batch.",
+                )
+            else:
+                warn_if_fitted(repr(name), found.value, notices)
 
 
 def warn_if_fitted(name: str, value: Any, notices: Notices) -> None:
-    """A few numbers are a schedule. Many can hold what the model has learned of the rows."""
-    many = (
-        isinstance(value, torch.Tensor | np.ndarray)
-        and math.prod(value.shape) > limits.MOST_SCHEDULED_NUMBERS
-    )
-    if many and not notices.gave("fitted") and (value != value.reshape(-1)[0]).any():
+    """Warn if a hook has set so many different numbers that they may come from the rows."""
+    if not isinstance(value, torch.Tensor | np.ndarray) or notices.gave("fitted"):
+        return
+    many = math.prod(value.shape) > limits.MOST_SCHEDULED_NUMBERS
+    if many and (value != value.reshape(-1)[0]).any():
         notices.warn(
             "fitted",
             f"A hook sets {name} to {math.prod(value.shape)} numbers between steps, and the copies "
@@ -93,8 +98,25 @@ def warn_if_fitted(name: str, value: Any, notices: Notices) -> None:
         )
 
 
+def report_outside_change(steps: int, notices: Notices) -> None:
+    """Report a change of the weights that cannot be followed. Before any step, refuse."""
+    if not steps:
+        raise refusal(
+            "the weights changed before any optimizer step was seen",
+            "initialise them before training, and in a plain loop call optimizer.step() "
+            "inside `with tracker.batch(batch)`",
+        )
+    notices.warn(
+        "outside change",
+        "The model's weights or buffers were changed between optimizer steps (by clamping, "
+        "pruning or loading, say). The estimate does not describe them: if the change "
+        "affects the model's predictions, it can be far off. Make it part of the model's "
+        "forward pass, or use a validation set.",
+    )
+
+
 def warn_of_recurrent_dropout(model: nn.Module, notices: Notices) -> None:
-    """cuDNN keeps a random state of its own for this, and resets it with the device's generator."""
+    """Warn that cuDNN's own random state for this is reset when we restore the device's."""
     for name, module in model.named_modules():
         recurrent = isinstance(module, nn.RNNBase) and module.dropout and module.num_layers > 1
         on_gpu = recurrent and next(module.parameters()).device.type not in ("cpu", "mps")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -11,248 +11,264 @@ from torch.func import functional_call, vmap
 from torchmetrics import Metric
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.nest import map_tensors
+from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.base.randomness import RandomState, TorchState, reseed, reseed_torch
 from torch_gen_est.folds.stacked.fidelity import PaddingFix, agree
 from torch_gen_est.folds.stacked.signature import Signature
 from torch_gen_est.folds.stacked.trace import Program, Trace
-from torch_gen_est.method import Run
-from torch_gen_est.replica.context import StepContext
 from torch_gen_est.replica.evaluation import without_dropout
 from torch_gen_est.replica.inert import Sink, StandIn
-from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.replica.model_copy import ModelCopy, keeping_attributes
+from torch_gen_est.rows.protocol import Rows, as_ids
+from torch_gen_est.tape import StepContext
 
-# Runs the scratch copy on a batch of so many rows.
+# Runs the template on a batch of so many rows.
 Function = Callable[[Any, int, StepContext], Sequence[Tensor]]
-_EVERY = 128  # Calls between signatures, at most.
+Randomness = Literal["same", "different"]  # Whether the lanes share their random draws.
+_MOST_CALLS_UNSIGNED = 128
 
 
 class UnstackableError(Exception):
-    """Says why."""
+    """The copies cannot be stacked. The message says why."""
 
 
 class StackedCall:
-    """Maps a function over copies with ``vmap``, and replays a trace of that while it is true.
+    """Maps a function over the lanes with ``vmap``, and replays a trace of that while it is true.
 
     Args:
-        gradients: Also differentiate the function's first result in the trainable parameters.
+        template: The copy that ``function`` runs. Each lane's weights are put into it.
+        gradients: Whether to differentiate the function's first result in the parameters too.
 
     Attributes:
         traced: False once the step has changed too often to be worth tracing.
+        context: The context that was last given to :meth:`refresh`.
     """
 
-    def __init__(self, run: Run, function: Function, gradients: bool) -> None:
-        self._run, self._function, self._gradients = run, function, gradients
+    def __init__(
+        self,
+        template: ModelCopy,
+        rows: Rows,
+        required_batch_size: int,
+        function: Function,
+        gradients: bool,
+    ) -> None:
+        self._template, self._runner, self._rows = template, template.runner, rows
+        self._function, self._gradients = function, gradients
+        self._required_batch_size = required_batch_size
         self.traced = True
         self.context: Any = None
-        self._module = _Caller(run.scratch.module)
-        places = {id(tensor): place for place, tensor in enumerate(run.scratch.tensors())}
-        self._count = len(places)
-        # Each layer once: torch fails to restore one that it meets under two names.
+        self._caller = _Caller(template.module)
+        places = {id(tensor): place for place, tensor in enumerate(template.tensors())}
+        self._tensor_count = len(places)
+        # Each layer is listed once, as torch fails to restore one that it meets under two names.
         self._places = {
             name: places[id(tensor)]
-            for prefix, layer in self._module.named_modules()
+            for prefix, layer in self._caller.named_modules()
             for named in (layer.named_parameters, layer.named_buffers)
             for name, tensor in named(prefix, recurse=False, remove_duplicate=False)
             if id(tensor) in places
         }
-        self._metrics = [vars(m) for m in run.scratch.modules if isinstance(m, Metric)]
+        self._metrics = [module for module in template.modules if isinstance(module, Metric)]
         self._programs: dict[Hashable, Program] = {}
+        self._vmap_checked = not gradients
         self._signature: Signature | None = None
-        self._few: list[Tensor] = []
-        self._state: tuple[Any, ...] = ()
-        self._steady: bool | None = None
-        self._by_epoch = self._surprised = False
+        self._signed_fields: list[Tensor] = []
+        self._signed_state: tuple[Any, ...] = ()
+        self._predictable: bool | None = None  # Whether the step reads only what we see being set.
+        self._reads_epoch = self._changed_unseen = False
         self._calls = self._changes = 0
-        self._checked = not gradients
 
     def refresh(self, context: StepContext) -> None:
-        """Drop the traces if the step would now do anything else. Call it for each new context.
+        """Drop the traces if they have gone stale. Call it for each new context.
 
-        That takes a signature. None is needed if the step reads only what we see being set.
+        A trace is stale if the step's :class:`Signature` has changed. Taking one costs a run of
+        the step, so it is mostly skipped while nothing that the step reads has been seen to change.
         """
-        run, self.context = self._run, context
+        self.context = context
         self._calls += 1
-        quiet = bool(self._steady) and self._state == self._state_of(context)
-        if not self.traced or (quiet and self._calls & (self._calls - 1) and self._calls % _EVERY):
+        quiet = bool(self._predictable) and self._signed_state == self._state_of(context)
+        spot_check = self._calls & (self._calls - 1) == 0 or self._calls % _MOST_CALLS_UNSIGNED == 0
+        if not self.traced or (quiet and not spot_check):
             return
-        signature, draws = self._sign()
-        self._by_epoch = "current_epoch" in StandIn.reads and bool(context.counters)
-        before, self._signature, state = self._signature, signature, self._state_of(context)
-        if before and (before.calls != signature.calls or self._state[0] != context.trainable):
+        before = self._signature
+        self._signature, drew = self._sign()
+        self._reads_epoch = "current_epoch" in StandIn.reads and bool(context.counters)
+        if before and (
+            before.calls != self._signature.calls or self._signed_state[0] != context.trainable
+        ):
             self._programs.clear()
-            self._changes, self._checked = self._changes + 1, not self._gradients
-            self._surprised |= quiet
-            self.traced = (
-                self._changes <= limits.FREE_TRACE_CHANGES + self._calls / limits.CALLS_PER_TRACE
-            )
-        unseen = draws or run.training.reads_index or StandIn.reads - {"current_epoch"}
-        self._steady, self._state = not (unseen or self._surprised), state
+            self._changes += 1
+            self._vmap_checked = not self._gradients
+            self._changed_unseen |= quiet
+            affordable = limits.FREE_TRACE_CHANGES + self._calls / limits.CALLS_PER_TRACE
+            self.traced = self._changes <= affordable
+        reads_unseen = drew or self._runner.reads_index or StandIn.reads - {"current_epoch"}
+        self._predictable = not (reads_unseen or self._changed_unseen)
+        self._signed_state = self._state_of(context)
 
-    def program(self, count: int, rows: int, shared: bool = False) -> Program | None:
-        """The trace for so many copies and rows, if there is one."""
-        return self._programs.get((count, rows, shared))
+    def program(self, lanes: int, size: int) -> Program | None:
+        """The trace for so many lanes, each with a batch of ``size`` rows, if there is one."""
+        return self._programs.get((lanes, size, False))
 
     def replay(self, program: Program, inputs: list[Tensor], seed: int) -> list[Any]:
+        """Run a trace on the stacked tensors followed by the stacked fields."""
         if not program.random:
             return program.run(inputs)
-        with TorchState(self._run.training.device):
-            reseed_torch(seed, self._run.training.device)
+        with TorchState(self._runner.device):
+            reseed_torch(seed, self._runner.device)
             return program.run(inputs)
 
+    def __call__(self, tensors: Sequence[Tensor], fields: list[Tensor], seed: int) -> list[Any]:
+        """The function's results, and then each parameter's gradient or None, all stacked."""
+        inputs = [*tensors, *fields]
+        lanes_share_weights = tensors[0].stride(0) == 0
+        key = (*fields[0].shape[:2], lanes_share_weights)
+        if key not in self._programs:
+            buffers = tensors[len(self._template.parameters) :] if self._gradients else []
+            buffers_before = [buffer.clone() for buffer in buffers]
+            with self._runner.isolated():
+                results = self._record(key, inputs, seed)
+            if key not in self._programs:
+                contiguous = torch.contiguous_format
+                return [r if r is None else r.clone(memory_format=contiguous) for r in results]
+            # The trace rounds otherwise than the run that recorded it, and a resumed run records
+            # at other steps. To give the same numbers, the recording run is undone and replayed.
+            del results
+            for buffer, before in zip(buffers, buffers_before, strict=True):
+                buffer.copy_(before)
+        return self.replay(self._programs[key], inputs, seed)
+
     def _state_of(self, context: StepContext) -> tuple[Any, ...]:
-        return (
-            context.trainable,
-            context.version,
-            self._by_epoch and context.counters["current_epoch"],
-        )
+        epoch = context.counters["current_epoch"] if self._reads_epoch else None
+        return context.trainable, context.version, epoch
 
     def _sign(self) -> tuple[Signature, bool]:
-        """Also whether the step drew from a generator other than torch's global one."""
-        run = self._run
-        with run.training.isolated(), torch.no_grad():
-            if not self._few:
-                ids = as_ids([run.rows.filled([0] * min(2, run.rows.largest_batch))])
-                self._few = [field[0] for field in run.rows.stacked(ids)]
-            fields = [field.clone() for field in self._few]
-            signature = Signature([*fields, *run.scratch.tensors()])
-            run.scratch.enter(self.context)
-            state = self._steady is not False and RandomState(
-                run.training.device, run.training.generators
-            )
+        """The step's signature, and whether it drew from a generator other than torch's own."""
+        rows, runner = self._rows, self._runner
+        with runner.isolated(), torch.no_grad():
+            if not self._signed_fields:
+                ids = rows.filled([0] * min(2, rows.largest_batch), self._required_batch_size)
+                self._signed_fields = [field[0] for field in rows.stacked(as_ids([ids]))]
+            fields = [field.clone() for field in self._signed_fields]
+            signature = Signature([*fields, *self._template.tensors()])
+            self._template.enter(self.context)
+            state = self._predictable is not False and RandomState(runner.device, runner.generators)
             StandIn.reads.clear()
             with self._without_metrics(), signature:
                 self._apply(fields)
             return signature, not state or state.others_have_moved()
 
-    def __call__(self, tensors: Sequence[Tensor], fields: list[Tensor], seed: int) -> list[Any]:
-        """The function's results, and then each parameter's gradient or None, all stacked."""
-        inputs, key = [*tensors, *fields], (*fields[0].shape[:2], not tensors[0].stride(0))
-        if (program := self._programs.get(key)) is None:
-            buffers = tensors[len(self._run.scratch.parameters) :] if self._gradients else []
-            kept = [buffer.clone() for buffer in buffers]
-            with self._run.training.isolated():
-                results = self._record(key, inputs, seed)
-            if (program := self._programs.get(key)) is None:
-                return [
-                    p if p is None else p.clone(memory_format=torch.contiguous_format)
-                    for p in results
-                ]
-            del results  # The trace rounds otherwise, and a resumed run records at other steps.
-            for buffer, before in zip(buffers, kept, strict=True):
-                buffer.copy_(before)
-        return self.replay(program, inputs, seed)
-
     def _record(self, key: Hashable, inputs: list[Tensor], seed: int) -> list[Any]:
-        if not self._checked:
-            self._check(inputs, seed)
-        self._run.scratch.enter(self.context)
+        """Run the function under ``vmap``, and keep a trace of that if one is wanted and sound."""
+        if not self._vmap_checked:
+            self._check_vmap(inputs, seed)
+        self._template.enter(self.context)
         trace = Trace(inputs)
         with trace if self.traced else nullcontext():
-            results, custom = self._evaluate(inputs, seed, "different")
-        self.traced &= trace.sound and not custom and len(self._programs) < limits.MOST_TRACES
+            results, custom_backward = self._evaluate(inputs, seed, "different")
+        if custom_backward or not trace.sound or len(self._programs) >= limits.MOST_TRACES:
+            self.traced = False
         if self.traced:
             self._programs[key] = trace.compile(results)
         else:
             self._programs.clear()
         return results
 
-    def _check(self, inputs: list[Tensor], seed: int) -> None:
-        """Compare the last of two copies with its own run. A step may even notice ``vmap``."""
-        device = self._run.training.device
+    def _check_vmap(self, inputs: list[Tensor], seed: int) -> None:
+        """Compare the last of two lanes with a run of its own, as a step may notice ``vmap``."""
+        device = self._runner.device
         with without_dropout():
-            together = self._evaluate([tensor[-2:].clone() for tensor in inputs], seed, "same")[0]
+            together, _ = self._evaluate([tensor[-2:].clone() for tensor in inputs], seed, "same")
             reseed(seed, device)
             state = TorchState(device)
-            alone = self._evaluate([tensor[-1].clone() for tensor in inputs], seed, None)[0]
-        comparable = device.type == "cpu" or not state.has_moved()  # A GPU draws by shape.
-        if comparable and not agree([p if p is None else p[-1] for p in together], alone):
+            alone, _ = self._evaluate([tensor[-1].clone() for tensor in inputs], seed, None)
+        # A GPU's random draws depend on the shape, so the two runs cannot share them there.
+        comparable = device.type == "cpu" or not state.has_moved()
+        if comparable and not agree([r if r is None else r[-1] for r in together], alone):
             raise UnstackableError(
                 "under torch.vmap the step would not give quite the same numbers"
             )
-        self._checked = len(inputs[0]) > 1
+        self._vmap_checked = len(inputs[0]) > 1
 
-    def _evaluate(self, inputs: list[Tensor], seed: int, randomness: Any) -> tuple[list[Any], bool]:
-        """With no ``randomness``, for one copy. Also says if any backward function is custom."""
-        count, trainable = self._count, self.context.trainable if self._gradients else []
-        self._run.scratch.enter(self.context)
-        reseed(seed, self._run.training.device)
-        function = vmap(self._one, randomness=randomness) if randomness else self._one
+    def _evaluate(
+        self, inputs: list[Tensor], seed: int, randomness: Randomness | None
+    ) -> tuple[list[Any], bool]:
+        """The results and gradients, and whether any backward function is a custom one.
+
+        With no ``randomness``, the inputs are those of one lane, and ``vmap`` is not used.
+        """
+        trainable = self.context.trainable if self._gradients else []
+        self._template.enter(self.context)
+        reseed(seed, self._runner.device)
+        function = vmap(self._one_lane, randomness=randomness) if randomness else self._one_lane
         with (
-            self._without_state(),
+            self._without_stored_tensors(),
             self._without_metrics(),
             torch.set_grad_enabled(self._gradients),
         ):
-            leaves = [
-                t.detach().requires_grad_() if on else t
-                for t, on in zip(inputs, trainable, strict=False)
-            ]
-            mapped = [*leaves, *inputs[len(leaves) :]]
+            leaves = {
+                i: inputs[i].detach().requires_grad_() for i, on in enumerate(trainable) if on
+            }
+            given = [leaves.get(index, tensor) for index, tensor in enumerate(inputs)]
             with PaddingFix() if randomness else nullcontext():
-                results: list[Any] = function(mapped[:count], mapped[count:])
-            first = results[0]
+                results: list[Any] = function(
+                    given[: self._tensor_count], given[self._tensor_count :]
+                )
+            loss = results[0]
             if self._gradients:
-                ones = torch.ones(first.shape, dtype=first.dtype, device=first.device)
-                wanted = [leaf for leaf in leaves if leaf.requires_grad]
-                found = iter(torch.autograd.grad(first, wanted, ones, allow_unused=True))
-                results += [next(found) if on else None for on in trainable]
-        return [p if p is None else p.detach() for p in results], _has_custom_backward(first)
+                ones = torch.ones(loss.shape, dtype=loss.dtype, device=loss.device)
+                found = torch.autograd.grad(loss, [*leaves.values()], ones, allow_unused=True)
+                gradients = dict(zip(leaves, found, strict=True))
+                results += [gradients.get(index) for index in range(len(trainable))]
+        return [r if r is None else r.detach() for r in results], _has_custom_backward(loss)
 
-    def _one(self, tensors: list[Tensor], fields: list[Tensor]) -> list[Tensor]:
+    def _one_lane(self, tensors: list[Tensor], fields: list[Tensor]) -> list[Tensor]:
+        """Run the function with these tensors in place of the template's own."""
+        buffers = tensors[len(self._template.parameters) :]
+
         def call() -> list[Tensor]:
             results = self._apply(fields)
-            if not all(
-                a is b for a, b in zip(self._run.scratch.module.buffers(), buffers, strict=False)
-            ):
+            pairs = zip(self._template.module.buffers(), buffers, strict=False)
+            if any(now is not given for now, given in pairs):
                 raise UnstackableError("the step replaces a buffer")
             return results
 
-        buffers = tensors[len(self._run.scratch.parameters) :]
         named = {name: tensors[place] for name, place in self._places.items()}
-        return functional_call(self._module, named, (call,), tie_weights=False)
+        return functional_call(self._caller, named, (call,), tie_weights=False)
 
     def _apply(self, fields: list[Tensor]) -> list[Tensor]:
-        layout = self._run.rows.layout
+        layout = self._rows.layout
         assert layout is not None
-        return list(
-            self._function(layout.join(fields, _Unreadable()), len(fields[0]), self.context)
-        )
+        batch = layout.join(fields, _Unreadable())
+        return list(self._function(batch, len(fields[0]), self.context))
 
     @contextmanager
     def _without_metrics(self) -> Iterator[None]:
-        """They only feed the log, and their checks of the data would defeat ``vmap``."""
-        for own in self._metrics:
-            own["forward"] = Sink()
-            own["update"], own["compute"], own["kept"] = (
-                Sink(),
-                Sink(),
-                (own["update"], own["compute"]),
-            )
-        try:
+        """Switch metrics off. They only feed the log, and their checks would defeat ``vmap``."""
+        with keeping_attributes(self._metrics):
+            for metric in self._metrics:
+                vars(metric).update(forward=Sink(), update=Sink(), compute=Sink())
             yield
-        finally:
-            for own in self._metrics:
-                del own["forward"]
-                own["update"], own["compute"] = own.pop("kept")
 
     @contextmanager
-    def _without_state(self) -> Iterator[None]:
-        """What the step stores in attributes is put back, as it would belong to all copies."""
-        attributes = [(own, dict(own)) for own in map(vars, self._run.scratch.modules)]
-        stored: list[Tensor] = []
-        try:
+    def _without_stored_tensors(self) -> Iterator[None]:
+        """Undo what the step stores in attributes. A tensor there would belong to all lanes."""
+        modules = self._template.modules
+        with keeping_attributes(modules) as attributes_before:
             yield
-        finally:
-            for own, before in attributes:
-                new = [v for name, v in own.items() if v is not before.get(name)]
-                map_tensors(stored.append, new)
-                own.clear()
-                own.update(before)
-        if any(tensor.numel() > 1 for tensor in stored):
+            stored = [
+                value
+                for module, before in zip(modules, attributes_before, strict=True)
+                for name, value in vars(module).items()
+                if value is not before.get(name)
+            ]
+        if any(tensor.numel() > 1 for tensor in tensors_in(stored)):
             raise UnstackableError("the step keeps tensors in the module's attributes")
 
 
 class _Caller(nn.Module):
+    """Lets ``functional_call`` run any function while ``module`` has other weights."""
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
@@ -262,7 +278,7 @@ class _Caller(nn.Module):
 
 
 class _Unreadable:
-    """Stands for a row's name or other object, which differs between the copies."""
+    """Stands for a row's name or other object, which differs between the lanes."""
 
     def _refuse(self, *_: object) -> NoReturn:
         raise UnstackableError("the step reads a part of the batch that is not a tensor")
@@ -271,10 +287,11 @@ class _Unreadable:
 
 
 def _has_custom_backward(result: Tensor) -> bool:
-    """Such a function may keep a scheduled number for its backward pass, unseen by a signature."""
+    """Whether a custom autograd function, which may hide a schedule from a signature, made it."""
     nodes, seen = [result.grad_fn], set()
     while nodes:
-        if (node := nodes.pop()) is not None and node not in seen:
+        node = nodes.pop()
+        if node is not None and node not in seen:
             if isinstance(node, BackwardCFunction):
                 return True
             seen.add(node)

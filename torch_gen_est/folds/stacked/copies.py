@@ -1,209 +1,226 @@
-"""Training and scoring the copies through their stacked weights."""
+"""The copies run as one computation where that works, and fall back on the loop where not."""
 
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from typing import Any
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.folds.dealer import Share
-from torch_gen_est.folds.fold_copy import FoldCopy, set_groups
-from torch_gen_est.folds.stacked.call import StackedCall, UnstackableError
-from torch_gen_est.folds.stacked.joint import ELEMENTWISE, JointOptimizer, can_join
+from torch_gen_est.base.blame import is_out_of_memory, is_user_error
+from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.interrupts import Uninterrupted
+from torch_gen_est.base.randomness import reseed
+from torch_gen_est.folds.copies import DealtStep, Scored, despite_interrupt
+from torch_gen_est.folds.looped import LoopedCopies
+from torch_gen_est.folds.stacked.call import UnstackableError
+from torch_gen_est.folds.stacked.joint import ELEMENTWISE
+from torch_gen_est.folds.stacked.stack import Stack, StackedGradients
 from torch_gen_est.folds.stacked.trace import Program
-from torch_gen_est.method import Run
-from torch_gen_est.replica.context import StepContext
-from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.scoring.scorer import Scorer
-from torch_gen_est.tape import Update
+from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.trained_copy import TrainedCopy
+from torch_gen_est.rows.intake import Intake
+from torch_gen_est.rows.protocol import Rows
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import StepContext, Update
 
-Piece = tuple[Tensor, ...]  # Row ids, and what the scorer read for each.
+_MOST_WAITING = 64  # Steps. Each holds only row ids, so this just bounds the pause to catch up.
 
 
-def obstacle(run: Run, context: StepContext) -> str | None:
+def obstacle(
+    members: Sequence[TrainedCopy], rows: Rows, profile: StepProfile, context: StepContext
+) -> str | None:
     """Why the copies cannot be stacked, as far as that shows without trying."""
-    training, kind = run.training, type(run.training.optimizer)
-    recurrent = any(isinstance(module, nn.RNNBase) for module in training.modules)
-    reasons = {
-        "the module optimizes manually": training.manual,
-        f"{kind.__name__} may look across numbers, or keep its own counts": kind not in ELEMENTWISE,
-        "recurrent layers do not run under torch.vmap": recurrent,
-        f"the module overrides {training.hooked}": training.hooked,
-        "the step writes to some weights": training.written,
-        "a gradient scaler is in use": context.loss_scale is not None,
-        "the batches are not plain tensors of rows": run.rows.layout is None,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    if not members:
+        return "this rank has no copy"
+    model, optimizer = members[0].model, type(members[0].optimizer)
+    if model.runner.manual:
+        return "the module optimizes manually"
+    if optimizer not in ELEMENTWISE:
+        return f"{optimizer.__name__} may look across numbers, or keep its own counts"
+    if any(isinstance(module, nn.RNNBase) for module in model.modules):
+        return "recurrent layers do not run under torch.vmap"
+    if model.runner.backward_hook:
+        return f"the module overrides {model.runner.backward_hook}"
+    if profile.evaluation.written:
+        return "the step writes to some weights"
+    if context.loss_scale is not None:
+        return "a gradient scaler is in use"
+    if rows.layout is None:
+        return "the batches are not plain tensors of rows"
+    return None
 
 
-class Stack:
-    """The members' weights become views of stacked tensors, so the loop can take over any time."""
+class _Waiting(NamedTuple):
+    """A step that is yet to be taken. With a ``program``, it will run none of the user's code."""
 
-    def __init__(self, run: Run, members: Sequence[FoldCopy]) -> None:
-        self._run, self._members, self.rows = run, members, run.rows
-        self._tensors = []
-        for alike in zip(*(member.model.tensors() for member in members), strict=True):
-            self._tensors.append(stacked := torch.stack([tensor.detach() for tensor in alike]))
-            for tensor, part in zip(alike, stacked, strict=True):
-                tensor.data = part
-        self._weights = self._tensors[: len(run.scratch.parameters)]
-        self._buffers = self._tensors[len(self._weights) :]
-        self._smallest = min(range(len(self._weights)), key=lambda i: self._weights[i].numel())
-        self.training = StackedCall(run, self._loss, gradients=True)
-        self._reading: tuple[Scorer, StackedCall] | None = None
-        self._joint: JointOptimizer | None = None
+    step: DealtStep
+    profile: StepProfile
+    program: Program | None
 
-    def plan(self, shares: Sequence[Sequence[Share]], context: StepContext) -> Program | None:
-        """The trace that is all this step needs, if there is one. It stays true for that step."""
-        self.training.refresh(context)
-        first = shares[0][0]
-        if (
-            not self._joint
-            or len(shares[0]) > 1
-            or context.loss_weight != 1
-            or not self.rows.stored
-        ):
-            return None
-        alike = all(len(share.ids) == len(first.ids) and share.weight == 1 for [share] in shares)
-        return self.training.program(len(shares), len(first.ids)) if alike else None
 
-    @torch.no_grad()
-    def gradients(
+class StackedCopies:
+    """Implements :class:`Copies` with ``vmap``. If that ever fails, the loop takes over for good.
+
+    A step that has a trace waits until a result is wanted, because traced steps run twice as fast
+    back to back. Any other step is taken at once, while the user's Python is in its state.
+
+    Args:
+        template: The copy whose code runs under ``vmap``, on the members' weights.
+    """
+
+    def __init__(self, members: dict[int, TrainedCopy], data: Intake, template: ModelCopy) -> None:
+        self.members, self.mid_step = members, False
+        self._data, self._template, self._runner = data, template, template.runner
+        self._loop = LoopedCopies(members, data, template.runner, reason="")
+        self._stack: Stack | None = None  # It is built at the first step, once weights are loaded.
+        self._waiting = deque[_Waiting]()
+        self._scores_stacked = True
+
+    @property
+    def path(self) -> str:
+        if self._loop.reason:
+            return self._loop.path
+        if self._stack and not self._stack.training.traced:
+            return "stacked but not traced, because the step keeps changing"
+        return "stacked, as one traced computation"
+
+    def train(self, step: DealtStep, profile: StepProfile) -> None:
+        program, interrupt = None, None
+        if self._stack and step.update and self._stack.rows is self._data.rows:
+            try:
+                program = self._plan(self._stack, step)
+            except KeyboardInterrupt as error:
+                interrupt = error
+            except Exception as error:
+                self.catch_up()
+                self._give_up(error)
+        self._waiting.append(_Waiting(step, profile, program))
+        if program is None or len(self._waiting) >= _MOST_WAITING:
+            self.catch_up()
+        if interrupt:
+            raise interrupt
+
+    def adopt_settings(self, update: Update) -> None:
+        self.catch_up()
+        if self._stack:
+            self._stack.adopt_settings(update)
+        self._loop.adopt_settings(update)
+
+    def repeat_update(self, update: Update) -> None:
+        self.catch_up()
+        self._unstack()
+        self._loop.repeat_update(update)
+
+    def catch_up(self, optimizers: bool = False) -> None:
+        interrupt = None
+        if self._waiting:
+            with Uninterrupted():
+                while self._waiting:
+                    self.mid_step = True
+                    with self._data.rows.sharing():
+                        interrupt = self._take(self._waiting.popleft()) or interrupt
+                    self.mid_step = False
+        if interrupt:
+            raise interrupt
+        if optimizers and self._stack:
+            self._stack.hand_back()
+
+    def score(
         self,
-        shares: Sequence[Sequence[Share]],
-        contexts: Sequence[StepContext],
-        seed: int,
-        program: Program | None,
-    ) -> tuple[list[Tensor | None], list[bool]]:
-        """Each parameter's stacked gradient, and whether each member can use its own.
+        held_out: dict[int, list[Tensor]],
+        model: ModelCopy,
+        in_sample: list[Tensor],
+        profile: StepProfile,
+        context: StepContext,
+    ) -> tuple[list[Scored], list[Scored]]:
+        if self._stack and self._stack.rows is self._data.rows and self._scores_stacked:
+            reseed(0, self._runner.device)  # The same noise at every step keeps the curve smooth.
+            batches = [held_out[fold] for fold in self.members]
+            try:
+                return self._stack.score(batches, model.tensors(), in_sample, profile, context)
+            except Exception:  # The loop will show whether the step itself is at fault.
+                self._scores_stacked = False
+        return self._loop.score(held_out, model, in_sample, profile, context)
 
-        If this raises, nothing has changed.
-        """
-        kept = [buffer.clone() for buffer in self._buffers]
+    def _plan(self, stack: Stack, step: DealtStep) -> Program | None:
+        """The one trace that is all this step needs, if there is one. It stays true for it."""
+        context = step.contexts[0]
+        stack.training.refresh(context)
+        is_one_batch = len(step.contexts) == 1 and context.loss_weight == 1
+        if not (is_one_batch and stack.joint and stack.rows.stored):
+            return None
+        size = len(step.shares[0][0].ids)
+        for [share] in step.shares:
+            if len(share.ids) != size or share.weight != 1:
+                return None
+        return stack.training.program(len(step.shares), size)
+
+    def _take(self, waiting: _Waiting) -> KeyboardInterrupt | None:
+        step, update = waiting.step, waiting.step.update
+        if update is None:
+            return self._loop.take(step)
+        gradients, interrupt = despite_interrupt(partial(self._gradients, waiting))
+        if gradients is None or self._stack is None:
+            return self._loop.take(step) or interrupt
+        if self._runner.repeats_last_update:
+            for lane, member in enumerate(self.members.values()):
+                member.last_gradients = gradients.of_lane(lane)
+        if not self._stack.step_jointly(gradients, update):
+            self._step_one_by_one(step, gradients)
+        return interrupt
+
+    def _gradients(self, waiting: _Waiting) -> StackedGradients | None:
+        """The gradients of all copies, or None if the loop has to compute them."""
+        step, profile, program = waiting
+        if self._loop.reason:
+            return None
         try:
-            if program:
-                fields = self.rows.stacked(as_ids([share.ids for [share] in shares]))
-                totals = self.training.replay(program, [*self._tensors, *fields], seed + 1)
-            else:
-                totals = self._in_parts(shares, contexts, seed)
-        except BaseException:
-            for buffer, before in zip(self._buffers, kept, strict=True):
-                buffer.copy_(before)
-            raise
-        losses, *gradients = totals
-        if losses is None:
-            return gradients, [False] * len(shares)
-        if (smallest := gradients[self._smallest]) is not None:
-            losses = losses + smallest.view(len(losses), -1).sum(1)
-        healthy = zip(losses.tolist(), shares, strict=True)
-        return gradients, [loss - loss == 0 and any(s.ids for s in own) for loss, own in healthy]
+            # A step with a program was planned on the stack's rows, even if those are out of date.
+            if self._stack is None or (self._stack.rows is not self._data.rows and not program):
+                self._unstack()
+                members, rows = list(self.members.values()), self._data.rows
+                if reason := obstacle(members, rows, profile, step.contexts[0]):
+                    raise UnstackableError(reason)
+                self._stack = Stack(members, self._template, rows, profile.required_batch_size)
+            if self._stack.rows.stored:
+                return self._stack.gradients(step, program)
+            with self._runner.isolated():  # Reading rows by index runs the user's augmentation.
+                reseed(step.seed, self._runner.device)
+                return self._stack.gradients(step, program)
+        except Exception as error:
+            self._give_up(error)
+            return None
 
-    def _in_parts(
-        self, shares: Sequence[Sequence[Share]], contexts: Sequence[StepContext], seed: int
-    ) -> list[Any]:
-        """Batch by batch, and together only neighbours that have equally many rows."""
-        totals: list[Any] = [None] * (1 + len(self._weights))
-        for place, context in enumerate(contexts):
-            if self.training.context is not context:
-                self.training.refresh(context)
-            own = [member[place] for member in shares]
-            for part in _runs([(len(share.ids), share.weight) for share in own]):
-                if own[part.start].ids:
-                    fields = self.rows.stacked(as_ids([share.ids for share in own[part]]))
-                    found = self.training(self._part(part), fields, seed := seed + 1)
-                    self._add(totals, found, part, own[part.start].weight * context.loss_weight)
-        return totals
+    def _step_one_by_one(self, step: DealtStep, gradients: StackedGradients) -> None:
+        """Give each copy its own gradients, and let its own optimizer step."""
+        for lane, member in enumerate(self.members.values()):
+            member.set_gradients(gradients.of_lane(lane))
+            if self._runner.edits_gradients:  # Its hooks will run, though it has run no step.
+                member.model.enter(step.contexts[-1])
+                self._runner.show_counters(step.contexts[-1])
+        with self._runner.isolated():
+            self._loop.update(step, [torch.zeros(()) if ok else None for ok in gradients.usable])
 
-    def step(self, gradients: list[Tensor | None], usable: list[bool], update: Update) -> bool:
-        """Step all members at once if they are alike. Else give each its gradients, and say no."""
-        groups = len(update.settings)
-        if self._joint and not (all(usable) and len(self._joint.optimizer.param_groups) == groups):
-            if not any(usable):
-                self.adopt(update)
-                return True
-            self.hand_back()
-            self._joint = None
-        first = self._members[0]
-        if not (self._joint or first.apart or self._run.training.edits_gradients) and all(usable):
-            for member in self._members:
-                member.adopt(update)
-            first.apart = not can_join(self._members)
-            self._joint = None if first.apart else JointOptimizer(self._members, self._weights)
-        if self._joint:
-            self._joint.step(gradients, update)
-            return True
-        for place, member in enumerate(self._members):
-            for parameter, gradient in zip(member.model.parameters, gradients, strict=True):
-                parameter.grad = None if gradient is None else gradient[place]
-        return False
+    def _give_up(self, error: Exception) -> None:
+        self._unstack()
+        self._loop.reason = _reason(error)
 
-    def adopt(self, update: Update) -> None:
-        if self._joint:
-            set_groups(self._joint.optimizer, update.changed)
-
-    def hand_back(self) -> None:
-        """Bring the members' own optimizers up to date."""
-        if self._joint:
-            self._joint.hand_back()
-
-    @torch.no_grad()
-    def read(
-        self, held_out: Sequence[Sequence[Tensor]], own: Sequence[Tensor], context: StepContext
-    ) -> tuple[list[Piece], list[Piece]]:
-        """Score each member on its batches, and the scratch copy on ``own``."""
-        run, lanes = self._run, len(self._members)
-        if self._reading is None or self._reading[0] is not run.scorer:
-            self._reading = run.scorer, StackedCall(run, self._read, gradients=False)
-        call = self._reading[1]
-        call.refresh(context)
-        shared = [t.detach().expand(lanes, *t.shape) for t in run.scratch.tensors()]
-        columns = [own[lane::lanes] for lane in range(lanes)]
-        return list(self._map(call, self._tensors, held_out)), list(
-            self._map(call, shared, columns)
-        )
-
-    def _map(
-        self, call: StackedCall, tensors: list[Tensor], batches: Sequence[Sequence[Tensor]]
-    ) -> Iterator[Piece]:
-        for place in range(max(map(len, batches))):
-            sizes = [len(own[place]) if place < len(own) else 0 for own in batches]
-            for part in _runs(sizes):
-                if sizes[part.start]:
-                    ids = torch.stack([own[place] for own in batches[part]])
-                    whole = len(ids) == len(batches)
-                    chosen = tensors if whole else [tensor[part] for tensor in tensors]
-                    found = call(chosen, self.rows.stacked(ids, evaluate=True), 0)
-                    yield ids.flatten(), *(values.flatten(0, 1) for values in found)
-
-    def _part(self, part: slice) -> list[Tensor]:
-        whole = part.stop - part.start == len(self._members)
-        return self._tensors if whole else [tensor[part] for tensor in self._tensors]
-
-    def _add(self, totals: list[Any], found: list[Any], part: slice, weight: float) -> None:
-        whole = part.stop - part.start == len(self._members)
-        for index, value in enumerate(found):
-            if value is None:
-                continue
-            if totals[index] is None and whole:
-                totals[index] = value if weight == 1 else value.mul_(weight)
-                continue
-            if totals[index] is None:
-                totals[index] = value.new_zeros(len(self._members), *value.shape[1:])
-            totals[index][part].add_(value, alpha=weight)
-
-    def _loss(self, batch: Any, rows: int, context: StepContext) -> list[Tensor]:
-        loss = self._run.scratch.loss(batch, context)
-        if loss is None:
-            raise UnstackableError("the step returns no loss for some rows")
-        return [loss.sum() if loss.ndim else loss]
-
-    def _read(self, batch: Any, rows: int, context: StepContext) -> list[Tensor]:
-        return self._run.scorer.read(self._run.scratch, batch, rows, context)
+    def _unstack(self) -> None:
+        if self._stack:
+            self._stack.hand_back()
+        self._stack = None
 
 
-def _runs(kinds: Sequence[object]) -> Iterator[slice]:
-    """The stretches of equal neighbours."""
-    start = 0
-    for _, alike in groupby(kinds):
-        yield slice(start, start := start + len(list(alike)))
+def _reason(error: Exception) -> str:
+    """Why stacking failed, in words that follow "because"."""
+    if isinstance(error, UnstackableError):
+        return str(error)
+    if isinstance(error, UnsupportedSetupError):
+        return error.causes[0].problem
+    if is_out_of_memory(error):
+        return "stacking them ran out of memory"
+    said = str(error).split(". ")[0].splitlines()[0][:120] if str(error) else type(error).__name__
+    what = "the step does not run under torch.vmap" if is_user_error(error) else "stacking failed"
+    return f"{what} ({said})"

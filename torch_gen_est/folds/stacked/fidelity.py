@@ -8,18 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.devices import is_low_precision
-
-# The stacked loss, and each stacked gradient, may miss that of a copy on its own by this share of
-# its length. Batched kernels round differently, and a gradient's terms cancel more than a loss's.
-_LOSS_TOLERANCE = 1e-4
-_GRADIENT_TOLERANCE = 1e-2
-# The same two in low precision.
-_LOW_PRECISION_LOSS_TOLERANCE = 0.05
-_LOW_PRECISION_GRADIENT_TOLERANCE = 0.2
-# A parameter's gradient counts as at least this share of the whole gradient. A smaller one, such as
-# that of a bias before a normalisation, is only rounding, and would never agree with itself.
-_FAINT_GRADIENT = 1e-3
 
 
 class PaddingFix(TorchFunctionMode):
@@ -56,13 +46,13 @@ def agree(stacked: Sequence[Tensor | None], alone: Sequence[Tensor | None]) -> b
     # All norms go to the CPU together, so that a GPU is waited for only once.
     norms = [torch.stack([(ours - ref).norm(), ref.norm()]).float() for ours, ref in pairs]
     misses, lengths = torch.stack(norms).cpu().T
-    lengths[1:] = lengths[1:].clamp(min=_FAINT_GRADIENT * float(lengths[1:].norm()))
+    lengths[1:] = lengths[1:].clamp(min=limits.STACKED_FAINT_GRADIENT * float(lengths[1:].norm()))
 
     stacked_loss = pairs[0][0]
     if is_low_precision(stacked_loss):
-        tolerances = torch.full_like(lengths, _LOW_PRECISION_GRADIENT_TOLERANCE)
-        tolerances[0] = _LOW_PRECISION_LOSS_TOLERANCE
+        tolerances = torch.full_like(lengths, limits.LOW_PRECISION_STACKED_GRADIENT_TOLERANCE)
+        tolerances[0] = limits.LOW_PRECISION_STACKED_LOSS_TOLERANCE
     else:
-        tolerances = torch.full_like(lengths, _GRADIENT_TOLERANCE)
-        tolerances[0] = _LOSS_TOLERANCE
+        tolerances = torch.full_like(lengths, limits.STACKED_GRADIENT_TOLERANCE)
+        tolerances[0] = limits.STACKED_LOSS_TOLERANCE
     return bool((misses <= tolerances * lengths).all())

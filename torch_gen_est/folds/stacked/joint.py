@@ -7,26 +7,26 @@ import torch
 from torch import Tensor, optim
 
 from torch_gen_est.base.private import fused_adam_step
-from torch_gen_est.folds.fold_copy import FoldCopy, set_groups
-from torch_gen_est.replica.optimizers import clone_optimizer
+from torch_gen_est.replica.optimizers import clone_optimizer, set_groups
+from torch_gen_est.replica.trained_copy import TrainedCopy
 from torch_gen_est.tape import Update
 
-# These treat each number alone, so stacking is exact. A subclass may not.
+# These optimizers treat each number alone, so stacking is exact. A subclass of one may not.
 ELEMENTWISE = frozenset(
     {optim.SGD, optim.Adam, optim.AdamW, optim.RMSprop, optim.Adagrad, optim.Adadelta}
     | {optim.Adamax, optim.NAdam, optim.RAdam, optim.ASGD, optim.Rprop}
 )
-_FUSED = optim.Adam, optim.AdamW
 _COUNTERS = ("step", "mu_product", "eta", "mu")  # State with one number for a whole tensor.
 
 
-def can_join(members: Sequence[FoldCopy]) -> bool:
-    """False once one copy has skipped a step that the others took."""
+def can_join(members: Sequence[TrainedCopy]) -> bool:
+    """Whether the optimizers have equal counters. They do not once a copy has skipped a step."""
 
-    def counters(member: FoldCopy) -> list[dict[str, Any]]:
+    def counters(member: TrainedCopy) -> list[dict[str, Any]]:
         states = (member.optimizer.state.get(p, {}) for p in member.model.parameters)
         return [
-            {k: float(v) if k in _COUNTERS else v is None for k, v in s.items()} for s in states
+            {key: float(value) if key in _COUNTERS else value is None for key, value in s.items()}
+            for s in states
         ]
 
     first, *others = map(counters, members)
@@ -34,49 +34,50 @@ def can_join(members: Sequence[FoldCopy]) -> bool:
 
 
 class JointOptimizer:
-    """Takes over the members' optimizer state. :meth:`hand_back` gives them views of it."""
+    """Steps the stacked ``weights``. It takes the members' optimizer state over, and stacks it."""
 
-    def __init__(self, members: Sequence[FoldCopy], weights: Sequence[Tensor]) -> None:
+    def __init__(self, members: Sequence[TrainedCopy], weights: Sequence[Tensor]) -> None:
         self._members, self._weights = members, weights
-        states = [dict(member.optimizer.state) for member in members]
-        for member in members:
-            member.optimizer.state.clear()
+        # The state leaves the members first, so that cloning an optimizer does not copy it.
+        states = [
+            [member.optimizer.state.pop(parameter, {}) for parameter in member.model.parameters]
+            for member in members
+        ]
         memo = dict(zip(map(id, members[0].model.parameters), weights, strict=True))
         self.optimizer = clone_optimizer(members[0].optimizer, memo)
-        for index, weight in enumerate(weights):
-            own = [
-                s.pop(m.model.parameters[index], {}) for s, m in zip(states, members, strict=True)
-            ]
-            for key, value in own[0].items():
+        for weight, *lanes in zip(weights, *states, strict=True):
+            for key, value in lanes[0].items():
                 shared = key in _COUNTERS or value is None
-                self.optimizer.state[weight][key] = (
-                    value if shared else torch.stack([s[key] for s in own])
-                )
+                stacked = value if shared else torch.stack([lane[key] for lane in lanes])
+                self.optimizer.state[weight][key] = stacked
 
     def step(self, gradients: Sequence[Tensor | None], update: Update) -> None:
         for weight, gradient, moved in zip(self._weights, gradients, update.moved, strict=True):
             weight.grad = gradient if moved else None
         if any(update.changed):
             set_groups(self.optimizer, update.changed)
-        if not (type(self.optimizer) in _FUSED and fused_adam_step(self.optimizer)):
+        is_adam = type(self.optimizer) in (optim.Adam, optim.AdamW)
+        if not (is_adam and fused_adam_step(self.optimizer)):
             self.optimizer.step()
         for weight in self._weights:
             weight.grad = None
 
     def hand_back(self) -> None:
+        """Give each member's optimizer the current settings, and views of its lane's state."""
         settings = [
-            {k: v for k, v in g.items() if k != "params"} for g in self.optimizer.param_groups
+            {name: value for name, value in group.items() if name != "params"}
+            for group in self.optimizer.param_groups
         ]
-        for place, member in enumerate(self._members):
+        for lane, member in enumerate(self._members):
             set_groups(member.optimizer, settings)
             for parameter, weight in zip(member.model.parameters, self._weights, strict=True):
                 if state := self.optimizer.state.get(weight):
                     member.optimizer.state[parameter] = {
-                        key: _part(key, value, place) for key, value in state.items()
+                        key: _of_lane(key, value, lane) for key, value in state.items()
                     }
 
 
-def _part(key: str, value: Any, place: int) -> Any:
+def _of_lane(key: str, value: Any, lane: int) -> Any:
     if not isinstance(value, Tensor):
         return value
-    return value.clone() if key in _COUNTERS else value[place]
+    return value.clone() if key in _COUNTERS else value[lane]

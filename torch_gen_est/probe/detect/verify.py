@@ -16,6 +16,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.probe.experiment import Edits, Experiment, Trial, close
 from torch_gen_est.scoring.call_sites import Visitor
 from torch_gen_est.scoring.losses import RowLoss, Scale, from_natural, gradient
@@ -27,9 +28,6 @@ MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
 # Whatever depends on a field of the batch changes under at least one of these two edits of it.
 OVERWRITES = (torch.zeros_like, torch.ones_like)
 
-# With every row taken twice, the summed slope stays as it is under a mean and doubles under a sum.
-# This ratio lies midway.
-_LARGEST_GROWTH_OF_A_MEAN = 1.5
 # The check of all rows allows this many times the usual tolerance. It compares far more entries,
 # and a single one that rounds badly would fail it.
 _ALL_ROWS_TOLERANCE_FACTOR = 4
@@ -75,7 +73,8 @@ def is_averaged(experiment: Experiment, tap: Tap, scale: Scale) -> bool:
     double = experiment.on(half.repeat(2)).trial(tap, lambda *_: repeated.clone())
     if double is None:
         return True
-    return bool(double.slope.abs().sum() < _LARGEST_GROWTH_OF_A_MEAN * single.slope.abs().sum())
+    largest = limits.LARGEST_GROWTH_OF_A_MEAN * single.slope.abs().sum()
+    return bool(double.slope.abs().sum() < largest)
 
 
 def holds_on_all_rows(experiment: Experiment, objective: Objective) -> bool:

@@ -1,0 +1,216 @@
+"""The copies' weights as stacked tensors, and training and scoring through those.
+
+The first dimension of each stacked tensor has one *lane* for each of this rank's copies.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.folds.copies import DealtStep, Scored
+from torch_gen_est.folds.stacked.call import StackedCall, UnstackableError
+from torch_gen_est.folds.stacked.joint import JointOptimizer, can_join
+from torch_gen_est.folds.stacked.trace import Program
+from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.optimizers import set_groups
+from torch_gen_est.replica.trained_copy import TrainedCopy
+from torch_gen_est.rows.protocol import Rows, as_ids
+from torch_gen_est.scoring.profile import StepProfile
+from torch_gen_est.tape import StepContext, Update
+
+
+class StackedGradients(NamedTuple):
+    """Each parameter's stacked gradient, if it has one, and whether each lane can use its own."""
+
+    stacked: list[Tensor | None]
+    usable: list[bool]
+
+    def of_lane(self, lane: int) -> list[Tensor | None]:
+        return [None if gradient is None else gradient[lane] for gradient in self.stacked]
+
+
+class Stack:
+    """Stacks the members' weights. Their own become views, so the loop can take over at any time.
+
+    Attributes:
+        rows: The store that the batches come from.
+        training: The stacked call that gives losses and gradients.
+        joint: The one optimizer that steps all lanes, while the members are alike.
+    """
+
+    def __init__(
+        self,
+        members: Sequence[TrainedCopy],
+        template: ModelCopy,
+        rows: Rows,
+        required_batch_size: int,
+    ) -> None:
+        self.rows, self._members, self._template = rows, members, template
+        self._tensors = []
+        for alike in zip(*(member.model.tensors() for member in members), strict=True):
+            stacked = torch.stack([tensor.detach() for tensor in alike])
+            for tensor, lane in zip(alike, stacked, strict=True):
+                tensor.data = lane
+            self._tensors.append(stacked)
+        self._weights = self._tensors[: len(template.parameters)]
+        self._buffers = self._tensors[len(template.parameters) :]
+        self._smallest = min(range(len(self._weights)), key=lambda i: self._weights[i].numel())
+        self._new_call = partial(StackedCall, template, rows, required_batch_size)
+        self.training = self._new_call(self._loss, gradients=True)
+        self._scoring: StackedCall | None = None
+        self._scoring_profile: StepProfile | None = None
+        self.joint: JointOptimizer | None = None
+
+    @torch.no_grad()
+    def gradients(self, step: DealtStep, program: Program | None) -> StackedGradients:
+        """Compute the gradients of a step. If this raises, nothing has changed."""
+        buffers_before = [buffer.clone() for buffer in self._buffers]
+        try:
+            if program:
+                fields = self.rows.stacked(as_ids([share.ids for [share] in step.shares]))
+                totals = self.training.replay(program, [*self._tensors, *fields], step.seed + 1)
+            else:
+                totals = self._part_by_part(step)
+        except BaseException:
+            for buffer, before in zip(self._buffers, buffers_before, strict=True):
+                buffer.copy_(before)
+            raise
+        losses, *gradients = totals
+        if losses is None:
+            return StackedGradients(gradients, [False] * len(step.shares))
+        # What goes wrong in the loss reaches every gradient, so the smallest one shows it.
+        if (smallest := gradients[self._smallest]) is not None:
+            losses = losses + smallest.view(len(losses), -1).sum(1)
+        usable = [
+            math.isfinite(loss) and any(share.ids for share in shares)
+            for loss, shares in zip(losses.tolist(), step.shares, strict=True)
+        ]
+        return StackedGradients(gradients, usable)
+
+    def step_jointly(self, gradients: StackedGradients, update: Update) -> bool:
+        """Step all members with one optimizer. Returns False, without a step, if they differ."""
+        all_usable = all(gradients.usable)
+        if self.joint and not any(gradients.usable):
+            self.adopt_settings(update)
+            return True
+        if self.joint:
+            has_new_groups = len(self.joint.optimizer.param_groups) != len(update.settings)
+            if has_new_groups or not all_usable:
+                self.hand_back()
+                self.joint = None
+        if self.joint is None and all_usable:
+            self._try_to_join(update)
+        if self.joint:
+            self.joint.step(gradients.stacked, update)
+        return self.joint is not None
+
+    def adopt_settings(self, update: Update) -> None:
+        if self.joint:
+            set_groups(self.joint.optimizer, update.changed)
+
+    def hand_back(self) -> None:
+        """Bring the members' own optimizers up to date."""
+        if self.joint:
+            self.joint.hand_back()
+
+    @torch.no_grad()
+    def score(
+        self,
+        held_out: Sequence[Sequence[Tensor]],
+        tensors: Sequence[Tensor],
+        in_sample: Sequence[Tensor],
+        profile: StepProfile,
+        context: StepContext,
+    ) -> tuple[list[Scored], list[Scored]]:
+        """Score each lane on its batches, and the model with these ``tensors`` on ``in_sample``."""
+        if self._scoring is None or self._scoring_profile is not profile:
+            self._scoring = self._new_call(partial(profile.score, self._template), gradients=False)
+            self._scoring_profile = profile
+        self._scoring.refresh(context)
+        # The one model is put in every lane, and each lane scores a share of its batches.
+        lanes = len(self._members)
+        repeated = [tensor.detach().expand(lanes, *tensor.shape) for tensor in tensors]
+        shared_out = [in_sample[lane::lanes] for lane in range(lanes)]
+        return (
+            list(self._score(self._scoring, self._tensors, held_out)),
+            list(self._score(self._scoring, repeated, shared_out)),
+        )
+
+    def _try_to_join(self, update: Update) -> None:
+        first = self._members[0]
+        if first.out_of_step or self._template.runner.edits_gradients:
+            return
+        for member in self._members:
+            member.adopt_settings(update)
+        first.out_of_step = not can_join(self._members)
+        if not first.out_of_step:
+            self.joint = JointOptimizer(self._members, self._weights)
+
+    def _part_by_part(self, step: DealtStep) -> list[Any]:
+        """The loss and gradients of a step, stacking only neighbours with equal shares."""
+        totals: list[Any] = [None] * (1 + len(self._weights))
+        seed = step.seed
+        for part, context in enumerate(step.contexts):
+            if self.training.context is not context:
+                self.training.refresh(context)
+            shares = [own[part] for own in step.shares]
+            for lanes in _equal_neighbours([(len(share.ids), share.weight) for share in shares]):
+                first = shares[lanes.start]
+                if first.ids:
+                    seed += 1
+                    fields = self.rows.stacked(as_ids([share.ids for share in shares[lanes]]))
+                    found = self.training(_in_lanes(self._tensors, lanes), fields, seed)
+                    self._add(totals, found, lanes, first.weight * context.loss_weight)
+        return totals
+
+    def _add(self, totals: list[Any], found: list[Any], lanes: slice, weight: float) -> None:
+        """Add ``weight`` times the results of some lanes to the totals."""
+        all_lanes = lanes.stop - lanes.start == len(self._members)
+        for index, value in enumerate(found):
+            if value is None:
+                continue
+            if totals[index] is None and all_lanes:
+                totals[index] = value if weight == 1 else value.mul_(weight)
+                continue
+            if totals[index] is None:
+                totals[index] = value.new_zeros(len(self._members), *value.shape[1:])
+            totals[index][lanes].add_(value, alpha=weight)
+
+    def _score(
+        self, call: StackedCall, tensors: list[Tensor], batches: Sequence[Sequence[Tensor]]
+    ) -> Iterator[Scored]:
+        """Score every lane's first batch, then every lane's second, and so on."""
+        for place in range(max(map(len, batches))):
+            sizes = [len(own[place]) if place < len(own) else 0 for own in batches]
+            for lanes in _equal_neighbours(sizes):
+                if sizes[lanes.start]:
+                    ids = torch.stack([own[place] for own in batches[lanes]])
+                    fields = self.rows.stacked(ids, evaluate=True)
+                    found = call(_in_lanes(tensors, lanes), fields, 0)
+                    yield ids.flatten(), *(values.flatten(0, 1) for values in found)
+
+    def _loss(self, batch: Any, size: int, context: StepContext) -> list[Tensor]:
+        loss = self._template.loss(batch, context)
+        if loss is None:
+            raise UnstackableError("the step returns no loss for some rows")
+        return [loss.sum() if loss.ndim else loss]
+
+
+def _in_lanes(tensors: list[Tensor], lanes: slice) -> list[Tensor]:
+    if lanes.stop - lanes.start == len(tensors[0]):
+        return tensors
+    return [tensor[lanes] for tensor in tensors]
+
+
+def _equal_neighbours(values: Sequence[object]) -> Iterator[slice]:
+    """The stretches of ``values`` over which they are equal."""
+    start = 0
+    for _, equal in groupby(values):
+        stop = start + len(list(equal))
+        yield slice(start, stop)
+        start = stop

@@ -1,0 +1,138 @@
+"""The correction by the recursion, whose cost per step is constant however many rows there are."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.algorithms.derivatives import Curvature
+from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est.algorithms.spectrum import Spectrum
+from torch_gen_est.base import limits
+from torch_gen_est.base.devices import select
+from torch_gen_est.onsager.correction import Observation, Shift
+from torch_gen_est.onsager.features import Features
+from torch_gen_est.onsager.regime import Stiffness
+from torch_gen_est.onsager.sizes import RecursionSizes
+from torch_gen_est.onsager.tracking import TrackedRows
+from torch_gen_est.rows.intake import Intake
+from torch_gen_est.tape import StepContext
+
+
+class RecursionSettings(NamedTuple):
+    """How the recursion models the features and the loss.
+
+    Attributes:
+        spectrum: The covariance of the features.
+        mean_length: The rows' mean squared length.
+        curvature: The kind of curvature that is used.
+        scales_rows: Whether a row's scale c is its squared length over the mean. Otherwise it is 1.
+    """
+
+    spectrum: Spectrum
+    mean_length: float
+    curvature: Curvature
+    scales_rows: bool
+
+
+class RecursionCorrection:
+    """Feeds the steps to a :class:`Recursion`, and grows it as rows and steps come.
+
+    Args:
+        weight: The first layer's weight, which gives the width, the dtype and the device.
+    """
+
+    def __init__(
+        self,
+        settings: RecursionSettings,
+        weight: Tensor,
+        data: Intake,
+        features: Features,
+        tracked: TrackedRows,
+        sizes: RecursionSizes,
+    ) -> None:
+        self._settings = settings
+        self._data = data
+        self._features = features
+        self._tracked = tracked
+        self._sizes = sizes
+        self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
+        self._stiffness = Stiffness(settings.curvature)
+        self._last_curvature: Tensor | None = None  # The one that the recursion was last given.
+
+    @property
+    def curvature_kinds(self) -> Sequence[Curvature]:
+        return [self._settings.curvature]
+
+    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+        self._make_room(self._sizes.slots_for(0), context)
+        for observation in observations:
+            self._advance(observation, context)
+
+    def add(self, observation: Observation, context: StepContext) -> None:
+        self._advance(observation, context)
+        self._stiffness.add(observation)
+
+    def end_epoch(self) -> str | None:
+        shortfall = self._stiffness.shortfall(self._settings.mean_length)
+        self._stiffness.clear()
+        return shortfall
+
+    def shift(self, context: StepContext) -> Shift:
+        """Return the shift of every row. It is NaN if the recursion has blown up."""
+        self._make_room(self._recursion.slots, context)
+        shift = self._recursion.correction()
+        if self._settings.scales_rows:
+            shift.mul_(self._scales()[:, None])
+        is_stable = self._recursion.gain() < limits.LARGEST_GAIN
+        if not is_stable:
+            shift.fill_(math.nan)
+        return Shift(pre_activation=shift, outputs=None)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "curvature": self._settings.curvature,
+            "mean_length": self._settings.mean_length,
+            "spectrum": list(self._settings.spectrum),
+            "recursion": self._recursion.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
+        """Restore the recursion, in a correction that was built with the saved settings."""
+        self._recursion.load_state_dict(state["recursion"], same_optimizer)
+
+    def _advance(self, observation: Observation, context: StepContext) -> None:
+        """Take the recursion through one step."""
+        recursion = self._recursion
+        self._make_room(max(recursion.slots, self._sizes.slots_for(recursion.steps)), context)
+        curvature = observation.curvatures[self._settings.curvature]
+        # One curvature may serve several steps, and then it is set only once.
+        if recursion.tracked is None or curvature is not self._last_curvature:
+            self._set_curvature(observation.tracked, curvature)
+        recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
+
+    def _set_curvature(self, ids: Tensor, curvature: Tensor) -> None:
+        """Give the recursion the curvature of those of the rows ``ids`` that are still tracked."""
+        self._last_curvature = curvature
+        places = self._tracked.places[ids]
+        kept = (places >= 0).nonzero()[:, 0]
+        scales = select(self._scales(), self._tracked.ids)
+        self._recursion.set_curvature(places[kept], select(curvature, kept), scales)
+
+    def _scales(self) -> Tensor:
+        """Return each row's scale c, (m,)."""
+        lengths = self._features.lengths
+        if self._settings.scales_rows:
+            return lengths / self._settings.mean_length
+        return torch.ones_like(lengths)
+
+    def _make_room(self, slots: int, context: StepContext) -> None:
+        """Take in the new rows, and grow the recursion to hold them and ``slots`` blocks."""
+        rows = self._data.rows
+        self._features.extend(context)
+        self._tracked.extend(rows.keys)
+        if slots > self._recursion.slots or len(rows) > len(self._recursion.pull):
+            self._sizes.claim(len(rows), slots)
+            self._recursion.resize(len(rows), len(self._tracked.ids), slots)
