@@ -26,7 +26,7 @@ def broken(monkeypatch, name):
         "callback.step.LightningStep.edit_gradients",
         "callback.step.LightningStep.deliver",
         "watch.checks.cannot_copy",
-        "engine.scoring.Summary.of_predictions",
+        "engine.summary.Summary.of_predictions",
         "folds.dealer.Dealer.deal",
         "rows.counts.RowCounts.end_epoch",
         "replica.step.reachable",

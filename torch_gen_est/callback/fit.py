@@ -30,11 +30,10 @@ from torch_gen_est.engine import checkpoint
 from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.provenance import Provenance
 from torch_gen_est.engine.results import Result
+from torch_gen_est.engine.summary import ERROR_NAMES
 from torch_gen_est.watch.checks import is_lazy
 from torch_gen_est.watch.live import LiveRun
 from torch_gen_est.watch.recorder import LoopState
-
-_ERRORS = ("test_error", "train_error", "gap", "test_error_se")
 
 
 @dataclass(frozen=True)
@@ -132,7 +131,7 @@ class Fit:
             if is_last:
                 engine.end_epoch()
             if is_last or (stepped and self._is_due(lightning_logs)):
-                values = self._score()
+                values = self._estimate()
             if not self._announced:
                 self._announce()
         if values and lightning_logs:
@@ -142,7 +141,7 @@ class Fit:
         """Make an estimate for the monitors that check after a validation in mid-epoch."""
         if not self._result.stopped and self._monitors.read_at_validation:
             with self._handling_refusals():
-                self._score()
+                self._estimate()
 
     def end_epoch(self) -> None:
         """Log the epoch's estimate."""
@@ -155,7 +154,7 @@ class Fit:
                     engine.check_stream_ended()
                 elif not trainer.should_stop:  # After a stop, a resumed run may finish the epoch.
                     engine.end_epoch()
-                values = self._score(final=True)
+                values = self._estimate(final=True)
         if self._result.stopped and self._settings.on_unsupported == "raise":
             values = self._all_nan()
         if values:
@@ -251,7 +250,7 @@ class Fit:
         if not self._result.stopped:
             with self._handling_refusals():
                 self.replaced = self._engine.finish()
-                values = self._score(final=True) if self.replaced else None
+                values = self._estimate(final=True) if self.replaced else None
         if values:
             self._publisher.log_epoch(values)
         self.close(keep=True)
@@ -266,7 +265,7 @@ class Fit:
             return self._step % self._settings.every_n_steps == 0
         return lightning_logs and bool(self._trainer.loggers) and self._engine.is_worth_scoring()
 
-    def _score(self, final: bool = False) -> dict[str, float] | None:
+    def _estimate(self, final: bool = False) -> dict[str, float] | None:
         """Give the monitors a current estimate. They may act on a ``final`` one in any case."""
         estimate = self._engine.estimate()
         if estimate is None:
@@ -277,7 +276,7 @@ class Fit:
         return estimate.values
 
     def _all_nan(self) -> dict[str, float]:
-        return dict.fromkeys([*_ERRORS, *self._result.history.columns], math.nan)
+        return dict.fromkeys([*ERROR_NAMES, *self._result.history.columns], math.nan)
 
     def _announce(self) -> None:
         """Print the start-up message, once it is known and whenever it changes."""

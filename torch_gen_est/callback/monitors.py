@@ -13,11 +13,12 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
+from torch_gen_est.engine.summary import ERROR_NAMES
 
 _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
 _IN_VALIDATION = ("on_validation_epoch_end", "on_validation_end")
 # After the prefix, the keys that we log in training start with one of these.
-_KEY_STARTS = ("test_", "train_error", "gap")
+_KEY_STARTS = ("test_", *ERROR_NAMES)
 
 
 class Monitors:

@@ -15,7 +15,8 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.out_of_sample import RowLookup
 from torch_gen_est.engine.safeguards import Safeguards
-from torch_gen_est.engine.scoring import Estimate, Summarised, Summary
+from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.engine.summary import Summarised, Summary
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.probe.review import Review, Revision
 from torch_gen_est.probe.study import Probe

@@ -47,10 +47,10 @@ class StepProfile:
         return f"the mean {name} held-out rows{weighting}"
 
     def score(self, model: ModelCopy, batch: Any, size: int, context: StepContext) -> list[Tensor]:
-        """Score a batch of ``size`` rows, as held-out rows.
+        """Run the step on a batch of ``size`` held-out rows, and return what they are scored by.
 
-        Returns each row's prediction and target. For a black box it returns one tensor instead,
-        which gives each row the loss of the whole batch.
+        That is ``[prediction, target]``, to which ``Summary`` later applies the loss. For a black
+        box it is ``[loss]``, which gives each row the loss of the whole batch.
         """
         with torch.set_grad_enabled(self.differentiates):
             if self.objective is None:

@@ -25,7 +25,7 @@ from torch_gen_est.tape import StepContext
 # Runs the template on a batch of so many rows.
 Function = Callable[[Any, int, StepContext], Sequence[Tensor]]
 Randomness = Literal["same", "different"]  # Whether the lanes share their random draws.
-_MOST_CALLS_UNSIGNED = 128
+_SPOT_CHECK_INTERVAL = 128
 
 
 class UnstackableError(Exception):
@@ -81,13 +81,15 @@ class StackedCall:
     def refresh(self, context: StepContext) -> None:
         """Drop the traces if they have gone stale. Call it for each new context.
 
-        A trace is stale if the step's :class:`Signature` has changed. Taking one costs a run of
-        the step, so it is mostly skipped while nothing that the step reads has been seen to change.
+        A trace is stale if the step's :class:`Signature` or the set of trainable parameters has
+        changed. A signature costs a run of the step. While nothing that the step reads has been
+        seen to change, it is taken only at calls 1, 2, 4, ... and at every 128th.
         """
         self.context = context
         self._calls += 1
         quiet = bool(self._predictable) and self._signed_state == self._state_of(context)
-        spot_check = self._calls & (self._calls - 1) == 0 or self._calls % _MOST_CALLS_UNSIGNED == 0
+        is_power_of_two = self._calls & (self._calls - 1) == 0
+        spot_check = is_power_of_two or self._calls % _SPOT_CHECK_INTERVAL == 0
         if not self.traced or (quiet and not spot_check):
             return
         before = self._signature
