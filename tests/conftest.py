@@ -25,3 +25,23 @@ def pytest_collection_modifyitems(items):
 def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def said(monkeypatch):
+    """The start-up messages."""
+    lines = []
+    monkeypatch.setattr("torch_gen_est.callback.fit.rank_zero_info", lines.append)
+    return lines
+
+
+@pytest.fixture
+def looped(monkeypatch):
+    """Calls a function with stacking switched off."""
+
+    def call(function):
+        with monkeypatch.context() as patch:
+            patch.setattr("torch_gen_est.folds.method.obstacle", lambda *_: "of the test")
+            return function()
+
+    return call

@@ -4,6 +4,7 @@ An event holds row ids and values that were copied when it was written. It never
 model or optimizer, so whatever reads only the tape cannot change them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class StepContext(NamedTuple):
             other attribute may hold rows if the step made it, so it is here only as a
             :class:`HookValue`. One inside a container is named by the keys that lead to it.
         trainable: Each parameter's ``requires_grad``.
-        version: A number that rises whenever something that the step can read may have been set.
+        version: A number that rises whenever one of those attributes has been set.
         loss_weight: What the loss is multiplied by for gradient accumulation. It is zero in an
             epoch that only fits batch statistics.
         loss_scale: What a gradient scaler multiplies the loss by; None without a scaler.
@@ -89,6 +90,22 @@ class Blend(NamedTuple):
     amount: Any
 
 
+class TraceCheck(NamedTuple):
+    """The outcome of comparing a trace of the step with the user's own step on one batch.
+
+    Attributes:
+        version: A number that rises whenever the step is found to have changed.
+        passed: Whether the trace gave the user's gradients, so that traces of this version hold.
+        obstacle: Why no trace will be tried again, once that is so.
+        holds_now: Runs the step's Python once more, and says whether it still is this version.
+    """
+
+    version: int
+    passed: bool
+    obstacle: str | None
+    holds_now: Callable[[StepContext], bool]
+
+
 class Batch(NamedTuple):
     """The user's step ran on a batch and gave a loss.
 
@@ -96,11 +113,13 @@ class Batch(NamedTuple):
         ids_by_rank: The ids of the batch's rows on each rank.
         lazy_init: Whether the batch was recorded only as the step returned, because lazy layers
             had no weights before it.
+        check: How a trace fared on this batch, if one was tried.
     """
 
     ids_by_rank: list[Tensor]
     context: StepContext
     lazy_init: bool = False
+    check: TraceCheck | None = None
 
 
 class Step(NamedTuple):

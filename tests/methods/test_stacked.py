@@ -23,25 +23,6 @@ TRACED, UNTRACED, LOOP = "as one traced", "stacked but not traced", "one by one"
 SCHEDULE = {"weight": 0.0, "array": np.zeros(1), "tensor": torch.zeros(6)}
 
 
-@pytest.fixture
-def said(monkeypatch):
-    lines = []
-    monkeypatch.setattr("torch_gen_est.callback.fit.rank_zero_info", lines.append)
-    return lines
-
-
-@pytest.fixture
-def looped(monkeypatch):
-    """Calls a function with stacking switched off."""
-
-    def call(function):
-        with monkeypatch.context() as patch:
-            patch.setattr("torch_gen_est.folds.method.obstacle", lambda *_: "of the test")
-            return function()
-
-    return call
-
-
 def data(rows=None):
     return DataLoader(rows or TensorDataset(X, Y), batch_sampler=Batches(57, 12))
 
@@ -192,7 +173,7 @@ def test_a_batch_number_or_a_python_draw_is_not_frozen(said, looped):
 
 
 @pytest.mark.filterwarnings("ignore:.*(did not take the step|random even)")
-def test_a_change_that_cannot_be_seen_is_found_by_the_signature(said):
+def test_a_step_that_differs_at_every_call_ends_in_the_loop(said):
     clock = itertools.count()
 
     def weight(module):
@@ -265,7 +246,7 @@ def test_a_checkpoint_resumes_on_the_other_path(first_is_looped, looped):
 
 
 def test_a_gradient_that_vmap_gets_wrong_in_a_later_copy_is_caught(monkeypatch):
-    monkeypatch.setattr("torch_gen_est.folds.stacked.call.PaddingFix", nullcontext)
+    monkeypatch.setattr("torch_gen_est.tracing.functional.PaddingFix", nullcontext)
     found = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)
     monkeypatch.undo()
     expected = fit(Stepping(tokens, padded()), data(), "folds", 2, DOUBLE)

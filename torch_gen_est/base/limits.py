@@ -124,6 +124,11 @@ LOW_PRECISION_STACKED_GRADIENT_TOLERANCE = 0.2
 # A parameter's gradient counts as at least this share of the whole gradient. A smaller one, such as
 # that of a bias before a normalisation, is only rounding, and would never agree with itself.
 STACKED_FAINT_GRADIENT = 1e-3
+# On the same gradients, the stacked update may miss that of a copy's own optimizer by this share.
+STACKED_UPDATE_TOLERANCE = 1e-3
+# A trace may miss the user's own gradients by this many units in the last place. It calls the same
+# kernels, so it is mostly exact; a compiled step, or a batch with other strides, rounds otherwise.
+TRACE_ROUNDING = 100
 # Recording a trace costs about as much as this many untraced calls. After a few free changes,
 # a step that changes more often than that is not traced.
 CALLS_PER_TRACE = 16

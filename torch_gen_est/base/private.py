@@ -23,6 +23,11 @@ def own_buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
     return list(module.named_buffers(recurse=False)) if module._buffers else []
 
 
+def child_modules(module: nn.Module) -> dict[str, Any]:
+    """The module's own table of its direct submodules, which shows at once if one is replaced."""
+    return module._modules
+
+
 def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
     """List the arguments that one of torch's operations changes in place."""
     schema = operation._schema

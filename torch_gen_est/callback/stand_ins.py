@@ -3,10 +3,11 @@
 from typing import Any
 
 from torch_gen_est.base.errors import refusal
-from torch_gen_est.replica.inert import Sink, StandIn, idle
+from torch_gen_est.base.proxy import Proxy
+from torch_gen_est.replica.inert import Sink, idle
 
 
-class TrainerStandIn(StandIn):
+class TrainerStandIn(Proxy):
     """A copy's ``self.trainer``. The copy can read it, but can neither log nor change anything.
 
     Attributes:
@@ -21,29 +22,29 @@ class TrainerStandIn(StandIn):
             trainer,
             loggers=loggers,
             logger=loggers[0] if loggers else None,
-            datamodule=None if trainer.datamodule is None else StandIn(trainer.datamodule),
-            strategy=StandIn(trainer.strategy, **refused),
+            datamodule=None if trainer.datamodule is None else Proxy(trainer.datamodule),
+            strategy=Proxy(trainer.strategy, **refused),
             log_dir=trainer.log_dir,  # Reading it is a collective, so it is read once, here.
             save_checkpoint=Sink(),
         )
         self.own_optimizer: Any = None
 
     @property
-    def optimizers(self) -> list[StandIn]:
+    def optimizers(self) -> list[Proxy]:
         if self.own_optimizer:
             return [self.own_optimizer]
         return [idle(optimizer) for optimizer in self.__wrapped__.optimizers]
 
     @property
-    def lr_scheduler_configs(self) -> list[StandIn]:
+    def lr_scheduler_configs(self) -> list[Proxy]:
         configs = self.__wrapped__.lr_scheduler_configs
-        return [StandIn(config, scheduler=idle(config.scheduler)) for config in configs]
+        return [Proxy(config, scheduler=idle(config.scheduler)) for config in configs]
 
 
-def muted(logger: object) -> StandIn:
+def muted(logger: object) -> Proxy:
     """A stand-in for a logger that writes nothing."""
     methods = [name for name in dir(type(logger)) if name.startswith("log_") and name != "log_dir"]
-    return StandIn(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
+    return Proxy(logger, **dict.fromkeys(["experiment", "save", *methods], Sink()))
 
 
 def refuse_collective(*args: Any, **kwargs: Any) -> None:

@@ -1,7 +1,6 @@
 """Running a LightningModule's training step on a copy."""
 
 import copy as copying
-import dis
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -11,10 +10,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_gen_est.base.proxy import Proxy
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 from torch_gen_est.callback.stand_ins import TrainerStandIn, muted, refuse_collective
 from torch_gen_est.callback.validation import validate
-from torch_gen_est.replica.inert import Sink, StandIn, idle
+from torch_gen_est.replica.inert import Sink, idle
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
 
@@ -49,7 +49,6 @@ class LightningStep(StepRunner):
             self.repeats_last_update = not self.ends_averaged
         self._trainer, self._stand_in = trainer, TrainerStandIn(trainer)
         self._takes_index = takes_batch_index(module.training_step)
-        self.reads_index = self._takes_index and _uses_last_argument(self.step)
         self._sent_backward: list[Tensor] = []  # What the step has given ``manual_backward``.
         self._loss_scale = 1.0
 
@@ -62,7 +61,7 @@ class LightningStep(StepRunner):
         if is_a(value, "Logger"):
             return muted(value)
         if is_a(value, "LightningDataModule") or is_a(value, "Callback"):
-            return StandIn(value)
+            return Proxy(value)
         return super().stand_in(value)
 
     def disarm(self, copy: Any) -> None:
@@ -174,12 +173,3 @@ def loss_of(output: Any) -> Tensor | None:
     """The loss in what a training step returns."""
     loss = output.get("loss") if isinstance(output, Mapping) else output
     return loss if isinstance(loss, Tensor) else None
-
-
-def _uses_last_argument(step: Any) -> bool:
-    code = getattr(step, "__code__", None)
-    if code is None or code.co_argcount < 3:
-        return True
-    name = code.co_varnames[2]
-    named = (part.argval for part in dis.get_instructions(code) if "DELETE" not in part.opname)
-    return any(name == found or (isinstance(found, tuple) and name in found) for found in named)

@@ -128,15 +128,18 @@ class MethodChoice:
 
     @contextmanager
     def _trying_onsager(self) -> Iterator[None]:
-        """Give Onsager up if it refuses, or if the step fails when it is run in pieces."""
+        """Give Onsager up if it refuses or fails. Where folds run beside it, they take over."""
         try:
             yield
         except UnsupportedSetupError as error:
             self._give_up_onsager(error)
         except Exception as error:
-            if not is_user_error(error) or self._ranks.size > 1:
+            said, by_user = f"{type(error).__name__}: {error}", is_user_error(error)
+            # Other ranks would not know, and a warning that the user made an error must stay one.
+            if self._ranks.size > 1 or isinstance(error, Warning) or not (by_user or self.folds):
                 raise
-            problem = f"the step cannot be run in pieces ({type(error).__name__}: {error})"
+            what = "the step cannot be run in pieces" if by_user else "the Onsager method failed"
+            problem = f"{what} ({said})"
             self._give_up_onsager(UnsupportedSetupError([cause(problem)]))
 
     def _give_up_onsager(self, error: UnsupportedSetupError) -> None:

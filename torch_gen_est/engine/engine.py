@@ -168,7 +168,7 @@ class Engine:
             recorder.skip_batch(ends_window)
             return
         with Uninterrupted(), self._own_work():
-            recorder.end_batch(gave_loss, ends_window)
+            recorder.end_batch(gave_loss, ends_window, self._estimation.trace_check())
             self._replay()
         if self._clock.epochs == 0 and self._data.counts.cycled():
             self.end_epoch(cycled=True)

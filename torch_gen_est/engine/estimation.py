@@ -24,10 +24,11 @@ from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.scoring.objective import LossLostError
 from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import Batch, Blending, EpochEnd, Event, Step, StepContext
+from torch_gen_est.tape import Batch, Blending, EpochEnd, Event, Step, StepContext, TraceCheck
 from torch_gen_est.watch.audit import Auditor
 from torch_gen_est.watch.checks import warn_if_fitted
 from torch_gen_est.watch.live import LiveRun, Mirror
+from torch_gen_est.watch.witness import Witness
 
 
 class Estimation:
@@ -68,6 +69,8 @@ class Estimation:
         self._target: Tensor | None = None  # Each row's, on the CPU, if the loss is recognised.
         self._rows_since_estimate = 0
         self._onsager_interrupted = False
+        self._witness: Witness | None = None
+        self._is_witnessed = False  # Whether the witness has seen the current batch.
 
     @property
     def mid_step(self) -> bool:
@@ -107,10 +110,21 @@ class Estimation:
 
     def watch(self, record: Batch, batch: Any, hooks: ExitStack) -> None:
         """Prepare for the user's step, which is about to run. ``hooks`` closes after it."""
-        if self.methods.folds and self._clock.steps >= self._auditor.next_step:
+        folds, layout = self.methods.folds, self._data.rows.layout
+        if folds and self._clock.steps >= self._auditor.next_step:
             self._auditor.before_step(record, batch, self._clock.steps)
+        self._is_witnessed = False
+        if folds and folds.copies.uses_traces and layout and record.context.loss_weight:
+            self._witness = self._witness or Witness(self._live, layout)
+            if not record.lazy_init:
+                self._witness.before_step(batch, record.context, hooks)
+                self._is_witnessed = True
         if self.methods.onsager:
             self.methods.watch(hooks)
+
+    def trace_check(self) -> TraceCheck | None:
+        """How a trace fared on the batch that the user's step has just run on, if one was tried."""
+        return self._witness.after_step() if self._witness and self._is_witnessed else None
 
     def replay(self, events: Sequence[Event]) -> None:
         """Let the methods follow the events from the tape."""

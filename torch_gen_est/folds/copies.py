@@ -9,7 +9,7 @@ from torch_gen_est.folds.dealer import Share
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.trained_copy import TrainedCopy
 from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import StepContext, Update
+from torch_gen_est.tape import StepContext, TraceCheck, Update
 
 T = TypeVar("T")
 Scored = tuple[Tensor, ...]  # The ids of a batch's rows, and what ``StepProfile.score`` gave.
@@ -23,12 +23,14 @@ class DealtStep(NamedTuple):
         contexts: For each part, what the step could see.
         update: What the optimizer did, or None if the copies only run forward.
         seed: Where the seeds for the copies' dropout masks begin.
+        checks: For each batch of the step, how a trace fared on it.
     """
 
     shares: list[list[Share]]
     contexts: list[StepContext]
     update: Update | None
     seed: int
+    checks: list[TraceCheck | None]
 
 
 class Copies(Protocol):
@@ -37,10 +39,12 @@ class Copies(Protocol):
     Attributes:
         members: The copies, by fold. Call :meth:`catch_up` before looking at them.
         mid_step: Whether a step was cut short, which leaves the copies at different steps.
+        uses_traces: Whether the user's step must be compared with a trace, for the copies' sake.
     """
 
     members: dict[int, TrainedCopy]
     mid_step: bool
+    uses_traces: bool
 
     @property
     def path(self) -> str:

@@ -29,6 +29,8 @@ class LoopedCopies:
         reason: Why the copies are not stacked.
     """
 
+    uses_traces = False
+
     def __init__(
         self, members: dict[int, TrainedCopy], data: Intake, runner: StepRunner, reason: str
     ) -> None:
@@ -66,7 +68,7 @@ class LoopedCopies:
                 member.adopt_settings(step.update)
                 member.clear_gradients()
             else:
-                recompute = partial(self._accumulate, member, shares, step.contexts)
+                recompute = partial(self.accumulate, member, shares, step.contexts)
                 member.update(step.update, loss, recompute)
 
     def adopt_settings(self, update: Update) -> None:
@@ -105,7 +107,7 @@ class LoopedCopies:
         losses, checks = [], []
         for (fold, member), shares in zip(self.members.items(), step.shares, strict=True):
             reseed(step.seed + fold, self._runner.device)
-            loss = self._accumulate(member, shares, step.contexts)
+            loss = self.accumulate(member, shares, step.contexts)
             if step.update and self._runner.repeats_last_update:
                 member.last_gradients = [parameter.grad for parameter in member.model.parameters]
             if loss is not None:
@@ -115,7 +117,7 @@ class LoopedCopies:
         finite = iter(torch.stack(checks).isfinite().tolist() if checks else ())
         return [loss if loss is not None and next(finite) else None for loss in losses]
 
-    def _accumulate(
+    def accumulate(
         self, member: TrainedCopy, shares: list[Share], contexts: list[StepContext]
     ) -> Tensor | None:
         """Compute one copy's gradients over all parts of a step, and return its total loss."""

@@ -166,8 +166,9 @@ class Folds:
         copies.mid_step = False
         contexts = [batch.context for batch in step.batches for _ in batch.ids_by_rank]
         own = [shares[fold] for fold in copies.members]
+        checks = [batch.check for batch in step.batches]
         seed = step.number * _SEEDS_PER_STEP
-        copies.train(DealtStep(own, contexts, step.update, seed), self._profile)
+        copies.train(DealtStep(own, contexts, step.update, seed, checks), self._profile)
 
     def _blend(self, blending: Blending) -> None:
         self.copies.catch_up()

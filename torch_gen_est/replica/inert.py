@@ -2,7 +2,7 @@
 
 import inspect
 from contextlib import nullcontext
-from typing import Any, ClassVar
+from typing import Any
 
 from torch.optim import Optimizer
 
@@ -24,23 +24,8 @@ class Sink:
         return self
 
 
-class StandIn(Proxy):
-    """A proxy that notes what is read from it.
-
-    Attributes:
-        reads: The names that were read from any stand-in, since someone last cleared this set.
-    """
-
-    reads: ClassVar[set[str]] = set()
-
-    def __getattribute__(self, name: str) -> Any:
-        if name[0] != "_":
-            StandIn.reads.add(name)
-        return object.__getattribute__(self, name)
-
-
-class _Idle(StandIn):
-    """A stand-in whose methods do nothing, except those that only read."""
+class _Idle(Proxy):
+    """A proxy whose methods do nothing, except those that only read."""
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
@@ -54,7 +39,7 @@ def _call_closure(*args: Any, **kwargs: Any) -> Any:
     return closure() if inspect.isfunction(closure) else Sink()
 
 
-def idle(stepper: Any) -> StandIn:
+def idle(stepper: Any) -> Proxy:
     """A stand-in for an optimizer or a scheduler that can be read, but that changes nothing."""
     optimizer = stepper if isinstance(stepper, Optimizer) else stepper.optimizer
     groups = [dict(group) for group in optimizer.param_groups]

@@ -35,13 +35,12 @@ class StepRunner:
         edits_gradients: Whether :meth:`edit_gradients` does anything.
         manual: Whether the step calls the optimizer itself, inside :meth:`optimizing`.
         has_batch_hooks: Whether :meth:`deliver` runs code of the user's.
-        reads_index: Whether the step uses its batch's number.
         backward_hook: The name of a hook of the user's around the backward pass, if there is one.
         ends_averaged: Whether the user gets a running average, whenever training ends.
         repeats_last_update: Whether the loop may end with a second update on the last gradients.
     """
 
-    manual = has_batch_hooks = reads_index = ends_averaged = repeats_last_update = False
+    manual = has_batch_hooks = ends_averaged = repeats_last_update = False
     backward_hook: str | None = None
 
     def __init__(

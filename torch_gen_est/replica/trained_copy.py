@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Adam, AdamW, Optimizer
 
-from torch_gen_est.replica.inert import StandIn, empty_block
+from torch_gen_est.base.proxy import Proxy
+from torch_gen_est.replica.inert import empty_block
 from torch_gen_est.replica.model_copy import STEP, ModelCopy
 from torch_gen_est.replica.optimizers import OPTIMIZER, average_swapped_in, averages, set_groups
 from torch_gen_est.tape import Blend, StepContext, Update
@@ -114,7 +115,7 @@ class TrainedCopy:
 
         if update:
             self.adopt_settings(update)
-        stand_in = StandIn(optimizer, step=step, optimizer=optimizer, toggle_model=empty_block)
+        stand_in = Proxy(optimizer, step=step, optimizer=optimizer, toggle_model=empty_block)
         with model.runner.optimizing(model.module, stand_in):
             model.loss(batch, context)
 

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
+from operator import is_
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torch_gen_est.base import limits
+from torch_gen_est.base.private import child_modules, edits
 from torch_gen_est.replica.attributes import is_record, slots_of
 from torch_gen_est.tape import HookValue
-from torch_gen_est.watch.surroundings import Surroundings, stamp
 
 _NUMPY_SCALARS = (np.dtype(code).type for code in "?" + np.typecodes["AllInteger"] + "efd")
 _PLAIN = frozenset({bool, int, float, str, *_NUMPY_SCALARS})
@@ -41,25 +44,23 @@ class Attributes:
 
     Args:
         ignored: The names of the framework's own attributes.
-        code: The functions that the step runs.
 
     Attributes:
-        version: A number that rises whenever something that the step can read may have been set.
+        version: A number that rises whenever an attribute has been set.
     """
 
-    def __init__(
-        self, modules: Sequence[nn.Module], ignored: Collection[str], code: Sequence[object]
-    ) -> None:
+    def __init__(self, modules: Sequence[nn.Module], ignored: Collection[str]) -> None:
         self.version = 0
         self._modules, self._ignored = modules, _TORCHS_ATTRIBUTES | set(ignored)
         self._hook_values: list[dict[Any, HookValue]] = [{} for _ in modules]
-        self._surroundings = Surroundings([*code, *modules])
         self._current: list[dict[str, Any]] | None = None  # None once something has been set.
         self._remember_values()
 
     def have_changed(self) -> bool:
         """Whether anything was set since the last :meth:`read`."""
-        if self._surroundings.changed():
+        objects = [*chain.from_iterable(map(dict.values, self._dicts)), *chain(*self._lists)]
+        same = len(objects) == len(self._objects) and all(map(is_, objects, self._objects))
+        if not same or [*map(stamp, self._editable)] != self._stamps:
             self._current = None
         return self._current is None
 
@@ -79,10 +80,20 @@ class Attributes:
             self._remember_values()
 
     def _remember_values(self) -> None:
-        self._remembered = [
-            {key: (value, stamp(value)) for key, value, _ in self._slots(module)}
-            for module in self._modules
-        ]
+        """Note every slot's value, and the containers through which a change shows quickly."""
+        slots = [list(self._slots(module)) for module in self._modules]
+        self._remembered = [{s.key: (s.value, stamp(s.value)) for s in own} for own in slots]
+        values = [slot.value for own in slots for slot in own]
+        holders = [held for held in map(slots_of, values) if held is not None]
+        holders = [held for held in holders if len(held) <= limits.LARGEST_SETTINGS]
+        for module in self._modules:
+            if not isinstance(module, Metric):
+                holders += [vars(module), child_modules(module)]
+        self._dicts = [held for held in holders if isinstance(held, dict)]
+        self._lists = [held for held in holders if isinstance(held, list)]
+        self._objects = [*chain.from_iterable(map(dict.values, self._dicts)), *chain(*self._lists)]
+        self._editable = [value for value in values if type(value) in (Tensor, np.ndarray)]
+        self._stamps = [*map(stamp, self._editable)]
 
     def _slots(self, module: nn.Module) -> Iterator[_Slot]:
         attributes = {} if isinstance(module, Metric) else vars(module)
@@ -111,6 +122,22 @@ class Attributes:
             if key in hook_values:
                 found[key] = hook_values[key]
         return found
+
+
+def stamp(value: Any) -> object:
+    """A value that changes when a tensor or an array is edited in place, even through ``.data``.
+
+    Of a large array it holds a sample, and of a large tensor only the count of its edits.
+    """
+    if type(value) is np.ndarray:
+        return value.flat[:: value.size // limits.LARGEST_SETTINGS + 1].tobytes()
+    if type(value) is not Tensor:
+        return None
+    small = (
+        value.is_cpu and value.layout == torch.strided and value.numel() <= limits.LARGEST_SETTINGS
+    )
+    readable = small and value.dtype in (torch.float32, torch.float64, torch.int64)
+    return edits(value), readable and value.numpy(force=True).tobytes()
 
 
 def _plain_part(value: Any) -> Any:

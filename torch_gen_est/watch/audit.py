@@ -1,6 +1,7 @@
 """Checking that a copy which holds out nothing takes the very step that the user's model took."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.blame import is_user_error
+from torch_gen_est.base.errors import Notices, UnsupportedSetupError
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.replica.trained_copy import TrainedCopy
@@ -42,7 +44,7 @@ class Auditor:
             self.next_step = next(filter(_is_due, count(steps)))
             return
         if not (self.in_step or record.lazy_init):
-            with self._live.runner.isolated():
+            with self._live.runner.isolated(), self._sparing_the_fit():
                 self._model = self._model or Mirror(self._live)
                 self._audit = _Audit(self._live, self._optimizer, self._model, self._ranks)
         self.in_step = True
@@ -53,8 +55,24 @@ class Auditor:
         """Finish the audit of this optimizer step, if it has one."""
         audit, self._audit, self.in_step = self._audit, None, False
         if audit and step.batches:
-            with self._live.runner.isolated():
+            with self._live.runner.isolated(), self._sparing_the_fit():
                 audit.finish(step, self._notices)
+
+    @contextmanager
+    def _sparing_the_fit(self) -> Iterator[None]:
+        """Turn a failure of the audit itself into a warning, as the estimate does not need it."""
+        try:
+            yield
+        except (UnsupportedSetupError, Warning):
+            raise
+        except Exception as error:
+            if is_user_error(error) or self._ranks.size > 1:  # The copies would fail in it too.
+                raise
+            self._notices.warn(
+                "audit failed",
+                "The check that the copies train as your model does could not be run "
+                f"({type(error).__name__}: {error}). The estimate goes on without it.",
+            )
 
 
 def _is_due(steps: int) -> bool:

@@ -39,7 +39,7 @@ class LiveRun:
     ) -> None:
         self.model, self.optimizer, self.runner, self.averaged = model, optimizer, runner, averaged
         self.modules, self.parameters = list(model.modules()), list(model.parameters())
-        self.attributes = Attributes(self.modules, ignored, [runner.step, runner.clip])
+        self.attributes = Attributes(self.modules, ignored)
 
     def tensors(self) -> list[Tensor]:
         """The model's parameters, and then its dense buffers."""

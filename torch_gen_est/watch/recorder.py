@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 from torch.optim import Optimizer
 
 from torch_gen_est.base.clock import Clock
-from torch_gen_est.tape import Batch, GroupSettings, RepeatedUpdate, Step, StepContext, Tape
+from torch_gen_est.tape import (
+    Batch,
+    GroupSettings,
+    RepeatedUpdate,
+    Step,
+    StepContext,
+    Tape,
+    TraceCheck,
+)
 from torch_gen_est.watch.live import LiveRun
 from torch_gen_est.watch.optimizer import OptimizerWatch
 from torch_gen_est.watch.weights import WeightChanges, WeightWatch
@@ -120,7 +128,7 @@ class Recorder:
         self._window = []
         return True
 
-    def end_batch(self, gave_loss: bool, ends_window: bool) -> None:
+    def end_batch(self, gave_loss: bool, ends_window: bool, check: TraceCheck | None) -> None:
         """Write the batch that is under way to the tape, and the step if it completes one.
 
         Args:
@@ -128,6 +136,7 @@ class Recorder:
         """
         batch, update, manual = self.batch, self.optimizer.update, self.live.runner.manual
         assert batch is not None
+        batch = Batch(batch.ids_by_rank, batch.context, batch.lazy_init, check)
         self.batch = self.optimizer.update = None
         if manual or not self._stepped:  # Otherwise the optimizer's step has just marked them.
             self.weights.mark()

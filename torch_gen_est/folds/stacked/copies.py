@@ -14,16 +14,17 @@ from torch_gen_est.base.interrupts import Uninterrupted
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.folds.copies import DealtStep, Scored, despite_interrupt
 from torch_gen_est.folds.looped import LoopedCopies
-from torch_gen_est.folds.stacked.call import UnstackableError
+from torch_gen_est.folds.stacked.audit import StackAudit, is_audited
 from torch_gen_est.folds.stacked.joint import ELEMENTWISE
 from torch_gen_est.folds.stacked.stack import Stack, StackedGradients
-from torch_gen_est.folds.stacked.trace import Program
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.trained_copy import TrainedCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.tape import StepContext, Update
+from torch_gen_est.tracing.functional import UnstackableError
+from torch_gen_est.tracing.trace import Program
 
 _MOST_WAITING = 64  # Steps. Each holds only row ids, so this just bounds the pause to catch up.
 
@@ -58,13 +59,15 @@ class _Waiting(NamedTuple):
     step: DealtStep
     profile: StepProfile
     program: Program | None
+    audited: bool
 
 
 class StackedCopies:
     """Implements :class:`Copies` with ``vmap``. If that ever fails, the loop takes over for good.
 
-    A step that has a trace waits until a result is wanted, because traced steps run twice as fast
-    back to back. Any other step is taken at once, while the user's Python is in its state.
+    A step is replayed from a trace only if the tape says that a trace of the same version gave the
+    user's own gradients on that step. It then waits until a result is wanted, because traced steps
+    run twice as fast back to back. Any other step is taken at once, from the user's Python.
 
     Args:
         template: The copy whose code runs under ``vmap``, on the members' weights.
@@ -76,31 +79,24 @@ class StackedCopies:
         self._loop = LoopedCopies(members, data, template.runner, reason="")
         self._stack: Stack | None = None  # It is built at the first step, once weights are loaded.
         self._waiting = deque[_Waiting]()
-        self._scores_stacked = True
+        self._scores_stacked = self.uses_traces = True
+        self._steps = 0
 
     @property
     def path(self) -> str:
         if self._loop.reason:
             return self._loop.path
-        if self._stack and not self._stack.training.traced:
-            return "stacked but not traced, because the step keeps changing"
+        if self._stack and self._stack.training.obstacle:
+            return f"stacked but not traced, because {self._stack.training.obstacle}"
         return "stacked, as one traced computation"
 
     def train(self, step: DealtStep, profile: StepProfile) -> None:
-        program, interrupt = None, None
-        if self._stack and step.update and self._stack.rows is self._data.rows:
-            try:
-                program = self._plan(self._stack, step)
-            except KeyboardInterrupt as error:
-                interrupt = error
-            except Exception as error:
-                self.catch_up()
-                self._give_up(error)
-        self._waiting.append(_Waiting(step, profile, program))
+        audited = is_audited(self._steps)
+        self._steps += 1
+        program = None if audited else self._plan(step)
+        self._waiting.append(_Waiting(step, profile, program, audited))
         if program is None or len(self._waiting) >= _MOST_WAITING:
             self.catch_up()
-        if interrupt:
-            raise interrupt
 
     def adopt_settings(self, update: Update) -> None:
         self.catch_up()
@@ -144,54 +140,72 @@ class StackedCopies:
                 self._scores_stacked = False
         return self._loop.score(held_out, model, in_sample, profile, context)
 
-    def _plan(self, stack: Stack, step: DealtStep) -> Program | None:
-        """The one trace that is all this step needs, if there is one. It stays true for it."""
-        context = step.contexts[0]
-        stack.training.refresh(context)
-        is_one_batch = len(step.contexts) == 1 and context.loss_weight == 1
-        if not (is_one_batch and stack.joint and stack.rows.stored):
+    def _plan(self, step: DealtStep) -> Program | None:
+        """The one trace that is all this step needs, if there is one and it has been checked."""
+        stack, check = self._stack, step.checks[0]
+        if not (stack and stack.joint and stack.rows is self._data.rows and stack.rows.stored):
+            return None
+        if not (step.update and check and check.passed and check.version == stack.version):
+            return None
+        if len(step.contexts) > 1 or step.contexts[0].loss_weight != 1:
             return None
         size = len(step.shares[0][0].ids)
         for [share] in step.shares:
             if len(share.ids) != size or share.weight != 1:
                 return None
-        return stack.training.program(len(step.shares), size)
+        return stack.training.programs.get((len(step.shares), size, False))
 
     def _take(self, waiting: _Waiting) -> KeyboardInterrupt | None:
+        """Take a step stacked, or else in the loop. Returns the interrupt that it met, if any."""
         step, update = waiting.step, waiting.step.update
-        if update is None:
+        if update is None or self._loop.reason:
             return self._loop.take(step)
-        gradients, interrupt = despite_interrupt(partial(self._gradients, waiting))
-        if gradients is None or self._stack is None:
+        audit = interrupt = gradients = None
+        try:
+            if waiting.audited:
+                audit, interrupt = despite_interrupt(partial(self._start_audit, step, update))
+            gradients, later = despite_interrupt(partial(self._gradients, waiting))
+            interrupt = interrupt or later
+            if audit and not audit.accepts_gradients(gradients):
+                raise UnstackableError("stacked, the step would not give quite the same gradients")
+            assert self._stack is not None
+            stepped = self._stack.step_jointly(gradients, update)
+            if audit and stepped and not audit.accepts_update():
+                raise UnstackableError("stacked, the optimizer would not take quite the same step")
+        except Exception as error:
+            if gradients and not audit:  # Some weights may have moved, and that cannot be undone.
+                raise
+            self._give_up(error)
+            if audit:
+                audit.undo()
             return self._loop.take(step) or interrupt
         if self._runner.repeats_last_update:
             for lane, member in enumerate(self.members.values()):
                 member.last_gradients = gradients.of_lane(lane)
-        if not self._stack.step_jointly(gradients, update):
+        if not stepped:
             self._step_one_by_one(step, gradients)
+        self.uses_traces = not self._stack.training.obstacle
         return interrupt
 
-    def _gradients(self, waiting: _Waiting) -> StackedGradients | None:
-        """The gradients of all copies, or None if the loop has to compute them."""
-        step, profile, program = waiting
-        if self._loop.reason:
-            return None
-        try:
-            # A step with a program was planned on the stack's rows, even if those are out of date.
-            if self._stack is None or (self._stack.rows is not self._data.rows and not program):
-                self._unstack()
-                members, rows = list(self.members.values()), self._data.rows
-                if reason := obstacle(members, rows, profile, step.contexts[0]):
-                    raise UnstackableError(reason)
-                self._stack = Stack(members, self._template, rows, profile.required_batch_size)
-            if self._stack.rows.stored:
-                return self._stack.gradients(step, program)
-            with self._runner.isolated():  # Reading rows by index runs the user's augmentation.
-                reseed(step.seed, self._runner.device)
-                return self._stack.gradients(step, program)
-        except Exception as error:
-            self._give_up(error)
-            return None
+    def _start_audit(self, step: DealtStep, update: Update) -> StackAudit:
+        if self._stack:
+            self._stack.hand_back()
+        return StackAudit(self._loop, self._template, step, update)
+
+    def _gradients(self, waiting: _Waiting) -> StackedGradients:
+        step, profile, program, _ = waiting
+        # A step with a program was planned on the stack's rows, even if those are out of date.
+        if self._stack is None or (self._stack.rows is not self._data.rows and not program):
+            self._unstack()
+            members, rows = list(self.members.values()), self._data.rows
+            if reason := obstacle(members, rows, profile, step.contexts[0]):
+                raise UnstackableError(reason)
+            self._stack = Stack(members, self._template, rows)
+        if self._stack.rows.stored:
+            return self._stack.gradients(step, program)
+        with self._runner.isolated():  # Reading rows by index runs the user's augmentation.
+            reseed(step.seed, self._runner.device)
+            return self._stack.gradients(step, program)
 
     def _step_one_by_one(self, step: DealtStep, gradients: StackedGradients) -> None:
         """Give each copy its own gradients, and let its own optimizer step."""
@@ -205,7 +219,7 @@ class StackedCopies:
 
     def _give_up(self, error: Exception) -> None:
         self._unstack()
-        self._loop.reason = _reason(error)
+        self._loop.reason, self.uses_traces = _reason(error), False
 
     def _unstack(self) -> None:
         if self._stack:

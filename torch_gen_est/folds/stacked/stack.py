@@ -12,16 +12,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gen_est.base import limits
 from torch_gen_est.folds.copies import DealtStep, Scored
-from torch_gen_est.folds.stacked.call import StackedCall, UnstackableError
+from torch_gen_est.folds.stacked.call import StackedCall, key_of
 from torch_gen_est.folds.stacked.joint import JointOptimizer, can_join
-from torch_gen_est.folds.stacked.trace import Program
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.optimizers import set_groups
 from torch_gen_est.replica.trained_copy import TrainedCopy
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import StepContext, Update
+from torch_gen_est.tape import StepContext, TraceCheck, Update
+from torch_gen_est.tracing.fidelity import same_scores
+from torch_gen_est.tracing.functional import Functional, UnstackableError
+from torch_gen_est.tracing.trace import Program
 
 
 class StackedGradients(NamedTuple):
@@ -40,6 +43,7 @@ class Stack:
     Attributes:
         rows: The store that the batches come from.
         training: The stacked call that gives losses and gradients.
+        version: The version of the step that the traces of ``training`` were recorded from.
         joint: The one optimizer that steps all lanes, while the members are alike.
     """
 
@@ -48,20 +52,24 @@ class Stack:
         members: Sequence[TrainedCopy],
         template: ModelCopy,
         rows: Rows,
-        required_batch_size: int,
     ) -> None:
         self.rows, self._members, self._template = rows, members, template
         self._tensors = []
         for alike in zip(*(member.model.tensors() for member in members), strict=True):
-            stacked = torch.stack([tensor.detach() for tensor in alike])
+            # Fused optimizers need a weight and its gradient in one memory format.
+            stacked = torch.stack([tensor.detach() for tensor in alike]).contiguous()
             for tensor, lane in zip(alike, stacked, strict=True):
                 tensor.data = lane
             self._tensors.append(stacked)
         self._weights = self._tensors[: len(template.parameters)]
         self._buffers = self._tensors[len(template.parameters) :]
         self._smallest = min(range(len(self._weights)), key=lambda i: self._weights[i].numel())
-        self._new_call = partial(StackedCall, template, rows, required_batch_size)
-        self.training = self._new_call(self._loss, gradients=True)
+        assert rows.layout is not None
+        self._layout = rows.layout
+        self.training = StackedCall(Functional.of_training(template, rows.layout), template.runner)
+        self.version: int | None = None
+        self._vmap_checked = False
+        self._estimates = self._scoring_changes = 0
         self._scoring: StackedCall | None = None
         self._scoring_profile: StepProfile | None = None
         self.joint: JointOptimizer | None = None
@@ -129,16 +137,20 @@ class Stack:
     ) -> tuple[list[Scored], list[Scored]]:
         """Score each lane on its batches, and the model with these ``tensors`` on ``in_sample``."""
         if self._scoring is None or self._scoring_profile is not profile:
-            self._scoring = self._new_call(partial(profile.score, self._template), gradients=False)
+            function = partial(profile.score, self._template)
+            functional = Functional(self._template, self._layout, function, gradients=False)
+            self._scoring = StackedCall(functional, self._template.runner)
             self._scoring_profile = profile
-        self._scoring.refresh(context)
+        self._estimates += 1
+        if not any(held_out):  # There is no batch on which to check the traces.
+            self._scoring.forget()
         # The one model is put in every lane, and each lane scores a share of its batches.
         lanes = len(self._members)
         repeated = [tensor.detach().expand(lanes, *tensor.shape) for tensor in tensors]
         shared_out = [in_sample[lane::lanes] for lane in range(lanes)]
         return (
-            list(self._score(self._scoring, self._tensors, held_out)),
-            list(self._score(self._scoring, repeated, shared_out)),
+            list(self._score(self._scoring, self._tensors, held_out, context, checked=False)),
+            list(self._score(self._scoring, repeated, shared_out, context, checked=True)),
         )
 
     def _try_to_join(self, update: Update) -> None:
@@ -154,19 +166,50 @@ class Stack:
     def _part_by_part(self, step: DealtStep) -> list[Any]:
         """The loss and gradients of a step, stacking only neighbours with equal shares."""
         totals: list[Any] = [None] * (1 + len(self._weights))
-        seed = step.seed
+        seed, check = step.seed, self._passed_check(step)
         for part, context in enumerate(step.contexts):
-            if self.training.context is not context:
-                self.training.refresh(context)
             shares = [own[part] for own in step.shares]
             for lanes in _equal_neighbours([(len(share.ids), share.weight) for share in shares]):
                 first = shares[lanes.start]
                 if first.ids:
                     seed += 1
                     fields = self.rows.stacked(as_ids([share.ids for share in shares[lanes]]))
-                    found = self.training(_in_lanes(self._tensors, lanes), fields, seed)
+                    found = self._train(
+                        _in_lanes(self._tensors, lanes), fields, context, seed, check
+                    )
                     self._add(totals, found, lanes, first.weight * context.loss_weight)
         return totals
+
+    def _passed_check(self, step: DealtStep) -> TraceCheck | None:
+        """The check that allows traces in this step, if there is one. Stale traces are dropped."""
+        last = step.checks[-1]
+        if last is None:
+            return None
+        if last.version != self.version or last.obstacle:
+            self.training.forget(last.obstacle)
+            self._vmap_checked = self._vmap_checked and self.version is None
+            self.version = last.version
+        passed = all(
+            check and check.passed and check.version == last.version for check in step.checks
+        )
+        return last if passed else None
+
+    def _train(
+        self,
+        tensors: list[Tensor],
+        fields: list[Tensor],
+        context: StepContext,
+        seed: int,
+        check: TraceCheck | None,
+    ) -> list[Any]:
+        """The loss and gradients of some lanes: from a trace only if ``check`` vouches for one."""
+        if not self._vmap_checked:
+            self.training.check_vmap([*tensors, *fields], context)
+            self._vmap_checked = len(fields[0]) > 1 or len(self._members) == 1
+        if check and key_of(tensors, fields) not in self.training.programs:
+            # A hook may have changed the step since the user's ran, and we are about to record it.
+            check = check if not self.training.obstacle and check.holds_now(context) else None
+        return self.training(tensors, fields, context, seed, traced=check is not None)
 
     def _add(self, totals: list[Any], found: list[Any], lanes: slice, weight: float) -> None:
         """Add ``weight`` times the results of some lanes to the totals."""
@@ -182,23 +225,63 @@ class Stack:
             totals[index][lanes].add_(value, alpha=weight)
 
     def _score(
-        self, call: StackedCall, tensors: list[Tensor], batches: Sequence[Sequence[Tensor]]
+        self,
+        call: StackedCall,
+        tensors: list[Tensor],
+        batches: Sequence[Sequence[Tensor]],
+        context: StepContext,
+        checked: bool,
     ) -> Iterator[Scored]:
-        """Score every lane's first batch, then every lane's second, and so on."""
+        """Score every lane's first batch, then every lane's second, and so on.
+
+        Args:
+            checked: Whether the traces have been compared with the step for this estimate.
+        """
         for place in range(max(map(len, batches))):
             sizes = [len(own[place]) if place < len(own) else 0 for own in batches]
             for lanes in _equal_neighbours(sizes):
                 if sizes[lanes.start]:
                     ids = torch.stack([own[place] for own in batches[lanes]])
-                    fields = self.rows.stacked(ids, evaluate=True)
-                    found = call(_in_lanes(tensors, lanes), fields, 0)
+                    given = _in_lanes(tensors, lanes), self.rows.stacked(ids, evaluate=True)
+                    if checked:
+                        found = call(*given, context, seed=0)
+                    else:
+                        found, checked = self._score_and_check(call, *given, lanes, context), True
                     yield ids.flatten(), *(values.flatten(0, 1) for values in found)
 
-    def _loss(self, batch: Any, size: int, context: StepContext) -> list[Tensor]:
-        loss = self._template.loss(batch, context)
-        if loss is None:
-            raise UnstackableError("the step returns no loss for some rows")
-        return [loss.sum() if loss.ndim else loss]
+    def _score_and_check(
+        self,
+        call: StackedCall,
+        tensors: list[Tensor],
+        fields: list[Tensor],
+        lanes: slice,
+        context: StepContext,
+    ) -> list[Tensor]:
+        """Score a batch in each lane, and compare one lane with its member's own, eager step.
+
+        Evaluation may change while training does not. All traces of it are from one version, so
+        one comparison shows whether they are stale. If they are, they are recorded anew.
+        """
+        assert self._scoring_profile is not None
+        lane = self._estimates % len(fields[0])
+        batch = self._layout.join([field[lane].clone() for field in fields])
+        model = self._members[lanes.start + lane].model
+        eager = self._scoring_profile.score(model, batch, fields[0].shape[1], context)
+
+        def attempt() -> list[Tensor] | None:
+            found = call(tensors, [*map(torch.clone, fields)], context, seed=0)
+            ours = (values[lane] for values in found)
+            return found if all(map(same_scores, ours, eager)) else None
+
+        if key_of(tensors, fields) in call.programs:
+            if found := attempt():
+                return found
+            self._scoring_changes += 1
+        affordable = limits.FREE_TRACE_CHANGES + self._estimates / limits.CALLS_PER_TRACE
+        call.forget("it keeps changing" if self._scoring_changes > affordable else None)
+        if found := attempt():
+            return found
+        raise UnstackableError("under torch.vmap the step would give other scores")
 
 
 def _in_lanes(tensors: list[Tensor], lanes: slice) -> list[Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gen_est.base.nest import map_tensors, tensors_in
 from torch_gen_est.base.private import DispatchMode, written
-from torch_gen_est.folds.stacked.program import (
+from torch_gen_est.tracing.program import (
     DISCARDED,
     Call,
     Compiler,
@@ -23,6 +23,10 @@ from torch_gen_est.folds.stacked.program import (
 )
 
 aten = torch.ops.aten
+
+
+class UntraceableError(Exception):
+    """The call cannot be replayed from a trace. The message says why."""
 
 
 class Trace(DispatchMode):
@@ -36,18 +40,22 @@ class Trace(DispatchMode):
     ``inputs``. Every Python number is frozen, as is any other tensor that the call read. It is for
     the caller to notice when the call would do something else.
 
-    Attributes:
-        sound: False once something has happened that cannot be replayed.
+    Args:
+        inputs: A model's parameters, then its buffers, and then any others.
+        weights: How many are parameters. They may be the user's own, so no write may reach them.
+        tensors: How many are parameters or buffers.
     """
 
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], weights: int, tensors: int) -> None:
         super().__init__()
         self._calls: list[Call] = []
         self._variables: dict[str, Variable] = {}
         self._name_at_address: dict[int, str] = {}
         self._inputs = [self._define(tensor) for tensor in inputs]
-        # Variables are known by their address, so no two inputs may share their memory.
-        self.sound = len(self._name_at_address) == sum(1 for tensor in inputs if tensor.numel())
+        self._weights, self._buffers = set(self._inputs[:weights]), self._inputs[weights:tensors]
+        self._problem: str | None = None  # What has happened that cannot be replayed.
+        if len(self._name_at_address) < sum(1 for tensor in inputs if tensor.numel()):
+            self._problem = "some weights share their memory"  # Variables are known by address.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -58,25 +66,35 @@ class Trace(DispatchMode):
         if torch.Tag.inplace_view in func.tags:
             # A change of shape or strides shows in the next operand's view. New memory does not.
             if "resize" in func.name() or "set_" in func.name():
-                self.sound = False
+                self._problem = "the step resizes a tensor in place"
             return func(*args, **kwargs)
         if _multiplies_by_one(func, args):
             # vmap multiplies each linear layer's bias by one before adding it. A view is free.
             return aten.alias.default(args[0])
         return self._run_and_record(func, args, kwargs)
 
-    def compile(self, outputs: Sequence[Tensor | None]) -> Program:
-        """Make the program that computes ``outputs`` from new inputs. Call this only once."""
-        compiler = Compiler(self._inputs, self._variables)
-        return compiler.compile(self._calls, outputs, self._as_views(list(outputs)))
+    def compile(self, outputs: Sequence[Tensor | None], random: bool) -> Program:
+        """Make the program that computes ``outputs`` from new inputs. Call this only once.
+
+        Args:
+            random: Whether the call was seen to draw random numbers, which no kernel need declare.
+        """
+        views = self._as_views(list(outputs))
+        if self._problem:
+            raise UntraceableError(self._problem)
+        compiler = Compiler(self._inputs, self._buffers, self._variables)
+        program = compiler.compile(self._calls, outputs, views)
+        return program._replace(random=program.random or random)
 
     def _run_and_record(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Run an operation, and record it unless all it does is return views of its operands."""
         operands = self._as_views(list(args))
         options = self._as_views(kwargs) if kwargs else {}
-        result = func(*args, **kwargs)
-
         writes = names_in(self._as_views(written(func, args, kwargs)))
+        if self._weights.intersection(writes):
+            self._problem = "the step writes to some weights"
+            raise UntraceableError(self._problem)
+        result = func(*args, **kwargs)
         returns_several = isinstance(result, list | tuple)
         parts = list(result) if returns_several else [result]
         given = {_address(tensor) for tensor in tensors_in([*args, *kwargs.values()])}
@@ -84,8 +102,7 @@ class Trace(DispatchMode):
         if not writes and not any(is_new):
             return result
 
-        if not _can_replay(func, args, kwargs):
-            self.sound = False
+        self._problem = self._problem or _why_not_replayable(func, args, kwargs)
         names = [
             self._define(part) if new else DISCARDED
             for part, new in zip(parts, is_new, strict=True)
@@ -111,7 +128,7 @@ class Trace(DispatchMode):
             return tensor
         # A view holds sizes and strides. It cannot express another dtype, or a conjugation.
         if tensor.dtype != self._variables[name].tensor.dtype or tensor.is_complex():
-            self.sound = False
+            self._problem = "the step uses complex numbers, or views a tensor as another type"
         return View.of(name, tensor)
 
 
@@ -122,16 +139,18 @@ def _multiplies_by_one(func: Any, args: Sequence[Any]) -> bool:
     return type(args[1]) is int and args[1] == 1 and args[0].is_floating_point()
 
 
-def _can_replay(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-    """Whether it is safe to run this kernel again on other values.
-
-    It is not if the result's shape depends on the values, as the views have fixed sizes. Nor is it
-    if the kernel draws from a generator of the user's own: a replay restores only torch's global
-    generators, so it would change the user's later draws.
-    """
-    if torch.Tag.dynamic_output_shape in func.tags:
-        return False
-    return not any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values()))
+def _why_not_replayable(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> str | None:
+    """Why this kernel cannot be run again on other values, or None if it can."""
+    # The views have fixed sizes. Indexing has a fixed size too, unless it is by a mask.
+    has_fixed_shape = torch.Tag.dynamic_output_shape not in func.tags
+    if func is aten.index.Tensor:
+        has_fixed_shape = all(i.dtype in (torch.int64, torch.int32) for i in tensors_in(args[1]))
+    if not has_fixed_shape:
+        return "the shape of a tensor in the step depends on its values"
+    # A replay restores only torch's global generators, so it would change the user's later draws.
+    if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
+        return "the step draws from a generator other than torch's own"
+    return None
 
 
 def _address(tensor: Tensor) -> int:

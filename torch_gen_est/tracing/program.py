@@ -104,6 +104,11 @@ class Call:
     def is_random(self) -> bool:
         return torch.Tag.nondeterministic_seeded in self.operation.tags
 
+    @property
+    def may_draw(self) -> bool:
+        """Whether it is random, or is a custom operator, which need not declare that it is."""
+        return self.is_random or self.operation.namespace != "aten"
+
 
 class Program(NamedTuple):
     """A compiled trace.
@@ -123,11 +128,14 @@ class Compiler:
 
     Args:
         inputs: The names of the variables that are the function's inputs, in order.
+        buffers: Those of them that are a model's buffers.
         variables: All of the trace's variables, by name.
     """
 
-    def __init__(self, inputs: list[str], variables: dict[str, Variable]) -> None:
-        self._inputs = inputs
+    def __init__(
+        self, inputs: list[str], buffers: list[str], variables: dict[str, Variable]
+    ) -> None:
+        self._inputs, self._buffers = inputs, set(buffers)
         self._variables = variables
         self._globals: dict[str, Any] = {}  # The function finds its constants here.
 
@@ -164,12 +172,18 @@ class Compiler:
     def _without_unused(self, calls: list[Call], outputs: list[str]) -> list[Call]:
         """Drop the calls that affect neither an output nor an input, such as those for the log.
 
-        Random draws stay, so that later draws are what they would be without the trace.
+        Random draws stay, so that later draws are what they would be without the trace. So does
+        every call on a buffer, since batch normalisation does not declare that it writes to one.
         """
         needed = {*self._inputs, *outputs}
         kept = []
         for call in reversed(calls):
-            if call.is_random or needed.intersection((*call.results, *call.writes)):
+            touches_buffer = self._buffers.intersection(call.reads)
+            if (
+                call.may_draw
+                or touches_buffer
+                or needed.intersection((*call.results, *call.writes))
+            ):
                 needed.update(call.reads)
                 kept.append(call)
         return kept[::-1]
@@ -182,7 +196,7 @@ class Compiler:
         varying = {*self._inputs, *(name for call in calls for name in call.writes)}
         kept = []
         for call in calls:
-            if call.is_random or varying.intersection((*call.reads, *call.results)):
+            if call.may_draw or varying.intersection((*call.reads, *call.results)):
                 varying.update(call.results)
                 kept.append(call)
                 continue

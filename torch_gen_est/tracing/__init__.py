@@ -1,0 +1,1 @@
+"""The step as a function of tensors, and traces that replay it without its Python."""
