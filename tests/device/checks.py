@@ -321,6 +321,8 @@ def added_waits(name, device, simulator, epochs=2):
 
 def seldom_waits(name, device, simulator):
     waits = added_waits(name, device, simulator)
+    # Comparing the trace with the user's own step takes one wait, and may take no more.
+    assert waits.pop("torch_gen_est.tracing.fidelity:same_computation", 0) <= 1
     assert 0 < sum(waits.values()) <= MOST_WAITS, waits
 
 
