@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices, refusal
@@ -14,13 +16,17 @@ from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.tape import StepContext
 
+Classes = tuple[int, ...]  # A row's class, or each of its labels if it may have several.
+_NO_LABEL = -1  # The class of a row that has none of several labels.
+_LABEL_NAMES = ("label", "labels", "target", "targets", "y")
+
 
 class Assignment:
-    """Puts each new group of rows in the smallest of the folds that have the fewest of its class.
+    """Puts each new group of rows in the fold that is shortest of its classes, or else of rows.
 
     Without ``groups=``, each row is a group. Groups that arrive together are taken largest first
     and then by key. A key is a hash, so the result is random, but it does not depend on the order
-    of the rows in a step.
+    of the rows in a step. It depends on nothing but the keys and classes given to ``extend``.
 
     >>> assignment = Assignment(folds=3)
     >>> assignment.extend([7, 5, 7, 9])
@@ -36,29 +42,64 @@ class Assignment:
         self.rows: list[int] = []
         self.groups: dict[int, int] = {}
         self._sizes = [0] * folds
-        self._by_class = Counter[tuple[int, int]]()  # Rows, by class and fold.
+        self._by_class: dict[int, list[int]] = {}  # For each class, its rows in each fold.
+        self._single_labels = True  # Whether each group is one row of one class.
 
     def extend(
         self,
         groups: Sequence[int],
-        classes: Sequence[int] | None = None,
+        classes: Sequence[Classes] | None = None,
         folds: Sequence[int] | None = None,
     ) -> None:
         """Add rows, given their group keys, and their ``folds`` if an earlier run chose those."""
         if folds is not None:
             self.groups.update(zip(groups, folds, strict=True))
-        counts, class_of = Counter(groups), dict(zip(groups, classes or (), strict=False))
+        counts = Counter(groups)
+        tallies: dict[int, dict[int, int]] = {group: {} for group in counts}
+        totals: dict[int, int] = {}  # The rows of each class, with those that are being added.
+        for group, labels in zip(groups, classes or [(0,)] * len(groups), strict=True):
+            self._single_labels &= len(labels) == 1
+            for label in labels:
+                tallies[group][label] = tallies[group].get(label, 0) + 1
+                if label not in totals:
+                    totals[label] = sum(self._by_class.setdefault(label, [0] * len(self._sizes)))
+                totals[label] += 1
+        rows = len(self.rows) + len(groups)
+        self._single_labels &= len(self.groups) + len(counts.keys() - self.groups.keys()) == rows
 
         def order(group: int) -> tuple[int, ...]:
-            return group not in self.groups, -counts[group], class_of.get(group, 0), group
+            return group not in self.groups, -counts[group], min(tallies[group]), group
 
         for group in sorted(counts, key=order):
-            label = class_of.get(group, 0)
-            loads = [(self._by_class[label, fold], size) for fold, size in enumerate(self._sizes)]
-            fold = self.groups.setdefault(group, loads.index(min(loads)))
+            if group not in self.groups:
+                self.groups[group] = self._best_fold(tallies[group], totals, rows)
+            fold = self.groups[group]
             self._sizes[fold] += counts[group]
-            self._by_class[label, fold] += counts[group]
+            for label, count in tallies[group].items():
+                self._by_class[label][fold] += count
         self.rows += [self.groups[group] for group in groups]
+
+    def _best_fold(self, tally: dict[int, int], totals: dict[int, int], rows: int) -> int:
+        """Choose the fold for a group that has ``tally`` rows of each class.
+
+        The choice adds least to the sum of the squared shares that the folds have of each class,
+        so a rare class counts as much as a common one. Single rows of one class keep the folds
+        even by themselves. Other groups may not join a fold that is well ahead of the smallest.
+        """
+        sizes = self._sizes
+        smallest, even = min(sizes), rows / len(sizes)
+
+        def cost(fold: int) -> tuple[bool, float, int]:
+            crowding, lacks_a_class = 0.0, False
+            for label, count in tally.items():
+                held = self._by_class[label][fold]
+                crowding += count * held / totals[label] ** 2
+                lacks_a_class |= not held
+            slack = limits.FOLD_SLACK_FOR_A_MISSING_CLASS if lacks_a_class else limits.FOLD_SLACK
+            too_large = not self._single_labels and sizes[fold] - smallest > slack * even
+            return too_large, crowding, sizes[fold]
+
+        return min(range(len(sizes)), key=cost)
 
     def check(self, data: Intake, all_seen: bool, notices: Notices) -> None:
         """Refuse or warn if the groups do not allow folds that describe the user's model.
@@ -108,31 +149,59 @@ def read_classes(
     target: int | str | None,
     model: ModelCopy,
     context: StepContext,
-) -> list[int] | None:
-    """The class of each of these rows, if the target is known and is one label for each.
+) -> list[Classes] | None:
+    """The classes of each of these rows, if the target is known and is made of class labels.
 
-    The target is what the step gives its loss. For a black box it is the field named ``target``.
+    The target is what the step gives a classifier's loss. Under any other loss of the user's own
+    it is the field named ``target``, or else the batch's evident label field.
     """
     objective = profile.objective
-    may_be_classes = objective.loss.scale != "value" if objective else target is not None
-    if not ids or not may_be_classes:
+    is_classifier = objective is not None and objective.loss.scale != "value"
+    if not ids or (objective and not is_classifier and objective.loss.name != "given loss"):
         return None
     targets = []
     for part in rows.chunks(torch.arange(ids.start, ids.stop)):
         filled = as_ids(rows.filled(part.tolist(), profile.required_batch_size))
         batch = rows.batch(filled, evaluate=True)
-        if objective:
-            found = profile.score(model, batch, len(filled), context)[1]
+        if is_classifier:
+            found: Tensor | None = profile.score(model, batch, len(filled), context)[1]
         else:
-            layout = Layout(batch, len(filled))
-            found = layout.field(batch, layout.find(target or 0, "target"))
+            found = label_field(batch, len(filled), target)
+        if found is None:
+            return None
         targets.append(found[: len(part)].reshape(len(part), -1))
-    if len({found.shape[1] for found in targets}) > 1:
+    if len({found.shape[1] for found in targets}) > 1 or targets[0].is_complex():
         return None
-    table = torch.cat(targets).cpu().double().nan_to_num(-1.0)
+    table = torch.cat(targets).detach().cpu().double().nan_to_num(-1.0)
     several_classes = objective is not None and objective.loss.scale.endswith("s")
     if table.shape[1] > 1 and several_classes and targets[0].is_floating_point():
         table = table.argmax(1, keepdim=True).double()  # The labels are one-hot, or soft.
-    if table.shape[1] != 1 or (table != table.round()).any() or table.max() >= limits.MOST_CLASSES:
+    return _as_classes(table)
+
+
+def label_field(batch: Any, rows: int, target: int | str | None = None) -> Tensor | None:
+    """The field of a batch that is named ``target``, or else the one that evidently holds labels.
+
+    That is a field with a label's usual name, the second item of a tuple, or the second of two
+    fields. A wrong choice costs only the even spread of the classes.
+    """
+    layout = Layout(batch, rows)
+    if target is not None:
+        return layout.field(batch, layout.find(target, "target"))
+    fields = layout.tensor_fields()
+    named = [index for index in fields if str(layout.paths[index][-1]).lower() in _LABEL_NAMES]
+    second = [index for index in fields if layout.paths[index] == (1,)]
+    evident = named or second or (fields[1:] if len(fields) == 2 else [])
+    return layout.field(batch, evident[0]) if evident else None
+
+
+def _as_classes(table: Tensor) -> list[Classes] | None:
+    """Read ``(rows, columns)`` as one class to a row, or as labels that are on where they are 1."""
+    if not 0 < table.shape[1] <= limits.MOST_CLASSES or (table != table.round()).any():
         return None
-    return table[:, 0].long().tolist()
+    if table.shape[1] == 1:
+        few = table.max() < limits.MOST_CLASSES
+        return [(label,) for label in table[:, 0].long().tolist()] if few else None
+    if table.max() > 1:
+        return None
+    return [tuple(row.nonzero()[0].tolist()) or (_NO_LABEL,) for row in (table == 1).numpy()]

@@ -10,7 +10,7 @@ from torch_gen_est.base.errors import UnsupportedSetupError, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
-from torch_gen_est.rows.labels import label_keys
+from torch_gen_est.rows.labels import label_keys, match_labels, readings
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 
@@ -21,7 +21,7 @@ class Groups:
     """Keeps a group key for each row, from the user's ``groups=``.
 
     That option is the position or name of a field of the batch, a function of the batch, or a list
-    with one label for each row of the data set.
+    with one label for each row: of the loader's data set, of one under it, or of its sampler.
 
     Attributes:
         keys: The group key of each row, by row id.
@@ -75,7 +75,8 @@ class Groups:
         if isinstance(rows, RowTable) and any(key not in self._group_of for key in wanted):
             # A callback has changed these rows since the data set gave them, so go by index.
             for index, row in rows.at_index.items():
-                self._group_of.setdefault(rows.keys[row], self._group_of[self._listed[index]])
+                if (group := self._group_of.get(self._listed[index])) is not None:
+                    self._group_of.setdefault(rows.keys[row], group)
         keys = [self._group_of[key] for key in wanted if key in self._group_of]
         _require_one_each(keys, ids)
         return keys
@@ -89,19 +90,14 @@ class Groups:
                 "put the label in the batch and pass its position or name as groups=",
             )
         self._listed = listed
-        per_rank = self._source.loaders > 1
-        shards = self._ranks.gather((listed, labels)) if per_rank else [(listed, labels)]
-        for shard_rows, shard_labels in shards:
-            if len(shard_rows) != len(shard_labels):
-                own = "that rank's own" if per_rank else "the"
-                raise refusal(
-                    f"groups= has {len(shard_labels)} labels for a data set of "
-                    f"{len(shard_rows)} rows",
-                    f"give one label per row of {own} training set, in its order",
-                )
+        source = self._source
+        options = readings(source.reader and source.reader.dataset, len(listed), source.sampled)
+        per_rank = source.loaders > 1
+        own = listed, labels, options
+        whose = "that rank's own" if per_rank else "the"
         pairs: list[tuple[int, int]] = []
-        for shard_rows, shard_labels in shards:
-            pairs.extend(zip(shard_rows, label_keys(shard_labels), strict=True))
+        for row_keys, given, possible in self._ranks.gather(own) if per_rank else [own]:
+            pairs += [(row_keys[index], key) for index, key in match_labels(given, possible, whose)]
         self._group_of, self.merges = _merge_groups(pairs)
         self._matched_to = rows
 

@@ -1,13 +1,96 @@
-"""Turning group labels into keys, so that equal labels get equal keys in every process."""
+"""Matching a list of group labels to rows, and giving labels keys that all processes share."""
 
+import operator
 import re
-from typing import Any
+from collections.abc import Sequence, Sized
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import Subset
 
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.rows.hashing import object_key
 
 # The default repr of an object holds its address, which differs between processes.
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
+
+
+class Reading(NamedTuple):
+    """One thing that a list of labels may be a list for.
+
+    Attributes:
+        name: How a message refers to it.
+        length: How many labels such a list has.
+        places: Pairs of an index of the loader's data set and the position of its label.
+    """
+
+    name: str
+    length: int
+    places: list[tuple[int, int]]
+
+
+def listed_indices(holder: Any) -> list[int] | None:
+    """The indices that a sampler or a ``Subset`` holds, or None if it shows no list of them."""
+    for indices in (holder, getattr(holder, "indices", None)):
+        if isinstance(indices, Tensor | np.ndarray | list | tuple | range):
+            with suppress(TypeError, ValueError):
+                return [operator.index(index) for index in indices]
+    return None
+
+
+def readings(dataset: Any, rows: int, sampled: Sequence[int] | None) -> list[Reading]:
+    """List what labels may be given for, beginning with the loader's data set of so many rows.
+
+    The others are the rows that the sampler draws, and each data set under a ``Subset``.
+    """
+    found = [Reading("a data set", rows, list(enumerate(range(rows))))]
+    if sampled and all(-rows <= index < rows for index in sampled):
+        places = [(index % rows, position) for position, index in enumerate(sampled)]
+        found.append(Reading("the sampler's indices", len(sampled), places))
+    positions = list(range(rows))
+    while isinstance(dataset, Subset) and isinstance(dataset.dataset, Sized):
+        indices = listed_indices(dataset)
+        if indices is None or len(indices) != len(dataset) or max(positions) >= len(indices):
+            break
+        positions, dataset = [indices[position] for position in positions], dataset.dataset
+        found.append(
+            Reading("the data set under a Subset", len(dataset), list(enumerate(positions)))
+        )
+    return found
+
+
+def match_labels(labels: Any, options: Sequence[Reading], whose: str) -> list[tuple[int, int]]:
+    """Pair indices of the loader's data set with their labels' keys, going by the labels' count.
+
+    A list as long as the loader's data set is for that data set, whatever else is as long.
+
+    Args:
+        whose: The words before "training set" in a refusal.
+    """
+    values = labels.tolist() if hasattr(labels, "tolist") else list(labels)
+    own, *others = options
+    fitting = [own] if own.length == len(values) else [r for r in others if r.length == len(values)]
+    remedy = (
+        f"give one label for each of the {own.length} rows of {whose} training set, in its order"
+    )
+    if not fitting:
+        remedy += ", also for those that a sampler leaves out"
+        remedy += "".join(f"; or {other.length} labels, for {other.name}" for other in others)
+        raise refusal(
+            f"groups= has {len(values)} labels for a data set of {own.length} rows", remedy
+        )
+    matches = []
+    for reading in fitting:
+        keys = label_keys([values[position] for _, position in reading.places])
+        matches.append([(index, key) for (index, _), key in zip(reading.places, keys, strict=True)])
+    if any(match != matches[0] for match in matches):
+        names = " or for ".join(reading.name for reading in fitting)
+        raise refusal(
+            f"the {len(values)} labels of groups= may be for {names}, which differ", remedy
+        )
+    return matches[0]
 
 
 def label_keys(labels: Any) -> list[int]:
