@@ -52,6 +52,7 @@ def draw_own_starts(
     live: LiveRun,
     how: Callable[[Any], object] | bool,
     trained_before: bool,
+    set_from_data: Callable[[list[str]], list[str]],
     ranks: Ranks,
     notices: Notices,
 ) -> None:
@@ -59,6 +60,7 @@ def draw_own_starts(
 
     Args:
         how: The user's ``ensemble=``.
+        set_from_data: Names those of the given weights that a shuffle would harm.
     """
     if callable(how):
         for fold, member in folds.copies.members.items():
@@ -77,8 +79,18 @@ def draw_own_starts(
             "ensemble=lambda copy: copy.head.reset_parameters().",
         )
         return
+    matrices = [name for name, weight in trainable.items() if weight.ndim > 1]
+    kept = ranks.gather(set_from_data(matrices))[0]
+    if kept:
+        notices.warn(
+            "informed start",
+            f"Some weights look set from data ({', '.join(kept[:3])}): shuffled, they act quite "
+            "differently on your rows. The ensemble's copies keep them, and will differ less. If "
+            "they were fitted to these rows' targets, the estimate is too low. To choose what is "
+            "drawn anew, pass a function: ensemble=lambda copy: copy.head.reset_parameters().",
+        )
     for fold, member in folds.copies.members.items():
-        redraw(member.model.module, trainable, _SEED + fold)
+        redraw(member.model.module, trainable.keys() - kept, _SEED + fold)
 
 
 def calibration_parts(
