@@ -81,6 +81,10 @@ LEAST_KEPT_SHARE = 0.75
 NEARLY_ALL_ROWS = 0.9
 # Whole-numbered targets below this are class labels, by which the folds are stratified.
 MOST_CLASSES = 1000
+# For its classes' sake a group may join a fold that is larger than the smallest by this share of an
+# even fold, or by the second share if the fold lacks one of those classes.
+FOLD_SLACK = 0.1
+FOLD_SLACK_FOR_A_MISSING_CLASS = 0.6
 
 # Probing the training step.
 
@@ -145,6 +149,19 @@ TRAINED_SINGULAR_RATIO = 1.1
 SMALL_MATRIX_ENTRIES = 2**14
 TRAINED_DEVIATIONS = 6.0
 SMALL_MATRIX_SHUFFLES = 40
+# A start is compared with its shuffles on about so many rows, in at most so many batches.
+START_ROWS = 256
+START_BATCHES = 8
+# A start's lead is its distance from the median shuffle, over that of the farthest shuffle. It is
+# taken after each of these numbers of shuffles, and beside each is the lead that settles that the
+# start was set from data. The second table then finds the weights that are the cause. In it a
+# tie counts, since some shuffle of a small matrix is the matrix itself.
+START_LEADS = {4: float("inf"), 8: float("inf"), 16: 8.0, 32: 4.0, 64: 2.5, 128: 1.5, 512: 1.0}
+WEIGHT_LEADS = {4: float("inf"), 8: 8.0, 16: 4.0, 32: 0.999}
+# A start has many measures beside its loss. Each is dropped unless it keeps up this lead.
+LEAST_LAYER_LEAD = 1.5
+# A smaller difference from the median shuffle, as a logarithm, does no harm.
+LEAST_START_DIFFERENCE = 0.1
 # An interval needs a loss that is lowest where the prediction equals the target. To test that, the
 # targets of so many rows are nudged up and down by their standard deviation over this divisor, or
 # by the least nudge if they hardly vary. The loss may fall in at most this share of those rows.

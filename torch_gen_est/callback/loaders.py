@@ -23,6 +23,7 @@ from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near
 from torch_gen_est.rows.batches import clone
+from torch_gen_est.rows.labels import listed_indices
 from torch_gen_est.rows.reader import READING, Reader
 from torch_gen_est.rows.source import Source
 
@@ -107,6 +108,7 @@ def _describe_batched(source: Source, loader: DataLoader[Any], deliver: Deliver)
         reader=reader,
         ready_made=loader.batch_size == 1,  # A single item may then be a whole batch.
         dealt=isinstance(sampler, DistributedSampler),
+        sampled=listed_indices(sampler),
     )
 
 

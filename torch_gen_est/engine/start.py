@@ -12,6 +12,7 @@ from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine import checkpoint, ensembles
 from torch_gen_est.engine.choice import FOLDS_MEMORY, MethodChoice, reason_for_folds
 from torch_gen_est.engine.options import Options
+from torch_gen_est.engine.start_trial import set_from_data
 from torch_gen_est.folds.method import Folds
 from torch_gen_est.onsager.method import Onsager, OnsagerSettings
 from torch_gen_est.probe.experiment import Experiment
@@ -127,7 +128,13 @@ class Start:
             methods.load_state_dict(saved, context, earlier.same_optimizer)
         elif options.ensemble and folds:
             ensembles.draw_own_starts(
-                folds, live, options.ensemble, self.trained_before, self.ranks, self.notices
+                folds,
+                live,
+                options.ensemble,
+                self.trained_before,
+                lambda names: set_from_data(names, experiment, data, profile),
+                self.ranks,
+                self.notices,
             )
         if live.averaged is not None and not folds:
             self.notices.warn(

@@ -192,10 +192,9 @@ class Folds:
 
     def _assign(self, new: range, context: StepContext, folds: list[int] | None = None) -> None:
         rows, groups, classes = self._data.rows, self._data.groups, None
-        if not groups:
-            with self._runner.isolated(), suppress(LossLostError):
-                classes = read_classes(rows, new, self._profile, self._target, self._spare, context)
-            classes = self._ranks.gather(classes)[0]
+        with self._runner.isolated(), suppress(LossLostError):
+            classes = read_classes(rows, new, self._profile, self._target, self._spare, context)
+        classes = self._ranks.gather(classes)[0]
         keys = rows.keys if groups is None else groups.keys
         self._assignment.extend(keys[new.start : new.stop], classes, folds)
 

@@ -1,6 +1,6 @@
 """What is known about the training data beyond the batches that go by."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ class Source:
         loaders: How many ranks load rows on their own, or 1 if one data set is dealt out. Such
             ranks may all read the same data set or each its own, which cannot be told without
             reading them. ``rows`` is then the size of the largest.
+        sampled: The indices that the sampler draws from, if it holds a list of them.
     """
 
     rows: int | None = None
@@ -39,6 +40,7 @@ class Source:
     ready_made: bool = False
     dealt: bool = False
     loaders: int = 1
+    sampled: Sequence[int] | None = None
 
     @property
     def most_rows(self) -> int | None:
