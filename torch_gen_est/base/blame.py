@@ -57,6 +57,9 @@ def explained(error: Exception) -> LocalError:
     if is_out_of_memory(error):
         problem = f"the estimate's own work ran out of memory, beside your training ({said})"
         remedy = "use fewer folds or a smaller batch, or a device with more memory"
+    elif "use_reentrant" in said:
+        problem = f"the copies cannot follow the step's activation checkpointing ({said})"
+        remedy = "pass use_reentrant=False to checkpoint()"
     elif is_user_error(error):
         activity, remedy = vars(error)[_MARK]
         problem = f"{activity} raised {said}"

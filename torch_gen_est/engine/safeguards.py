@@ -50,14 +50,30 @@ class Safeguards:
         if profile is not last_profile and (earlier.complete or last_profile is None):
             with checked_on_cpu(device):
                 changed |= not _gives_same_losses(earlier, profile, target, device)
-        if changed:
-            self._history.forget_best()
+        if not changed:
+            return
+        self._history.forget_best()
+        if self._notices.gave("other loss"):
+            remedy = "make loss= and its targets the same at every epoch"
+            if profile.objective is None:
+                remedy = "pass a fixed error as loss="
+            elif not self._loss_given:
+                remedy = "keep the schedule out of the targets that the loss is given"
             self._notices.warn(
-                "other loss",
-                f"The loss has changed, so errors up to step {earlier.step} cannot be compared "
-                f"with later ones, which are {profile.meaning}. {_MISLED} To stop on one error "
-                "throughout, log it in validation_step and pass validate=True.",
+                "changing loss",
+                f"The loss keeps changing, as under a schedule: it did so again after step "
+                f"{earlier.step}. No best step can be chosen on a loss that changes at every "
+                "epoch, so best_step and restore_best count only the steps since its last change, "
+                f"and whatever monitors the estimate is misled. To choose a step, {remedy}; or log "
+                "a fixed error in validation_step, pass validate=True, and have ModelCheckpoint "
+                "or EarlyStopping monitor its estimate.",
             )
+        self._notices.warn(
+            "other loss",
+            f"The loss has changed, so errors up to step {earlier.step} cannot be compared "
+            f"with later ones, which are {profile.meaning}. {_MISLED} To stop on one error "
+            "throughout, log it in validation_step and pass validate=True.",
+        )
 
     def check_same_rows(self, dropped: int, step: int) -> None:
         """Choose the best step anew if training has stopped using further rows."""

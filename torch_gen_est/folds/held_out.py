@@ -81,10 +81,14 @@ class HeldOut:
         )
 
     def step_losses(self, model: ModelCopy, context: StepContext, by_group: bool) -> StepLosses:
-        """What a black box returns on held-out batches, and for ``model`` on the training rows."""
+        """What a black box returns on held-out batches, and for ``model`` on the training rows.
+
+        If the loss grows with the batch, ``model`` is scored on the held-out batches themselves.
+        The gap would otherwise measure the difference between two batch sizes.
+        """
         rows, ranks, batches = self._data.rows, self._ranks, self.batches(by_group)
         test_batches = train_batches = [ids for own in batches for ids in own]
-        if not by_group:
+        if not (by_group or self._profile.grows):
             every_row = torch.arange(len(rows)).repeat_interleave(self._data.counts.weights())
             train_batches = _cut(every_row, rows.largest_batch)
         held_out = {fold: list(map(self.filled, batches[fold])) for fold in self._copies.members}

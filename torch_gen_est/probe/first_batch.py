@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_gen_est.base import limits
 from torch_gen_est.base.blame import is_out_of_memory, is_user_error
 from torch_gen_est.probe.experiment import Experiment, close
+from torch_gen_est.probe.setbacks import Setbacks, Task
 from torch_gen_est.replica.evaluation import Evaluation
 from torch_gen_est.rows.batches import MisfitError
 from torch_gen_est.rows.protocol import Rows
@@ -13,9 +14,22 @@ from torch_gen_est.tape import StepContext
 from torch_gen_est.watch.live import Mirror
 from torch_gen_est.watch.weights import fingerprint
 
+_WRITES = Task("Finding the weights that the step changes", "all are put back after scoring")
+_SIZES = Task("Trying other batch sizes", "the step is taken to work for any")
+_PLACES = Task(
+    "Checking that rows can be taken out of a batch",
+    "the estimate is wrong if a tensor refers to rows by their place, as a graph's edges do",
+    risky=True,
+)
+
 
 def first_experiment(
-    model: Mirror, rows: Rows, context: StepContext, ids: Tensor, can_reread: bool
+    model: Mirror,
+    rows: Rows,
+    context: StepContext,
+    ids: Tensor,
+    can_reread: bool,
+    setbacks: Setbacks,
 ) -> Experiment | None:
     """An experiment that the step can bear, or None if it returns no loss.
 
@@ -28,20 +42,13 @@ def first_experiment(
         real = Experiment(model, rows, context, ids, evaluation=Evaluation())
         if real.training_loss() is None:
             return None
-    evaluation = Evaluation(written=_written_parameters(real))
-    required_batch_size, trial_rows = 0, limits.TRIAL_ROWS
-    try:
-        other = Experiment(model, rows, context, evaluation=evaluation)
-        if other.size == len(ids) > 2:
-            other = other.on(other.ids[:-1])
-        other.training_loss()
-    except Exception as error:
-        if is_out_of_memory(error):
-            trial_rows = limits.FEWEST_TRIAL_ROWS
-        elif is_user_error(error):
-            required_batch_size = len(ids)
-        else:
-            raise
+    every = tuple(range(len(model.parameters)))
+    written = setbacks.attempt(_WRITES, lambda: _written_parameters(real), every)
+    evaluation = Evaluation(written=written)
+    model.load_weights()
+    required_batch_size, trial_rows = setbacks.attempt(
+        _SIZES, lambda: _bearable_sizes(real), (0, limits.TRIAL_ROWS)
+    )
     model.load_weights()
     experiment = Experiment(
         model,
@@ -51,7 +58,9 @@ def first_experiment(
         required_batch_size=required_batch_size,
         trial_rows=trial_rows,
     )
-    if rows.stored and _refers_to_places(experiment.on(ids), can_reread):
+    if rows.stored and setbacks.attempt(
+        _PLACES, lambda: _refers_to_places(experiment.on(ids), can_reread), False
+    ):
         raise MisfitError.of(
             "the batch has a tensor that refers to its rows by their place, as a graph's edges do, "
             "so no row can be taken out of it"
@@ -69,8 +78,41 @@ def _written_parameters(real: Experiment) -> tuple[int, ...]:
             before[index] = fingerprint([parameter])
     model.loss(batch, real.context)
     written = [i for i, old in before.items() if not fingerprint([model.parameters[i]]).equal(old)]
-    model.load_weights()
     return tuple(written)
+
+
+def _bearable_sizes(real: Experiment) -> tuple[int, int]:
+    """The only batch size that the step takes, or 0; and the fewest rows for an experiment."""
+    try:
+        other = Experiment(real.model, real.rows, real.context, evaluation=real.evaluation)
+        if other.size == real.size > 2:
+            other = other.on(other.ids[:-1])
+        other.training_loss()
+    except Exception as error:
+        if is_out_of_memory(error):
+            return 0, limits.FEWEST_TRIAL_ROWS
+        if is_user_error(error):
+            return real.size, limits.TRIAL_ROWS
+        raise
+    return real.size if _needs_flushing(real) else 0, limits.TRIAL_ROWS
+
+
+def _needs_flushing(real: Experiment) -> bool:
+    """Whether the step keeps rows of earlier batches, which only a full batch pushes out."""
+    if real.size < 4:
+        return False
+    half = real.on(real.ids[: real.size // 2])
+
+    def loss(of: Experiment, after: Experiment) -> Tensor:
+        for experiment in (after, of):
+            real.model.load_weights()
+            value = experiment.training_loss()
+        return torch.tensor(torch.nan) if value is None else value.detach()
+
+    def remembers(experiment: Experiment) -> bool:
+        return not close(loss(experiment, after=real), loss(experiment, after=half))
+
+    return remembers(half) and not remembers(real)
 
 
 def _refers_to_places(real: Experiment, can_reread: bool) -> bool:

@@ -3,24 +3,33 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.replica.model_copy import STEP
+from torch_gen_est.probe.setbacks import Setbacks, Task
+from torch_gen_est.replica.backward import Backward
 from torch_gen_est.rows.batches import clone, not_finite
 from torch_gen_est.tape import StepContext
 from torch_gen_est.watch.live import Mirror
 
+_SCREENING = Task("Checking where NaN in the data goes", "it is left to the step")
+
 
 def screen(
-    batch: Any, indices: Sequence[Any] | None, model: Mirror, context: StepContext, ranks: Ranks
+    batch: Any,
+    indices: Sequence[Any] | None,
+    model: Mirror,
+    context: StepContext,
+    ranks: Ranks,
+    setbacks: Setbacks,
 ) -> None:
     """Refuse a batch that would spoil the weights. Call it before the user's step runs on it."""
     problem = None
     suspects = not_finite(batch)
-    if suspects and _spoils_gradients(batch, model, context):
+    if suspects and setbacks.attempt(
+        _SCREENING, lambda: _spoils_gradients(batch, model, context), False
+    ):
         problem = f"{_describe(*suspects[0], indices)}, and the loss or its gradient is not finite"
     for problem_on_a_rank in filter(None, ranks.gather(problem)):
         raise refusal(
@@ -47,6 +56,9 @@ def _spoils_gradients(batch: Any, model: Mirror, context: StepContext) -> bool:
     if loss is None or not loss.requires_grad:
         return False
     trainable = [parameter for parameter in model.parameters if parameter.requires_grad]
-    with STEP:
-        gradients = torch.autograd.grad(loss.sum(), trainable, allow_unused=True)
+    try:
+        Backward()(loss.sum(), trainable)
+        gradients = [parameter.grad for parameter in trainable]
+    finally:
+        model.module.zero_grad()
     return not all(part.sum().isfinite() for part in (loss, *gradients) if part is not None)

@@ -1,6 +1,5 @@
 """Probing a step: how it must be evaluated, and whether its loss has a name."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -15,9 +14,25 @@ from torch_gen_est.probe.detect.given_loss import WITHOUT_LOSS, is_masked
 from torch_gen_est.probe.detect.match import BROADCAST, recognise
 from torch_gen_est.probe.experiment import Experiment, close
 from torch_gen_est.probe.modes import converting_modules, without_mixup
+from torch_gen_est.probe.setbacks import Setbacks, Task, quietly
 from torch_gen_est.scoring.losses import LossFunction
 from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.scoring.profile import StepProfile
+
+RECOGNITION = Task("Recognising the step's loss", "the step is followed as a black box")
+MODES = Task(
+    "Comparing the step in training and in evaluation mode",
+    "a module that converts its output only in evaluation mode may put the estimate on a wrong "
+    "scale",
+    risky=True,
+)
+NOISE = Task("Looking for noise and mixup", "held-out rows are scored with any that stays on")
+_MASKS = Task("Looking for a mask", "loss= counts every target")
+_REDUCTION = Task(
+    "Telling a mean over rows from a sum", "the step's loss is taken for a mean", risky=True
+)
+_SHORTCUTS = Task("Looking for ways to score faster", "held-out rows are scored the slow way")
+_CUTS = 5  # A masked or a random loss exceeds its parts by chance, but seldom this often.
 
 
 @dataclass(frozen=True)
@@ -32,55 +47,63 @@ class Probe:
     target: int | str | None
     ranks: Ranks
     notices: Notices
+    setbacks: Setbacks
 
     def profile(self, experiment: Experiment, as_black_box: bool = False) -> StepProfile:
         """Probe the step. Its loss is looked for, unless ``as_black_box``."""
         as_black_box = as_black_box or not experiment.takes_any_size
-        deferred = Notices(deferred=True)
-        with checked_on_cpu(experiment.model.device), warnings.catch_warnings():
-            warnings.filterwarnings("ignore")  # Torch warns of the wrong guesses that we try.
-            experiment, objective = self._find_objective(experiment, deferred, as_black_box)
-            masked = bool(objective and not objective.exact and is_masked(experiment, objective))
-        deferred.hand_to(self.notices)
+        attempt = self.setbacks.attempt
+        with checked_on_cpu(experiment.model.device):
+            experiment, objective = self._find_objective(experiment, as_black_box)
         found = objective and (objective.loss.name, objective.exact, objective.averaged)
+        for failure in filter(None, self.ranks.gather(self.setbacks.failed.get(RECOGNITION))):
+            self.setbacks.failed[RECOGNITION] = failure
         if not self.ranks.agree(found) and not as_black_box:
             return self.profile(experiment, as_black_box=True)
         evaluation = self.ranks.gather(experiment.evaluation)[0]
         experiment = experiment.evaluated(evaluation.training, evaluation.order)
-        averaged, grows = (objective.averaged, False) if objective else _reduction(experiment)
+        if objective:
+            reduction = objective.averaged, False
+        else:
+            reduction = attempt(_REDUCTION, lambda: _reduction(experiment), (True, False))
+        averaged, grows = self.ranks.gather(reduction)[0]
+        stored = experiment.rows.stored
         profile = StepProfile(
             objective=objective,
             evaluation=experiment.evaluation,
-            averaged=self.ranks.gather(averaged)[0],
+            averaged=averaged,
             grows=grows,
             differentiates=False,
-            keeps_batch=experiment.rows.stored and experiment.keeps_batch(),
+            keeps_batch=stored and attempt(_SHORTCUTS, experiment.keeps_batch, False),
             required_batch_size=experiment.required_batch_size,
             trial_rows=experiment.trial_rows,
         )
-        if _fails_without_gradients(experiment, profile):
+        if attempt(_SHORTCUTS, lambda: _fails_without_gradients(experiment, profile), True):
             profile = replace(profile, differentiates=True)
         if objective and not objective.exact:
+            with checked_on_cpu(experiment.model.device):
+                masked = attempt(_MASKS, lambda: is_masked(experiment, objective), False)
             self._warn_of_other_loss(experiment, objective, masked)
-        warn_if_random(experiment, profile, self.notices)
+        attempt(NOISE, lambda: warn_if_random(experiment, profile, self.notices), None)
         return profile
 
     def _find_objective(
-        self, experiment: Experiment, notices: Notices, as_black_box: bool
+        self, experiment: Experiment, as_black_box: bool
     ) -> tuple[Experiment, Objective | None]:
         """The experiment under the evaluation mode that suits the step, and the step's loss."""
-        converting = converting_modules(experiment, notices)
+        attempt, known = self.setbacks.attempt, experiment.evaluation.training
+        converting = attempt(MODES, lambda: converting_modules(experiment, self.notices), known)
         cautious = experiment.evaluated(training=converting)
         if converting:
             # Whatever else differs, a prediction that is the same in both modes was not converted.
             plain = experiment.evaluated()
-            with suppress(Exception):
+            with suppress(Exception), quietly():
                 objective = self._recognise(plain, as_black_box)
                 if objective and _same_prediction(objective, plain, cautious):
                     return plain, objective
-        experiment = without_mixup(cautious)
+        clean = attempt(NOISE, lambda: without_mixup(cautious), cautious)
         with torch.enable_grad():
-            return experiment, self._recognise(experiment, as_black_box)
+            return clean, attempt(RECOGNITION, lambda: self._recognise(clean, as_black_box), None)
 
     def _recognise(self, experiment: Experiment, as_black_box: bool) -> Objective | None:
         survey = experiment.survey()
@@ -146,7 +169,8 @@ def _reduction(experiment: Experiment) -> tuple[bool, bool]:
     """Whether a black box averages over its rows, and whether it grows with them all the same.
 
     The step is run on some rows once, twice and three times over. A mean stays as it is, a sum
-    rises in equal steps, and anything else depends on the batch size.
+    rises in equal steps, and anything else depends on the batch size. Noise and the mining of hard
+    pairs hide that from repeated rows, so a batch is also compared with its parts.
     """
     if not experiment.takes_any_size:
         return True, False
@@ -159,8 +183,33 @@ def _reduction(experiment: Experiment) -> tuple[bool, bool]:
 
     once, twice, thrice = map(value, (1, 2, 3))
     if not close(once, value(seed=1), again=value):  # Noise allows only a rough comparison.
-        return not bool(thrice / once > 2), False
-    if close(once, twice, again=value) or not (once + twice + thrice).isfinite():
+        summed = bool(thrice / once > 2)
+        return not summed, not summed and _exceeds_its_parts(experiment)
+    if not (once + twice + thrice).isfinite():
         return True, False
+    if close(once, twice, again=value):
+        return True, _exceeds_its_parts(experiment)
     summed = bool((thrice - 2 * twice + once).abs() < 0.1 * (twice - once).abs())
     return not summed, not summed
+
+
+def _exceeds_its_parts(experiment: Experiment) -> bool:
+    """Whether a batch's loss is above the mean of its thirds' losses, however it is cut.
+
+    It must exceed even their root mean square, since an RMSE is still a mean over rows.
+    """
+    ids = experiment.ids[: experiment.size // 3 * 3]
+    if len(ids) < 6:
+        return False
+
+    def exceeds(seed: int) -> bool:
+        order = torch.randperm(len(ids), generator=torch.Generator().manual_seed(seed))
+        losses = [experiment.on(part).loss(seed) for part in (ids, *ids[order].chunk(3))]
+        values = [loss.detach().float().mean() for loss in losses if loss is not None]
+        if len(values) < len(losses):
+            return False
+        whole, parts = values[0], torch.stack(values[1:])
+        bound = parts.mean() + parts.square().mean().sqrt() - parts.mean().abs()
+        return bool(whole > bound) and not close(whole, bound)
+
+    return all(map(exceeds, range(_CUTS)))

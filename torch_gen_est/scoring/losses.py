@@ -244,8 +244,9 @@ def _multiclass_guesses(
     plain = gradient(cross_entropy(), prediction, target)
     uniform = gradient(cross_entropy(smoothing=1.0), prediction, target)
     basis = torch.stack([plain.flatten(), uniform.flatten()], dim=1).cpu().double()
-    mix = torch.linalg.lstsq(basis, slope.flatten().cpu().double()).solution
-    yield cross_entropy(smoothing=_rounded(mix[1] / mix.sum()))
+    if basis.isfinite().all() and slope.isfinite().all():  # LAPACK prints an error for NaN.
+        mix = torch.linalg.lstsq(basis, slope.flatten().cpu().double()).solution
+        yield cross_entropy(smoothing=_rounded(mix[1] / mix.sum()))
 
     # Each row's slope is that of the plain loss, times its class's weight and a common factor. So
     # the weights can be found if each row has one label and every class occurs.

@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.blame import is_out_of_memory
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.probe.detect.verify import (
     MISFITS,
@@ -18,14 +19,17 @@ from torch_gen_est.probe.detect.verify import (
     common_factor,
     comparisons,
     has_other_terms,
+    have_same_operands,
     is_averaged,
     side_fields,
+    slope_factor,
     trials,
 )
-from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.probe.experiment import Experiment, Trial, close
 from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_scales
-from torch_gen_est.scoring.objective import Objective
+from torch_gen_est.scoring.objective import LossLostError, Objective
 from torch_gen_est.scoring.taps import LayerOutput, LayerTap, Survey, Tap
+from torch_gen_est.scoring.value_taps import Origin, RowResults, ValueTap
 
 WITHOUT_LOSS = (
     "leave out loss= and metrics=, to estimate what the step returns; for any other error or "
@@ -38,6 +42,8 @@ _MASK_SHIFTS = (-30.0, -1.0, 1.0, 30.0)
 # Two logits for a positive label. Read as values, both overshoot it, and the larger is the worse.
 _CERTAIN_LOGIT = 9.0
 _UNSURE_LOGIT = 2.0
+# The arguments of the step's loss are looked for among this many of its last results of each kind.
+_LAST_RESULTS_TRIED = 32
 
 
 def objective_for(
@@ -49,8 +55,9 @@ def objective_for(
 ) -> Objective:
     """Make an objective of the user's ``function``, by finding the tap that it is meant for.
 
-    That is a tap at which the function explains the step. Failing that, it is the one tap at which
-    the step compares a prediction with a target, and the objective is not exact.
+    That is a tap at which the function explains the step. Failing that, the objective is not
+    exact. Its tap is the one pair of tensors that the step gives to this very function, or else the
+    one place where it compares a prediction with a target.
 
     Args:
         layers: The candidate taps on layer outputs.
@@ -59,11 +66,20 @@ def objective_for(
     Raises:
         UnsupportedSetupError: If no single tap stands out, or the function fails on its operands.
     """
-    objective = _where_it_explains(experiment, survey, layers, function, target_field)
+    taps: list[Tap] = [*layers, *survey.loss_taps(), *survey.differences]
+    objective = _where_it_explains(experiment, taps, function, target_field)
+    if objective is not None:
+        return objective
+    arguments = _where_step_applies(experiment, function, target_field)
+    objective = _where_it_explains(experiment, arguments, function, target_field)
     if objective is not None:
         return objective
 
     choices = _where_step_compares(experiment, survey, layers, target_field)
+    has_several_errors = len(choices) > 1 and target_field is None
+    if len(arguments) == 1 and not has_several_errors:
+        # A call that has the same operands is the better tap, as it is found on other branches too.
+        choices = comparisons(experiment, [*choices, *arguments])[-1:]
     if len(choices) != 1:
         layout = experiment.layout
         keys = ", ".join(repr(layout.key(index)) for index in layout.tensor_fields())
@@ -75,7 +91,9 @@ def objective_for(
     tap = choices[0]
     try:
         loss = _as_row_loss(function, *experiment.read(tap))
-    except MISFITS as error:
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
         where = tap.describe(experiment.model)
         remedy = f"make it return one value for each row of those, or {WITHOUT_LOSS}"
         raise refusal(f"loss= fails on {where} ({error})", remedy) from error
@@ -100,20 +118,17 @@ def is_masked(experiment: Experiment, objective: Objective) -> bool:
 
 
 def _where_it_explains(
-    experiment: Experiment,
-    survey: Survey,
-    layers: list[LayerTap],
-    function: LossFunction,
-    target_field: int | None,
+    experiment: Experiment, taps: Sequence[Tap], function: LossFunction, target_field: int | None
 ) -> Objective | None:
     """The objective at the first tap where ``function`` explains the step, if there is one.
 
     If the step has other error terms too, as with two heads, ``target=`` must say which is meant.
     """
-    taps: list[Tap] = [*layers, *survey.loss_taps(), *survey.differences]
     for tap in taps:
         with suppress(*MISFITS):
-            loss = _as_row_loss(function, *experiment.read(tap))
+            loss = _fitting_loss(function, *experiment.read(tap))
+            if loss is None:
+                continue
             factor = common_factor(loss, trials(experiment, tap, loss.scale), experiment.tolerance)
             if factor is None or not _has_target_from(experiment, tap, target_field):
                 continue
@@ -121,6 +136,54 @@ def _where_it_explains(
             if exact or target_field is not None:
                 return Objective(tap, loss, is_averaged(experiment, tap, loss.scale), exact)
     return None
+
+
+def _where_step_applies(
+    experiment: Experiment, function: LossFunction, target_field: int | None
+) -> Sequence[Tap]:
+    """The taps on the distinct pairs of tensors that the step seems to give to ``function``.
+
+    The function's values on such a pair are among the step's own results, or its gradient is in
+    proportion to the step's.
+    """
+    batch, layout = experiment.batch(), experiment.layout
+    targets: dict[Origin | int, Tensor] = {
+        index: layout.field(batch, index).clone() for index in reversed(layout.tensor_fields())
+    }
+    with RowResults(experiment.size) as results:
+        total = experiment.model.loss(batch, experiment.context, experiment.evaluation)
+    last_first = list(results.found.items())[::-1]
+    trainable = [item for item in last_first if item[1].requires_grad][:_LAST_RESULTS_TRIED]
+    targets.update([item for item in last_first if not item[1].requires_grad][:_LAST_RESULTS_TRIED])
+    if total is None or not total.requires_grad:
+        return []
+
+    def is_applied(run: Trial) -> bool:
+        loss = _fitting_loss(function, run.prediction, run.target)
+        if loss is None:
+            return False
+        values = loss.function(run.prediction, run.target)
+        if any(close(values, result) for _, result in trainable):
+            return True
+        return slope_factor(loss, [run], experiment.tolerance) is not None
+
+    found: dict[Tap, Trial] = {}
+
+    def consider(tap: Tap, run: Trial) -> None:
+        is_new = not any(have_same_operands(run, earlier) for earlier in found.values())
+        if is_new and run.target.any() and is_applied(run):
+            experiment.read(tap)  # This raises if the target comes too late for the prediction.
+            if _has_target_from(experiment, tap, target_field):
+                found[tap] = run
+
+    for origin, prediction in trainable:
+        with suppress(*MISFITS):
+            (slope,) = torch.autograd.grad(total.sum(), prediction, retain_graph=True)
+            for source, target in targets.items():
+                run = Trial(prediction.detach(), target, 0.0, slope)
+                with suppress(*MISFITS, LossLostError):
+                    consider(ValueTap(origin, source, layout), run)
+    return list(found)
 
 
 def _where_step_compares(
@@ -149,6 +212,13 @@ def _has_target_from(experiment: Experiment, tap: Tap, field: int | None) -> boo
         return True
     first, second = (experiment.read(tap, {field: overwrite})[1] for overwrite in OVERWRITES)
     return not torch.equal(first, second)
+
+
+def _fitting_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> RowLoss | None:
+    """The user's function as a per-row loss, or None if it raises anything on these operands."""
+    with suppress(Exception):
+        return _as_row_loss(function, prediction, target)
+    return None
 
 
 def _as_row_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> RowLoss:

@@ -110,19 +110,17 @@ def _recognise_own_loss(
     experiment: Experiment, survey: Survey, layers: list[LayerTap]
 ) -> Objective | None:
     """Take the first loss that explains the step, provided that it passes every further check."""
-    with suppress(*MISFITS):
-        match = _first_match(experiment, survey, layers)
-        if match is None:
-            return None
-        averaged = is_averaged(experiment, match.tap, match.loss.scale)
-        objective = Objective(match.tap, match.loss, averaged, exact=True)
-        if (
-            _is_only_error_term(experiment, survey, match)
-            and keeps_order(experiment, match.tap)
-            and holds_on_all_rows(experiment, objective)
-        ):
-            return objective
-    return None
+    match = _first_match(experiment, survey, layers)
+    if match is None:
+        return None
+    averaged = is_averaged(experiment, match.tap, match.loss.scale)
+    objective = Objective(match.tap, match.loss, averaged, exact=True)
+    holds = (
+        _is_only_error_term(experiment, survey, match)
+        and keeps_order(experiment, match.tap)
+        and holds_on_all_rows(experiment, objective)
+    )
+    return objective if holds else None
 
 
 def _is_only_error_term(experiment: Experiment, survey: Survey, match: _Match) -> bool:

@@ -22,6 +22,7 @@ from torch_gen_est.scoring.call_sites import Visitor
 from torch_gen_est.scoring.losses import RowLoss, Scale, from_natural, gradient
 from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.scoring.taps import Tap
+from torch_gen_est.scoring.value_taps import ValueTap
 
 # A wrong guess at shapes or types raises one of these, in torch or in the user's code.
 MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
@@ -37,8 +38,10 @@ def trials(
     experiment: Experiment, tap: Tap, scale: Scale, edits: Edits | None = None
 ) -> list[Trial]:
     """Two trials at different made-up predictions, or none if the tap does not feed the loss."""
-    first = experiment.trial(tap, _made_up(scale, gentle=experiment.gentle), edits)
-    second = experiment.trial(tap, _made_up(scale, gentle=experiment.gentle, amplitude=0.5), edits)
+    first = experiment.trial(tap, _made_up(tap, scale, gentle=experiment.gentle), edits)
+    second = experiment.trial(
+        tap, _made_up(tap, scale, gentle=experiment.gentle, amplitude=0.5), edits
+    )
     if first is None or second is None:
         return []
     return [first, second]
@@ -51,7 +54,7 @@ def common_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float |
     """
     if not runs:
         return None
-    factor = _slope_factor(loss, runs, tolerance)
+    factor = slope_factor(loss, runs, tolerance)
     if factor is None:
         return None
     first, second = runs
@@ -66,7 +69,7 @@ def is_averaged(experiment: Experiment, tap: Tap, scale: Scale) -> bool:
     the answer is the mean, which is the more common.
     """
     half = experiment.ids[: experiment.size // 2]
-    single = experiment.on(half).trial(tap, _made_up(scale, gentle=True))
+    single = experiment.on(half).trial(tap, _made_up(tap, scale, gentle=True))
     if single is None:
         return True
     repeated = torch.cat([single.prediction] * 2)
@@ -84,7 +87,7 @@ def holds_on_all_rows(experiment: Experiment, objective: Objective) -> bool:
     batch. A batch whose slope is zero throughout shows nothing, and passes.
     """
     tap, loss = objective.tap, objective.loss
-    made_up = _made_up(loss.scale, gentle=True)
+    made_up = _made_up(tap, loss.scale, gentle=True)
     tolerance = _ALL_ROWS_TOLERANCE_FACTOR * experiment.tolerance
     batches = _other_batches(experiment)
     # A row's shape must be the same in all batches, which it may not be under padding.
@@ -95,7 +98,7 @@ def holds_on_all_rows(experiment: Experiment, objective: Objective) -> bool:
         run = experiment.on(ids if len(ids) > 1 else ids.repeat(2)).trial(tap, made_up)
         if run is None or run.prediction.shape != (max(len(ids), 2), *row_shape):
             return False
-        if run.slope.any() and _slope_factor(loss, [run], tolerance) is None:
+        if run.slope.any() and slope_factor(loss, [run], tolerance) is None:
             return False
     return True
 
@@ -150,7 +153,7 @@ def comparisons(experiment: Experiment, taps: Sequence[Tap]) -> list[Tap]:
         run = experiment.trial(tap, _unchanged)
         if run is None or not run.target.any():
             continue
-        if not any(_have_same_operands(run, earlier) for earlier in their_runs):
+        if not any(have_same_operands(run, earlier) for earlier in their_runs):
             distinct.append(tap)
             their_runs.append(run)
     return distinct
@@ -176,7 +179,7 @@ def side_fields(experiment: Experiment, tap: Tap) -> list[int]:
     return [index for index in experiment.layout.tensor_fields() if is_side_field(index)]
 
 
-def _slope_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float | None:
+def slope_factor(loss: RowLoss, runs: list[Trial], tolerance: float) -> float | None:
     """The positive factor that turns the gradient of ``loss`` into the runs' slopes, if any."""
     real = torch.cat([run.slope.flatten() for run in runs]).cpu().double()
     gradients = [gradient(loss, run.prediction, run.target).flatten() for run in runs]
@@ -208,7 +211,8 @@ def _other_batches(experiment: Experiment) -> list[Tensor]:
     return batches
 
 
-def _have_same_operands(first: Trial, second: Trial) -> bool:
+def have_same_operands(first: Trial, second: Trial) -> bool:
+    """Whether two trials have equal predictions and equal targets, whatever their shapes."""
     same_prediction = torch.equal(first.prediction.flatten(), second.prediction.flatten())
     return same_prediction and torch.equal(first.target.flatten(), second.target.flatten())
 
@@ -218,7 +222,7 @@ def _unchanged(prediction: Tensor, target: Tensor) -> Tensor:
     return prediction.clone()
 
 
-def _made_up(scale: Scale, *, gentle: bool, amplitude: float = 1.0) -> Visitor:
+def _made_up(tap: Tap, scale: Scale, *, gentle: bool, amplitude: float = 1.0) -> Visitor:
     """The visitor for a trial at a random prediction on ``scale``, the same at each call.
 
     Args:
@@ -228,6 +232,10 @@ def _made_up(scale: Scale, *, gentle: bool, amplitude: float = 1.0) -> Visitor:
     """
 
     def draw(prediction: Tensor, target: Tensor) -> Tensor:
+        if isinstance(tap, ValueTap):
+            # The user's own loss may be undefined for most numbers, as a logarithm is. It is
+            # defined between the model's own predictions.
+            return prediction.lerp(prediction.roll(1, 0), amplitude / 2)
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(prediction.shape, generator=generator, device="cpu").to(prediction)
         if scale != "value" or prediction.numel() != target.numel():
