@@ -100,7 +100,10 @@ def test_losses_of_a_whole_batch(step, said):
 
 @pytest.mark.sees_leak
 def test_a_loss_that_grows_with_the_batch_is_said_to(said):
-    holds(survival, mlp(WIDTH, 64, 1), train=0.05, rate=0.03)
+    def on_as_many_rows_as_a_fold(model, batch):
+        return survival(model, [part[: ROWS // 5] for part in batch])
+
+    holds(survival, mlp(WIDTH, 64, 1), truth=on_as_many_rows_as_a_fold, train=0.05, rate=0.03)
     assert "depends on the batch size" in said[-1]
 
 

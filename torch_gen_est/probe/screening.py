@@ -1,6 +1,7 @@
 """Refusing NaN in the data, but only if it reaches the loss or its gradient."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -27,9 +28,8 @@ def screen(
     """Refuse a batch that would spoil the weights. Call it before the user's step runs on it."""
     problem = None
     suspects = not_finite(batch)
-    if suspects and setbacks.attempt(
-        _SCREENING, lambda: _spoils_gradients(batch, model, context), False
-    ):
+    spoils = partial(_spoils_gradients, batch, model, context)
+    if len(suspects) > 0 and setbacks.attempt(_SCREENING, spoils, False):
         problem = f"{_describe(*suspects[0], indices)}, and the loss or its gradient is not finite"
     for problem_on_a_rank in filter(None, ranks.gather(problem)):
         raise refusal(
