@@ -125,7 +125,7 @@ class LightningStep(StepRunner):
         if overrides(copy, "backward"):
             copy.backward(loss)
         else:
-            loss.backward(inputs=parameters)
+            self._backward(loss, parameters)
         copy.on_after_backward()
 
     def show_counters(self, context: StepContext) -> None:

@@ -20,6 +20,7 @@ from torch_gen_est.onsager.method import MEMORY as ONSAGER_MEMORY
 from torch_gen_est.onsager.method import Onsager
 from torch_gen_est.probe.detect.given_loss import WITHOUT_LOSS
 from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.probe.study import RECOGNITION, Probe
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.tape import Event, StepContext
@@ -176,12 +177,21 @@ def reason_for_folds(
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def check_black_box(experiment: Experiment, options: Options, live: LiveRun) -> None:
+def check_black_box(experiment: Experiment, options: Options, live: LiveRun, probe: Probe) -> None:
     """Refuse the arguments that need each row's prediction, which a black box does not give."""
     way, causes = GIVE_LOSS, []
     if not experiment.takes_any_size:
         way = "make the step work for a batch of any number of rows"
-    if options.loss is not None:
+    failure = probe.setbacks.failed.get(RECOGNITION)
+    if failure and options.method in ("onsager", "paper"):
+        raise UnsupportedSetupError([Cause(failure.rstrip("."), 'use method="folds"')])
+    if failure and (options.loss is not None or options.metrics):
+        probe.notices.warn(
+            "unrecognised",
+            f"{failure} The estimate is what the step returns: loss= is not used, and metrics= "
+            "are NaN. For another error, log it in validation_step and pass validate=True.",
+        )
+    elif options.loss is not None:
         problem = "loss= needs the step's prediction, which could not be read"
         causes.append(Cause(problem, WITHOUT_LOSS))
     elif options.metrics:

@@ -32,6 +32,7 @@ from torch_gen_est.engine.start import EarlierRun, Start
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.probe.first_batch import first_experiment
 from torch_gen_est.probe.screening import screen
+from torch_gen_est.probe.setbacks import Setbacks
 from torch_gen_est.probe.study import Probe
 from torch_gen_est.replica.optimizers import averages
 from torch_gen_est.rows.intake import Intake
@@ -72,6 +73,7 @@ class Engine:
         self._recorder = Recorder(describe, self._clock)
         budget = MemoryBudget(options.max_memory)
         self._start = Start(options, self._clock, ranks, budget, self.notices)
+        self._setbacks = Setbacks(self.notices)
         self._data: Intake | None = None
         self._estimation: Estimation | None = None
         self._hooks = ExitStack()
@@ -357,7 +359,7 @@ class Engine:
         if len(data.rows.keys) > known or not (self._estimation and self._clock.epochs):
             own = ids_by_rank[self._ranks.rank]
             with live.runner.isolated():
-                screen(batch, indices, self._model, context, self._ranks)
+                screen(batch, indices, self._model, context, self._ranks, self._setbacks)
                 data.label(batch, own)
                 if self._estimation is None:
                     self._estimation = self._set_up(data, own, context, lazy_init)
@@ -374,14 +376,14 @@ class Engine:
         options, ranks, model = self.options, self._ranks, self._model
         live, optimizer = self._recorder.live, self._recorder.optimizer
         can_reread = data.source.reader is not None
-        experiment = first_experiment(model, data.rows, context, ids, can_reread)
+        experiment = first_experiment(model, data.rows, context, ids, can_reread, self._setbacks)
         if not all(ranks.gather(experiment is not None)) or experiment is None:
             return None
-        probe = Probe(options.loss, options.target, ranks, self.notices)
+        probe = Probe(options.loss, options.target, ranks, self.notices, self._setbacks)
         profile = probe.profile(experiment)
         experiment = experiment.evaluated(profile.evaluation.training, profile.evaluation.order)
         if profile.objective is None:
-            check_black_box(experiment, options, live)
+            check_black_box(experiment, options, live, probe)
         return Estimation(
             live=live,
             model=model,

@@ -61,7 +61,7 @@ class Estimation:
         self.is_current = False
         self._live, self._model, self._data, self._auditor = live, model, data, auditor
         self._options, self._clock, self._history = options, clock, history
-        self._notices = probe.notices
+        self._probe, self._notices = probe, probe.notices
         self._review = Review(probe, model, data)
         self._summary = Summary(metric, options.metrics, probe.notices)
         loss_given = options.loss is not None
@@ -94,7 +94,11 @@ class Estimation:
             f"The estimate is {profile.meaning}.",
         ]
         if profile.grows:
-            parts.append("That depends on the batch size, which a small fold may not reach.")
+            parts.append(
+                "That depends on the batch size, which a small fold may not reach, so both errors "
+                "are scored on the folds' batches."
+            )
+        parts += self._probe.setbacks.failed.values()
         if size := profile.required_batch_size:
             parts.append(f"The step takes {size} rows only, so smaller batches repeat some.")
         if not self._data.rows.stored:
@@ -154,7 +158,8 @@ class Estimation:
             if revision := self._review.after_epoch(self.profile, epoch.context, epoch.number):
                 self._adopt(revision)
             if epoch.number > 1:
-                self.methods.review(partial(self._review.experiment, self.profile, epoch.context))
+                experiment = partial(self._review.experiment, self.profile, epoch.context)
+                self._review.of_method(partial(self.methods.review, experiment))
         self.replay([epoch])
         self.methods.prefer_onsager()
         if epoch.number == 1:  # An estimate from before is marked as of part of the rows.
@@ -169,7 +174,7 @@ class Estimation:
         """Add an estimate of the weights as they stand to the history."""
         estimate = self._estimate_or_revise(context)
         profile, safeguards, history = self.profile, self._safeguards, self._history
-        changed = profile.objective is None and self._review.black_box_changed(profile, context)
+        changed = self._review.loss_changed(profile, context, self._target)
         safeguards.check_same_loss(profile, self._target, self._model.device, changed)
         safeguards.check_same_rows(self._data.counts.dropped(), estimate.step)
         safeguards.check_finite(estimate, self._live.parameters)
@@ -251,7 +256,7 @@ class Estimation:
         before, after = self.profile.objective, revision.profile.objective
         in_first_epoch = not self._clock.epochs
         if after is None and (self._options.loss or in_first_epoch):
-            check_black_box(revision.experiment, self._options, self._live)
+            check_black_box(revision.experiment, self._options, self._live, self._probe)
         same = before and after and (before.tap, before.loss.name) == (after.tap, after.loss.name)
         if (in_first_epoch or not same) and not self.methods.prefer_folds(revision.problem):
             raise refusal(revision.problem, 'use method="folds"')

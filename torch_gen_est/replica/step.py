@@ -15,6 +15,7 @@ from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.private import is_compiled
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near, reachable
+from torch_gen_est.replica.backward import Backward
 from torch_gen_est.replica.inert import idle
 from torch_gen_est.tape import StepContext
 
@@ -58,6 +59,7 @@ class StepRunner:
         self.compiled = any(map(is_compiled, near))
         self._users_default_device = torch.get_default_device()
         self._isolated = False
+        self._backward = Backward()
 
     def add_generators(self, generators: Iterable[Any]) -> None:
         """Have :meth:`isolated` put these back too."""
@@ -124,7 +126,7 @@ class StepRunner:
 
     def backward(self, copy: nn.Module, loss: Tensor, parameters: list[nn.Parameter]) -> None:
         """Add the gradients of ``loss`` to ``parameters``, with the hooks around that."""
-        loss.backward(inputs=parameters)
+        self._backward(loss, parameters)
 
     def show_counters(self, context: StepContext) -> None:
         """Let the copies' hooks see the counters of ``context``, as :meth:`loss` does."""
