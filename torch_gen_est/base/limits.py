@@ -214,6 +214,9 @@ DORMANT_PARAMETER_SIZE = 1e-3
 MOST_FEATURE_DRIFT = 0.05
 # The first layer's update may miss that of SGD by this share of its length.
 SGD_UPDATE_TOLERANCE = 0.02
+# It may also miss by this many times the typical rounding of one product. Both the real gradient
+# and ours are rounded, so that is 3.5 standard deviations of their difference.
+SGD_ROUNDING_MARGIN = 5
 # The step's gradient may miss that of the recognised loss by this share, in fewer batches running
 # than the second number. A kink (ReLU, Huber) or rounding can spoil a single batch.
 LOSS_GRADIENT_TOLERANCE = 0.05

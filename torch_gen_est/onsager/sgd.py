@@ -109,7 +109,8 @@ class UpdateCheck:
         direction, buffer = rule.direction(before, gradient, self.buffer)
         self.noise = rule.momentum * self.noise + noise
         miss = _norm(update.add(direction, alpha=rule.lr))
-        slack = rule.lr * (limits.SGD_UPDATE_TOLERANCE * _norm(direction) + 2 * self.noise)
+        rounding = limits.SGD_ROUNDING_MARGIN * self.noise
+        slack = rule.lr * (limits.SGD_UPDATE_TOLERANCE * _norm(direction) + rounding)
         if miss > slack:  # The weight itself is rounded too, which matters for a tiny update.
             slack += 2 * torch.finfo(before.dtype).eps * _norm(before)
         scale = 1.0
