@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader
 from torchmetrics import MeanAbsoluteError, MetricCollection, R2Score
 from torchmetrics.classification import BinaryAUROC
@@ -48,7 +48,20 @@ class Validating(Stepper):
         self.errors.clear()
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:No (positive|negative) samples")
+def validated_out_of_fold(make, folds):
+    """What ``Trainer.validate`` logs if each fold's batch meets a model retrained without it."""
+    models, batches = zip(*retrained(make, folds), strict=True)
+    return validated_in_turn(make(), [model.net for model in models], batches)
+
+
+def validated_in_turn(module, nets, batches, *callbacks):
+    class Swapping(Callback):
+        def on_validation_batch_start(self, trainer, module, batch, batch_idx):
+            module.net = nets[batch_idx].eval()
+
+    validating = trainer(Swapping(), *callbacks)
+    validating.validate(module, DataLoader(batches, None), verbose=False)
+    return {key: value.item() for key, value in validating.callback_metrics.items()}
 
 
 @pytest.mark.parametrize("step", [log_cosh, squared])
@@ -56,13 +69,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:No (positive|negative) samples")
 def test_against_lightnings_validation_of_retrained_models(step):
     make = partial(Validating, step)
     model, estimator = run(make, whole(), validate=True)
-    found = [
-        trainer().validate(copy, DataLoader([batch], None), verbose=False)[0]
-        for copy, batch in retrained(make, estimator.out_of_sample().fold)
-    ]
+    right = validated_out_of_fold(make, estimator.out_of_sample().fold)
     for key in KEYS:
-        by_hand = sum(values[key] for values in found) / 5
-        assert last(estimator, f"est_{key}") == pytest.approx(by_hand, rel=1e-3), key
+        assert last(estimator, f"est_{key}") == pytest.approx(right[key], rel=1e-3), key
     assert estimator.active_method == "folds"
     assert all(key.startswith("est_") for key in model.trainer.callback_metrics)
     assert (model.errors, model.auroc.update_count) == ([], 0)
@@ -70,10 +79,9 @@ def test_against_lightnings_validation_of_retrained_models(step):
 
 def test_batches_of_uneven_size_are_weighted_by_their_rows():
     estimator = run(partial(Validating, squared), DataLoader(PAIRS[:55], 8), 1, validate=True)[1]
-    _, losses, folds = estimator.out_of_sample()
-    by_hand = sum(losses[folds == fold].mean().item() for fold in range(5)) / 5
+    by_hand = estimator.out_of_sample().loss.mean().item()
     assert last(estimator, "est_val_loss") == pytest.approx(by_hand, rel=1e-4)
-    assert last(estimator, "est_val_rows") == pytest.approx(11)
+    assert last(estimator, "est_val_rows") == 55
 
 
 def test_a_real_validation_set_beside_it_is_left_alone():

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from torch.utils.data import DataLoader, default_collate
+from torchmetrics import MaxMetric
 
 from tests.black_box.steps import FEW, Stepper, mean_loss
 from tests.black_box.steps import log_cosh as on_tensors
@@ -20,8 +21,16 @@ CASES = {
 
 
 class Validating(Stepper):
+    def __init__(self, step):
+        super().__init__(step)
+        self.worst = MaxMetric()
+
     def validation_step(self, batch, batch_idx):
-        self.log("val_loss", self.step(self, batch), sync_dist=True)
+        loss = self.step(self, batch)
+        self.worst.update(self.all_gather(loss))
+        self.log("val_loss", loss, sync_dist=True)
+        self.log("val_worst", self.worst)
+        self.log("val_batches", 1.0, reduce_fx="sum")
 
 
 def run(case, ranks):

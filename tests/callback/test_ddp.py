@@ -77,7 +77,7 @@ def test_black_boxes_and_their_validation(ranks):
     for case in ddp_black_box.CASES:
         both, alone = result_of(ranks, case), ddp_black_box.run(case, ranks=1)
         assert both["history"]["est_train_error"][-1] == pytest.approx(both["train_error"], 1e-5)
-        for key in ("est_test_error", "est_val_loss"):
+        for key in ("est_test_error", "est_val_loss", "est_val_worst", "est_val_batches"):
             assert distance(both["history"][key], alone["history"][key]) < 1e-3, (case, key)
         assert both["losses"] == pytest.approx(alone["losses"], abs=1e-3), case
 

@@ -67,7 +67,7 @@ class GeneralizationEstimator(Callback):
         tracked_rows: For the Onsager methods, how many rows' curvature is followed.
         ensemble: Give each copy initial weights of its own, for :meth:`ensemble`. A function in
             place of ``True`` is called with each copy, to set them.
-        validate: Run the module's ``validation_step`` on each copy's held-out rows, and log all
+        validate: Run the module's validation on the out-of-fold predictions, and log all
             that it logs as ``est_<name>``.
     """
 

@@ -1,7 +1,7 @@
 """Running a LightningModule's training step on a copy."""
 
 import copy as copying
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -10,11 +10,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.proxy import Proxy
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 from torch_gen_est.callback.stand_ins import TrainerStandIn, muted, refuse_collective
-from torch_gen_est.callback.validation import validate
+from torch_gen_est.callback.validation.out_of_fold import OutOfFoldValidation
 from torch_gen_est.replica.inert import Sink, idle
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
 
@@ -148,12 +150,9 @@ class LightningStep(StepRunner):
         finally:
             self._stand_in.own_optimizer = None
 
-    def validate(
-        self, copy: nn.Module, batches: Iterable[tuple[Any, int]], context: StepContext
-    ) -> dict[str, float]:
-        vars(self._stand_in).update(context.counters)
-        with self.as_user():
-            return validate(copy, self._stand_in, batches)
+    def validation(self, notices: Notices) -> OutOfFoldValidation:
+        new_copy = partial(ModelCopy, self._trainer.lightning_module, self)
+        return OutOfFoldValidation(new_copy, self._stand_in, notices)
 
     def _optimizer(self, *args: Any, **kwargs: Any) -> Any:
         """Takes the place of a copy's ``self.optimizers()``."""

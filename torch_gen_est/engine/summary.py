@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -80,18 +79,11 @@ class Summary:
         values = self._errors(test, mean.expand_as(train), weights * ~test.isnan(), draws)
         return Summarised(self._completed(values), test, None, None)
 
-    def of_validation(
-        self, folds: list[dict[str, float]], taken: Mapping[str, Any]
-    ) -> dict[str, float]:
-        """The mean over folds of what validation logged, but for the names that are ``taken``."""
-        names = dict.fromkeys(name for values in folds for name in values)
-        for name in names.keys() & taken.keys():
+    def of_validation(self, logged: dict[str, float], taken: Mapping[str, Any]) -> dict[str, float]:
+        """What validation logged, but for the names that are ``taken``."""
+        for name in logged.keys() & taken.keys():
             self._notices.warn(name, f"Validation logs {name!r}, whose key is ours. Rename it.")
-        return {
-            name: fmean(values[name] for values in folds if name in values)
-            for name in names
-            if name not in taken
-        }
+        return {name: value for name, value in logged.items() if name not in taken}
 
     def _errors(
         self, test: Tensor, train: Tensor, weights: Tensor, groups: Tensor | None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -17,7 +18,9 @@ from torch_gen_est.folds.looped import LoopedCopies
 from torch_gen_est.folds.stacked.copies import StackedCopies, obstacle
 from torch_gen_est.method import Predictions
 from torch_gen_est.replica.copying import snapshot
+from torch_gen_est.replica.host import learnt_state
 from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.step import HeldOutBatch, Learnt, Validation
 from torch_gen_est.replica.trained_copy import TrainedCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
@@ -68,6 +71,8 @@ class Folds:
         else:
             self.copies = StackedCopies(members, data, spare)
         self._held_out: HeldOut | None = None
+        self._validation: Validation | None = None
+        self._saved_validation: dict[int, Any] = {}
         self._by_group = data.groups is not None  # Whether each batch so far was a single group.
         self._has_average = False
 
@@ -111,18 +116,26 @@ class Folds:
         with self._deployed():
             return held_out.step_losses(model, context, self._by_group)
 
-    def validate(self, context: StepContext) -> list[dict[str, float]]:
-        """What the user's validation logs on each fold that has rows."""
-        held_out, rows, found = self._current_held_out(context), self._data.rows, []
-        batches = held_out.batches(self._by_group)
+    def validate(self, context: StepContext) -> dict[str, float]:
+        """What the user's validation logs on all rows, each under the copy that holds it out.
+
+        Every rank validates the whole set, so that the user's hooks run in step on all of them.
+        """
+        held_out, rows, batches = self._current_held_out(context), self._data.rows, []
+        for fold, own in enumerate(held_out.batches(self._by_group)):
+            for ids in own:
+                filled = held_out.filled(ids)
+                read = partial(rows.batch, filled, True)
+                batches.append(HeldOutBatch(fold, len(ids), len(filled) > len(ids), read))
         with self._deployed():
+            states: dict[int, Any] = {}
             for fold, member in self.copies.members.items():
-                if batches[fold]:
-                    given = ((rows.batch(held_out.filled(i), True), len(i)) for i in batches[fold])
-                    member.model.enter(context)
-                    with member.model.evaluating(self._profile.evaluation.plain()):
-                        found.append(self._runner.validate(member.model.module, given, context))
-        return [values for own in self._ranks.gather(found) for values in own]
+                member.model.enter(context)
+                states[fold] = tuple(learnt_state(member.model))
+            parts = self._ranks.gather(states, self._spare.device)
+            learnt = {fold: Learnt(*state) for part in parts for fold, state in part.items()}
+            values = self._current_validation().run(batches, learnt, context)
+        return self._ranks.gather(values)[0]
 
     def weights(self) -> list[dict[str, Tensor]]:
         """Each copy's ``state_dict``, as it would be deployed. Every rank must call it."""
@@ -138,6 +151,9 @@ class Folds:
             "assignment": assignment,
             "copies": self._from_all_ranks(own),
             "dealer": self._dealer.state_dict(),
+            "validation": (
+                self._validation.state_dict() if self._validation else self._saved_validation
+            ),
         }
 
     def load_state_dict(
@@ -151,6 +167,7 @@ class Folds:
                 "use the groups that the run began with",
             )
         self._dealer.load_state_dict(state["dealer"])
+        self._saved_validation = state.get("validation", {})
         self._has_average = same_optimizer and bool(state["copies"][0]["average"])
         for fold, member in self.copies.members.items():
             member.load_state_dict(state["copies"][fold], same_optimizer)
@@ -205,6 +222,12 @@ class Folds:
                 self.copies, self._data, self._profile, self._ranks, fold_of, self._count
             )
         return self._held_out
+
+    def _current_validation(self) -> Validation:
+        if self._validation is None:
+            self._validation = self._runner.validation(self._notices)
+            self._validation.load_state_dict(self._saved_validation)
+        return self._validation
 
     @contextmanager
     def _deployed(self) -> Iterator[None]:

@@ -1,8 +1,8 @@
 """How to run the user's training step on a copy of the model."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +11,49 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, Dataset
 
 from torch_gen_est.base.devices import CPU, default_device
-from torch_gen_est.base.errors import refusal
+from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.base.private import is_compiled
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near, reachable
 from torch_gen_est.replica.backward import Backward
 from torch_gen_est.replica.inert import idle
 from torch_gen_est.tape import StepContext
+
+
+class HeldOutBatch(NamedTuple):
+    """A batch of the rows that one fold holds out.
+
+    Attributes:
+        padded: Whether the batch repeats some of its ``rows``, to reach a size that the step needs.
+        read: Builds the batch.
+    """
+
+    fold: int
+    rows: int
+    padded: bool
+    read: Callable[[], Any]
+
+
+class Learnt(NamedTuple):
+    """A fold copy's parameters, and its other tensors by module number and the keys to them."""
+
+    parameters: list[Tensor]
+    others: dict[tuple[Any, ...], Any]
+
+
+class Validation(Protocol):
+    """The user's own validation, run on out-of-fold predictions at each estimate."""
+
+    def run(
+        self, batches: Sequence[HeldOutBatch], learnt: Mapping[int, Learnt], context: StepContext
+    ) -> dict[str, float]:
+        """What the validation logs on ``batches``, given what each fold has learnt."""
+
+    def state_dict(self) -> dict[int, Any]:
+        """What the validation keeps from one epoch to the next."""
+
+    def load_state_dict(self, state: dict[int, Any]) -> None:
+        """Go on from what :meth:`state_dict` gave."""
 
 
 class StepRunner:
@@ -140,8 +176,6 @@ class StepRunner:
         """Inside, a step that optimizes manually really trains ``copy``, with ``optimizer``."""
         return nullcontext()
 
-    def validate(
-        self, copy: nn.Module, batches: Iterable[tuple[Any, int]], context: StepContext
-    ) -> dict[str, float]:
-        """What the user's own validation logs on these batches, each with its row count."""
-        return {}
+    def validation(self, notices: Notices) -> Validation:
+        """A new run of the user's own validation. Only a framework knows of one."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""``validate=True``: Lightning's own validation loop, run on out-of-fold predictions."""
