@@ -160,12 +160,15 @@ class Remembering(Plain):
     def __init__(self):
         super().__init__()
         self.peak, self.runs, self.rows, self.sum = MaxMetric(), 0, 0, torch.zeros(())
+        self.seen = {"batches": []}
 
     def on_train_epoch_start(self):
         self.rows = 0
+        self.seen["batches"].clear()
 
     def validation_step(self, batch, batch_idx):
         self.rows += len(batch[1])
+        self.seen["batches"].append(batch_idx)
         super().validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self):
@@ -173,6 +176,7 @@ class Remembering(Plain):
         self.sum = self.sum + self.trainer.callback_metrics["loss"]
         self.peak.update(-self.current_epoch)
         counts = {"runs": self.runs, "rows": self.rows, "step": self.global_step}
+        counts["batches"] = len(self.seen["batches"])
         self.log_dict({name: float(count) for name, count in counts.items()})
         self.log_dict({"peak": self.peak.compute(), "sum": self.sum})
 
@@ -180,6 +184,7 @@ class Remembering(Plain):
 def check_memory(found):
     assert (found["runs"], found["step"]) == ([1, 2, 3], [1, 2, 3])
     assert (found["peak"], found["rows"]) == ([0] * 3, [len(FEW)] * 3)
+    assert found["batches"] == [5] * 3
     assert found["sum"] == pytest.approx(torch.tensor(found["loss"]).cumsum(0).tolist())
 
 

@@ -59,7 +59,7 @@ class Host:
         self._given: dict[tuple[Any, ...], Any] = {}
         self._written: set[tuple[int, str]] = set()  # By module number and attribute name.
         self._validated_too = False
-        self._first = [dict(_state_of(module)) for module in model.modules]
+        self._first = [_contents(_state_of(module)) for module in model.modules]
         for module in model.modules:
             if isinstance(module, Metric):
                 module.reset()
@@ -100,7 +100,7 @@ class Host:
                 module.reset()
         for index, name in self._written:
             if name in names and name in self._first[index]:
-                setattr(self.model.modules[index], name, copy.copy(self._first[index][name]))
+                setattr(self.model.modules[index], name, _contents(self._first[index][name]))
         self._written -= {key for key in self._written if key[1] in names}
         for given in (self._given, self._attributes):
             for path in [path for path in given if path[1] in names]:
@@ -126,8 +126,6 @@ class Host:
         for index, module in enumerate(self.model.modules):
             for name, value in _state_of(module).items():
                 earlier, contents = before[index].get(name, (None, None))
-                if contents is not None and self._first[index].get(name) is earlier:
-                    self._first[index][name] = contents
                 if (index, name) in self._given:  # Comparing tensors waits for the device.
                     is_written = self._validated_too and self._has_changed((index, name), value)
                 else:
@@ -170,7 +168,7 @@ class Host:
         holder: Any = _state_of(module)
         for key in keys:
             holder = _items_of(holder[key])
-        own = holder.get(last) if isinstance(holder, dict) else holder[last]
+        own: Any = holder.get(last) if isinstance(holder, dict) else holder[last]
         given = self._given.get(path)
         value = self._given[path] = value.clone() if isinstance(value, Tensor) else value.copy()
         if isinstance(value, np.ndarray):
@@ -223,16 +221,23 @@ def _alike(tensor: Tensor, other: Any) -> bool:
     return (tensor.shape, tensor.dtype, tensor.device) == (other.shape, other.dtype, other.device)
 
 
-def _contents(value: Any) -> Any:
-    return copy.copy(value) if isinstance(value, list | dict) else None
+def _contents(value: Any, depth: int = _DEEPEST) -> Any:
+    """A copy of nested lists and dicts that holds the same items. Anything else is returned."""
+    if not (depth and isinstance(value, list | dict)):
+        return value
+    result = copy.copy(value)
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(item, list | dict):
+            result[key] = _contents(item, depth - 1)
+    return result
 
 
 def _differs(value: Any, contents: Any) -> bool:
-    """Whether a list or a dict holds other objects than its earlier ``contents``."""
-    if contents is None:
-        return False
+    """Whether ``value`` holds other objects than when :func:`_contents` gave ``contents``."""
+    if value is contents or not isinstance(value, list | dict) or type(value) is not type(contents):
+        return value is not contents
     now, before = (part.values() if isinstance(part, dict) else part for part in (value, contents))
-    return list(map(id, now)) != list(map(id, before))
+    return len(now) != len(before) or any(map(_differs, now, before))
 
 
 def _is_plain(value: Any) -> bool:

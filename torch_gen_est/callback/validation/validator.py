@@ -58,7 +58,7 @@ class Validator(Callback):
         self._trainer = silent_trainer(fit, model.module)
         for module in model.modules:
             if is_a(module, "LightningModule"):
-                module.log = partial(_log, module)
+                vars(module)["log"] = partial(_log, module)
                 del module.log_dict
                 vars(module).pop("all_gather", None)
         # The batches have been through the transfer hooks already.
@@ -71,7 +71,7 @@ class Validator(Callback):
         self._cleared_in_training = names_cleared(model.module, _BETWEEN_EPOCHS)
         self._at_first_batch: dict[Any, Tensor] | None = None  # It is kept during the first fold.
         self._kept: dict[Any, Tensor] = {}  # What the first fold's steps left in attributes.
-        step = model.module.validation_step
+        step: Any = model.module.validation_step
         self._takes_index = takes_batch_index(step)
         vars(model.module)["validation_step"] = lambda *args: self._step(step, *args)
         self._logged: dict[str, Any] = {}
