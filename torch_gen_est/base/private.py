@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.optim import AdamW
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_gen_est.base.reach import own_attributes
+
 DispatchMode = TorchDispatchMode
 _ADAM_OPTIONS = ("lr", "weight_decay", "eps", "amsgrad", "maximize")
 
@@ -42,8 +44,8 @@ def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list
 
 def is_compiled(value: object) -> bool:
     """Whether this is a function from ``torch.compile``, or a module after its ``compile()``."""
-    if isinstance(value, nn.Module):
-        return value._compiled_call_impl is not None
+    if issubclass(type(value), nn.Module):  # ``isinstance`` may run a ``__class__`` property.
+        return (own_attributes(value) or {}).get("_compiled_call_impl") is not None
     return type(value) is FunctionType and "get_compiler_config" in vars(value)
 
 

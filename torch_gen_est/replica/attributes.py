@@ -4,7 +4,6 @@ import copy
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import is_dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import Dataset
 
-from torch_gen_est.base.reach import is_user_module
+from torch_gen_est.base.reach import defines, is_user_module, module_of, own_attributes
+from torch_gen_est.replica.iterators import is_iterator, is_substitute
 from torch_gen_est.tape import HookValue
 
 
@@ -49,7 +49,9 @@ class AttributeSetter:
 
     def _give(self, name: Any, hook_value: HookValue) -> None:
         if hook_value.owner is None:
-            self._own[name] = self._copy_value(hook_value.value)
+            # A substitute goes by its name, so it serves for each new iterator in its place.
+            if not (is_substitute(self._own.get(name)) and is_iterator(hook_value.value)):
+                self._own[name] = self._copy_value(hook_value.value)
             return
         *way, last = name
         slots: Any = self._own
@@ -64,15 +66,15 @@ class AttributeSetter:
 
 def slots_of(value: Any) -> Any:
     """The items of a dict or list, or the attributes of a plain object. None for anything else."""
-    if isinstance(value, dict) or type(value) is list:
-        return value
     kind = type(value)
+    if issubclass(kind, dict) or kind is list:
+        return value
     if issubclass(kind, nn.Module | Dataset | Optimizer | type | Tensor):
         return None
-    is_plain = is_record(kind) or is_user_module(kind.__module__)
-    return getattr(value, "__dict__", None) if is_plain else None
+    is_plain = is_record(kind) or is_user_module(module_of(kind))
+    return own_attributes(value) if is_plain else None
 
 
 def is_record(kind: type) -> bool:
     """Whether objects of this class do nothing but hold named values."""
-    return issubclass(kind, SimpleNamespace | Namespace) or is_dataclass(kind)
+    return issubclass(kind, SimpleNamespace | Namespace) or defines(kind, "__dataclass_fields__")

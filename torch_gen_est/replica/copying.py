@@ -1,7 +1,6 @@
 """Deep copies of the user's model and its attributes, also where ``deepcopy`` alone fails."""
 
 import copy
-import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from types import CellType, FunctionType
@@ -17,7 +16,8 @@ from torch_gen_est.replica.step import StepRunner
 
 Memo = dict[int, Any]  # As for ``deepcopy``: what takes the place of the object with each id.
 _COPYING = UsersCode("copying the model", "make copy.deepcopy(model) work")
-_UNCOPYABLE = (TypeError, RuntimeError, pickle.PicklingError)
+# An object can object to being copied with any exception, as a placeholder's ``__getattr__`` does.
+_UNCOPYABLE = (Exception,)
 
 
 def duplicate(
@@ -28,6 +28,13 @@ def duplicate(
     Args:
         stand_in: Gives what the copy gets in place of an attribute, or None to copy it.
     """
+    with runner.iterators.hidden():
+        return _duplicate(model, runner, stand_in)
+
+
+def _duplicate(
+    model: nn.Module, runner: StepRunner, stand_in: Callable[[object], object | None]
+) -> nn.Module:
     modules = list(model.modules())
     attributes = [value for module in modules for value in vars(module).values()]
     shared = {id(value): found for value in attributes if (found := stand_in(value)) is not None}
@@ -84,7 +91,7 @@ def _uncompile(model: nn.Module, memo: Memo) -> None:
     for module in model.modules():
         attributes = vars(module)
         for name, value in attributes.items():
-            if is_compiled(value) and not isinstance(value, nn.Module):
+            if is_compiled(value) and type(value) is FunctionType:
                 attributes[name] = copy.deepcopy(uncompiled(value), memo)
 
 

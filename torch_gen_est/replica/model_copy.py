@@ -13,6 +13,7 @@ from torch_gen_est.base.private import own_buffers
 from torch_gen_est.replica.attributes import AttributeSetter
 from torch_gen_est.replica.copying import Memo, copy_attribute, duplicate
 from torch_gen_est.replica.evaluation import Evaluation
+from torch_gen_est.replica.iterators import is_iterator, is_substitute
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
 
@@ -44,6 +45,12 @@ class ModelCopy:
         original_ids = map(id, (*model.modules(), *model.parameters()))
         self._counterparts = dict(zip(original_ids, (*self.modules, *self.parameters), strict=True))
         self._setters = [AttributeSetter(module, self._copy_value) for module in self.modules]
+        self._substitutes = [
+            (attributes, name, value)
+            for attributes in map(vars, self.modules)
+            for name, value in attributes.items()
+            if is_substitute(value)
+        ]
         self._lists = [
             (attributes, name)
             for attributes in map(vars, self.modules)
@@ -66,6 +73,11 @@ class ModelCopy:
 
     def enter(self, context: StepContext) -> None:
         """Take on the attributes that the user's model had in ``context``."""
+        if self.runner.iterators.found:
+            self.runner.iterators.rewind(context.iterators)
+        for own, name, substitute in self._substitutes:
+            if is_iterator(own.get(name)):  # The step has renewed an iterator that ran out.
+                own[name] = substitute
         for setter, attributes in zip(self._setters, context.attributes, strict=True):
             setter.apply(attributes)
         for parameter, trainable in zip(self.parameters, context.trainable, strict=True):
@@ -129,7 +141,9 @@ class ModelCopy:
 
     def _copy_value(self, value: Any) -> Any:
         stand_in = self.runner.stand_in(value)
-        return copy_attribute(value, self.memo()) if stand_in is None else stand_in
+        if stand_in is not None:
+            return stand_in
+        return copy_attribute(value, self.memo() | self.runner.iterators.substitutes_in(value))
 
 
 @contextmanager
