@@ -283,7 +283,9 @@ class GeneralizationEstimator(Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arguments and the history, but not the run."""
-        result, of_the_run = self._result, ("_result", "_fit", "_draws", "_trains")
+        result = self._result
+        # Lightning sets ``log`` and ``log_dict`` at each fit, to methods of the user's model.
+        of_the_run = ("_result", "_fit", "_draws", "_trains", "log", "log_dict")
         return {
             **{name: value for name, value in vars(self).items() if name not in of_the_run},
             "_options": result.options,
@@ -294,7 +296,7 @@ class GeneralizationEstimator(Callback):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {name: value for name, value in state.items() if name not in ("log", "log_dict")}
         history, metric = state.pop("_history"), state.pop("_metric", None)
         if metric is None:  # The first release pickled none.
             metric = new_metric()

@@ -18,7 +18,7 @@ from torch_gen_est.base.errors import LocalError, MemoryLimitError, UnsupportedS
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.interrupts import listening
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.callback import continuity
+from torch_gen_est.callback import continuity, private
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.live import describe_run
 from torch_gen_est.callback.loaders import describe_source
@@ -86,7 +86,7 @@ class Fit:
         self._loader: object = None
         self._drawn: _Drawn | None = None  # It is set until the step is entered.
         self._step, self._first_epoch = trainer.global_step, trainer.current_epoch
-        self._in_epoch = False
+        self._in_epoch, self._is_automatic = False, module.automatic_optimization
         self._announced: str | None = None
 
     def start(self, callback: object, loaded: dict[str, Any] | None) -> None:
@@ -123,14 +123,19 @@ class Fit:
             return
         is_last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
         interval = trainer.log_every_n_steps
-        lightning_logs = stepped and interval > 0 and self._step % interval == 0
+        # Under manual optimization, Lightning's loggers count batches and not optimizer steps.
+        count = self._step if self._is_automatic else private.logger_step(trainer) + 1
+        lightning_logs = stepped and interval > 0 and count % interval == 0
+        scheduler_reads = False
+        for frequency in self._monitors.batch_intervals:
+            scheduler_reads |= (index + 1) % frequency == 0
         gave_loss = isinstance(outputs, Mapping) and outputs.get("loss") is not None
         values = None
         with self._handling_refusals(), engine.isolated() if is_last else nullcontext():
             engine.end_batch(gave_loss, ends_window=stepped)
             if is_last:
                 engine.end_epoch()
-            if is_last or (stepped and self._is_due(lightning_logs)):
+            if is_last or (stepped and (scheduler_reads or self._is_due(lightning_logs))):
                 values = self._estimate()
             if not self._announced:
                 self._announce()
@@ -139,6 +144,7 @@ class Fit:
 
     def before_validation(self) -> None:
         """Make an estimate for the monitors that check after a validation in mid-epoch."""
+        self._monitors.note_validation()
         if not self._result.stopped and self._monitors.read_at_validation:
             with self._handling_refusals():
                 self._estimate()
@@ -159,7 +165,7 @@ class Fit:
             values = self._all_nan()
         if values:
             self._publisher.log_epoch(values)
-            self._monitors.feed()
+            self._monitors.end_epoch(self.notices)
 
     def close(self, keep: bool) -> None:
         """Leave Lightning's objects as they were. With ``keep``, the results stay readable."""
@@ -251,6 +257,7 @@ class Fit:
             with self._handling_refusals():
                 self.replaced = self._engine.finish()
                 values = self._estimate(final=True) if self.replaced else None
+                self._monitors.end_fit(self.notices)
         if values:
             self._publisher.log_epoch(values)
         self.close(keep=True)
@@ -272,7 +279,7 @@ class Fit:
             return None
         self._announce()
         self._publisher.to_monitors(estimate.values)
-        self._monitors.open = estimate.complete or final or self._step == self._trainer.max_steps
+        self._monitors.allow(estimate.complete or final or self._step == self._trainer.max_steps)
         return estimate.values
 
     def _all_nan(self) -> dict[str, float]:
@@ -315,7 +322,7 @@ class Fit:
         is_early = self._trainer.current_epoch - self._first_epoch < limits.EARLY_EPOCHS
         if is_early or isinstance(error, MemoryLimitError):
             return False
-        self._monitors.open = True
+        self._monitors.allow(True)
         self._publisher.to_monitors(self._all_nan())
         self.notices.warn(
             "stopped",

@@ -29,3 +29,13 @@ def average_model(averaging: Any) -> Any:
     """Return the copy of the module in which a weight-averaging callback keeps its average."""
     model = averaging._average_model
     return model.module if isinstance(model, AveragedModel) else model
+
+
+def logger_step(trainer: Any) -> int:
+    """Return the step by which Lightning logs. It rises after a batch, unless that accumulates."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped
+
+
+def set_callback_metrics(trainer: Any, metrics: dict[str, Any]) -> None:
+    """Make ``trainer.callback_metrics`` this very dict."""
+    trainer._logger_connector._callback_metrics = metrics

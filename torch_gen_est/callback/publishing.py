@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from torch_gen_est.base.devices import CPU, send
+from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a
 
 # These values are also logged for single steps, with "_step" after their names.
@@ -65,22 +66,24 @@ class Publisher:
 
     def log_step(self, values: dict[str, float]) -> None:
         """Write the estimate of a single step to the loggers."""
-        self._to_loggers({f"{self._prefix}{name}_step": values[name] for name in _STEP_KEYS})
+        named = {f"{self._prefix}{name}_step": values[name] for name in _STEP_KEYS}
+        self._to_loggers(named, private.logger_step(self._trainer))
         self._save()
 
     def log_epoch(self, values: dict[str, float]) -> None:
         """Write the estimate at an epoch's end to the loggers and the progress bar."""
         self._trainer.progress_bar_metrics[f"{self._prefix}test_error"] = values["test_error"]
-        self._to_loggers({self._prefix + name: value for name, value in values.items()})
+        named = {self._prefix + name: value for name, value in values.items()}
+        # Lightning has counted the epoch's last batch by now, and logs the epoch at that batch.
+        self._to_loggers(named, max(private.logger_step(self._trainer) - 1, 0))
         # Epochs may take milliseconds. Lightning saves what is left when the fit ends or fails.
         if time.monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
             self._saved_at = time.monotonic()
             self._save()
 
-    def _to_loggers(self, named: dict[str, float]) -> None:
-        """Hand values to each logger. As in Lightning, those after step t are logged at t - 1."""
+    def _to_loggers(self, named: dict[str, float], step: int) -> None:
+        """Hand values to each logger."""
         trainer = self._trainer
-        step = max(trainer.global_step - 1, 0)
         for logger in trainer.loggers:
             logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=step)
 
