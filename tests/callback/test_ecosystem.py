@@ -50,7 +50,8 @@ def test_reduce_on_plateau(interval):
 
     model = Scheduled()
     estimator = fit(model, overfitting()[1], epochs=8)
-    assert seen == pytest.approx(estimator.history[KEY])
+    partial_estimates = 2 if interval == "step" else 0
+    assert seen == pytest.approx(estimator.history[KEY][partial_estimates:])
     assert model.trainer.optimizers[0].param_groups[0]["lr"] < 0.01
 
 

@@ -86,10 +86,12 @@ def test_ctrl_c_and_then_fit_again(hook, step, window, again):
 )
 def test_ctrl_c_inside_a_copys_step_saves_no_half_step(hook, interrupt):
     def in_the_third_copy(self, *_):
-        if self.global_step == 6 and self is not model and next(calls) == 2:
-            interrupt()
+        if self.global_step == 6 and self is not model:
+            calls.append(None)
+            if len(calls) == 3:
+                interrupt()
 
-    calls, saver = count(), OnExceptionCheckpoint(".")
+    calls, saver = [], OnExceptionCheckpoint(".")
     model = ADAPTIVE(type("Interrupted", (Model,), {hook: in_the_third_copy}))
     with pytest.raises(SystemExit):
         trainer(GeneralizationEstimator(), saver, enable_checkpointing=True).fit(model, rows())

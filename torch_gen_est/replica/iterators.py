@@ -34,7 +34,7 @@ from torch_gen_est.base.reach import (
 from torch_gen_est.replica.inert import is_writer
 
 # Iterators of these types run no other code, and ``__reduce__`` gives their whole state.
-_FORKABLE = {id(type(iter(items))) for items in ([], (), range(0))}
+_FORKABLE = {id(type(iterator)) for iterator in (iter([0]), iter((0,)), iter(range(1)))}
 _FORKABLE |= set(map(id, (itertools.count, itertools.cycle, itertools.repeat, enumerate, zip)))
 _SCALARS = set(map(id, (bool, int, float, str, type(None))))
 _METHODS = (MethodType, BuiltinMethodType, MethodWrapperType)
