@@ -88,6 +88,12 @@ class ModelCopy:
         self, batch: Any, context: StepContext, evaluation: Evaluation | None = None
     ) -> Tensor | None:
         """Run the user's step: as in training, or with an ``evaluation`` as on held-out rows."""
+        with self.runner.iterators.hidden():
+            return self._loss(batch, context, evaluation)
+
+    def _loss(
+        self, batch: Any, context: StepContext, evaluation: Evaluation | None
+    ) -> Tensor | None:
         runner = self.runner
         self.enter(context)
         lengths = [
