@@ -46,6 +46,7 @@ class StepContext(NamedTuple):
             epoch that only fits batch statistics.
         loss_scale: What a gradient scaler multiplies the loss by; None without a scaler.
         counters: The training loop's own counters, such as the epoch.
+        iterators: A fork of each iterator of the user's that allows one, by its name.
     """
 
     attributes: list[dict[Any, Any]]
@@ -54,6 +55,7 @@ class StepContext(NamedTuple):
     loss_weight: float
     loss_scale: float | None
     counters: dict[str, Any]
+    iterators: dict[str, Any]
 
 
 class Update(NamedTuple):

@@ -26,8 +26,6 @@ RELATED_WEIGHTS_CORRELATION = 0.5
 MOST_REACHED_OBJECTS = 10_000
 # A container or buffer with more entries than this holds data or a log, and not settings.
 LARGEST_SETTINGS = 256
-# A callback's container with this many entries holds data, and is not searched for our logged keys.
-TOO_MANY_FOR_MONITORED_KEYS = 64
 # A hook that sets up to this many numbers is taken for a schedule. More numbers can hold what the
 # model has learned of the training rows, which would leak into the copies.
 MOST_SCHEDULED_NUMBERS = 32

@@ -36,7 +36,7 @@ class LightningStep(StepRunner):
     def __init__(self, trainer: Any, module: LightningModule) -> None:
         data, loader = trainer.datamodule, trainer.train_dataloader
         nearby = [data, data and vars(data), getattr(loader, "dataset", None), *trainer.callbacks]
-        nearby.append(getattr(loader, "collate_fn", None))
+        nearby += [getattr(loader, "collate_fn", None), vars(trainer)]
         super().__init__(module, type(module).training_step, nearby=nearby)
         self.manual = not module.automatic_optimization
         clips = trainer.gradient_clip_val or overrides(module, "configure_gradient_clipping")

@@ -7,6 +7,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from torch_gen_est.base.proxy import Proxy
+from torch_gen_est.base.reach import defines
 
 
 class Sink:
@@ -54,4 +55,4 @@ def empty_block(*args: Any, **kwargs: Any) -> nullcontext[None]:
 
 def is_writer(value: object) -> bool:
     """Whether this is a file, a TensorBoard writer or an experiment tracker."""
-    return any(hasattr(type(value), method) for method in ("write", "add_scalar", "log"))
+    return any(defines(type(value), method) for method in ("write", "add_scalar", "log"))

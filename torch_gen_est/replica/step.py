@@ -17,6 +17,7 @@ from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near, reachable
 from torch_gen_est.replica.backward import Backward
 from torch_gen_est.replica.inert import idle
+from torch_gen_est.replica.iterators import Iterators
 from torch_gen_est.tape import StepContext
 
 
@@ -67,6 +68,7 @@ class StepRunner:
 
     Attributes:
         generators: The user's own random generators, which :meth:`isolated` puts back.
+        iterators: The user's iterators, which :meth:`isolated` hides.
         compiled: Whether any of the user's code is under ``torch.compile``.
         clips: Whether gradients are clipped.
         edits_gradients: Whether :meth:`edit_gradients` does anything.
@@ -90,7 +92,9 @@ class StepRunner:
         self.step, self.clip = step, clip
         self.device = next((parameter.device for parameter in model.parameters()), CPU)
         self.clips = self.edits_gradients = clip is not None
-        near = reachable([step, clip, *model.modules(), *nearby])
+        roots = [step, clip, *model.modules(), *nearby]
+        near = reachable(roots)
+        self.iterators = Iterators(roots)
         self.generators = generators_near(near)
         self.compiled = any(map(is_compiled, near))
         self._users_default_device = torch.get_default_device()
@@ -110,7 +114,7 @@ class StepRunner:
         if self._isolated:
             yield
             return
-        with RandomState(self.device, self.generators):
+        with RandomState(self.device, self.generators), self.iterators.hidden():
             self._isolated = True
             try:
                 yield
@@ -134,9 +138,9 @@ class StepRunner:
 
     def stand_in(self, value: object) -> object | None:
         """What a copy of the model gets in place of this attribute; None if it gets a copy."""
-        if isinstance(value, Dataset | DataLoader):
+        if issubclass(type(value), Dataset | DataLoader):
             return value
-        return idle(value) if isinstance(value, Optimizer | LRScheduler) else None
+        return idle(value) if issubclass(type(value), Optimizer | LRScheduler) else None
 
     def disarm(self, copy: nn.Module) -> None:
         """Cut a new copy of the model off from the user's logs."""

@@ -143,7 +143,7 @@ def stamp(value: Any) -> object:
 def _plain_part(value: Any) -> Any:
     """A copy of the numbers, strings and flags in an attribute; None if it is of another kind."""
     kind = type(value)
-    if isinstance(value, dict) and len(value) <= limits.LARGEST_SETTINGS:
+    if issubclass(kind, dict) and len(value) <= limits.LARGEST_SETTINGS:
         return _plain_items(value)
     if kind in (list, tuple) and 0 < len(value) <= limits.LARGEST_SETTINGS:
         return value[:] if all(type(item) in _PLAIN_OR_NONE for item in value) else None

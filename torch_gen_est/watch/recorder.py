@@ -108,7 +108,10 @@ class Recorder:
         live = self.live
         attributes = live.attributes.read()
         trainable = [parameter.requires_grad for parameter in live.parameters]
-        self.entered = StepContext(attributes, trainable, live.attributes.version, *loop)
+        iterators = live.runner.iterators
+        positions = iterators.positions() if iterators.found else {}
+        live.attributes.version += iterators.drawn  # A step that draws sees new values each time.
+        self.entered = StepContext(attributes, trainable, live.attributes.version, *loop, positions)
         return self.entered
 
     def see_weights(self) -> WeightChanges | None:
