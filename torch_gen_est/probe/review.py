@@ -10,10 +10,10 @@ from torch_gen_est.base import limits
 from torch_gen_est.base.devices import checked_on_cpu
 from torch_gen_est.probe.detect.match import still_holds
 from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.probe.loss_witness import LossWitness
 from torch_gen_est.probe.modes import converting_modules
 from torch_gen_est.probe.setbacks import Task
 from torch_gen_est.probe.study import MODES, NOISE, Probe, warn_if_random
-from torch_gen_est.probe.witness import LossWitness
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.scoring.call_sites import Site
 from torch_gen_est.scoring.objective import LOSS_LOST, LossLostError

@@ -98,7 +98,8 @@ class Witness:
         program, fields, loss_weight = self._example
         inputs = [*(tensor.detach() for tensor in self._model.tensors()), *fields]
         eager, traced = self._functional.scratch(inputs), self._functional.scratch(inputs)
-        with RandomState(self._device, self._live.runner.generators):
+        runner = self._live.runner
+        with runner.isolated(), RandomState(self._device, runner.generators):
             expected = self._functional.evaluate(eager, context, loss_weight=loss_weight)
         with TorchState(self._device), torch.no_grad():
             found = program.run(traced)
@@ -134,9 +135,8 @@ class Witness:
         if len(self._programs) >= limits.MOST_TRACES:
             raise UntraceableError("its batches come in too many sizes")
         inputs = [tensor.detach() for tensor in inputs]
-        with self._live.runner.isolated():  # Copying the model runs the user's code too.
-            functional = self._functional
-        program = functional.record(inputs, context, loss_weight=context.loss_weight)
+        with self._live.runner.isolated():
+            program = self._functional.record(inputs, context, loss_weight=context.loss_weight)
         self._programs[key] = program
         if self._example is None:
             self._example = _Example(program, [*map(torch.clone, fields)], context.loss_weight)

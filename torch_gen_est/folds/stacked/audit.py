@@ -47,7 +47,7 @@ class StackAudit:
                 group["fused"] = False  # The fused kernel is one of the things under test.
         runner = reference.runner
         state = RandomState(runner.device, runner.generators)
-        with state:
+        with runner.isolated(), state:
             self._loss = loop.accumulate(self._reference, step.shares[-1], step.contexts)
             # A lane draws other numbers than a copy on its own. ``check_vmap`` covers such a step.
             self._is_random = state.has_moved() or state.others_have_moved()
