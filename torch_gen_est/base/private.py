@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import AdamW
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader
 
 from torch_gen_est.base.reach import own_attributes
 
@@ -40,6 +41,17 @@ def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list
         for place, argument in enumerate(schema.arguments)
         if argument.alias_info and argument.alias_info.is_write
     ]
+
+
+def swap_workers_sampler(loader: DataLoader[Any], old: object, new: object) -> None:
+    """Make a loader's persistent workers, if they have started, draw from ``new`` and not ``old``.
+
+    Their iterator keeps the sampler that it was made with, and starting them anew would change the
+    random numbers that they and the main process draw.
+    """
+    iterator: Any = getattr(loader, "_iterator", None)
+    if getattr(iterator, "_index_sampler", None) is old:
+        iterator._index_sampler = new
 
 
 def is_compiled(value: object) -> bool:

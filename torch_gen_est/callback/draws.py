@@ -2,15 +2,19 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakValueDictionary
 
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_gen_est.base.intercept import Intercept
+from torch_gen_est.base.private import swap_workers_sampler
 from torch_gen_est.base.proxy import InstalledProxy
+from torch_gen_est.rows.matching import Candidates
+from torch_gen_est.rows.own_iter import has_own_iter, sampler_attribute
 
 
 class _WriteThrough(InstalledProxy):
@@ -25,9 +29,13 @@ class _Pass(_WriteThrough):
 
     Attributes:
         queue: What was drawn and not yet taken, oldest first. Workers draw some batches ahead.
+        for_training: Whether it began in training. The same loader may serve for validation too.
+        passed_over: How many draws in ``queue`` are older than that of the last batch.
     """
 
     queue: deque[Any]
+    for_training: bool
+    passed_over = 0
 
     def __iter__(self) -> Iterator[Any]:
         return self
@@ -44,21 +52,24 @@ class _Sampler(_WriteThrough):
 
     Attributes:
         passes: The passes that someone still holds, numbered in the order in which they began.
+        in_training: Tells whether the Trainer is training, and not validating.
+        kept: Holds the latest pass of training, if the loader may let go of it before it has given
+            out all its batches.
     """
 
     passes: WeakValueDictionary[int, _Pass]
+    in_training: Callable[[], bool]
+    kept: deque[_Pass]
 
     def __iter__(self) -> Iterator[Any]:
-        new_pass = _Pass(iter(self.__wrapped__), queue=deque())
+        new_pass = _Pass(iter(self.__wrapped__), queue=deque(), for_training=self.in_training())
         self.passes[max(self.passes, default=0) + 1] = new_pass
+        if new_pass.for_training:
+            self.kept.append(new_pass)
         return new_pass
 
     def __len__(self) -> int:
         return len(self.__wrapped__)
-
-
-# A loader keeps one proxy from fit to fit, as persistent workers go on with the first they had.
-_SAMPLERS: WeakKeyDictionary[DataLoader[Any], _Sampler] = WeakKeyDictionary()
 
 
 class Draws:
@@ -72,26 +83,40 @@ class Draws:
         self._trainer = trainer
         self._intercept = Intercept(trainer.strategy, "process_dataloader", self._watch)
         self._watched: list[DataLoader[Any]] = []
-        self._pass: _Pass | None = None
+        self._pass: _Pass | None = None  # The pass that the last batch came from.
+        self._number: int | None = None  # The last batch's number in its epoch.
+        self._has_own_iter = False  # Whether this epoch's loader may skip or reorder batches.
 
-    def take(self, loader: Any, new_epoch: bool) -> list[Any] | None:
+    def take(self, loader: Any, number: int, new_epoch: bool) -> list[Any] | Candidates | None:
         """Return the indices of the batch that has just come from ``loader``, or None if unknown.
 
-        It must be called once for each batch.
+        It must be called once for each batch that is not None. Where counting batches does not
+        settle which draw this one was made from, the result is the draws that it may be.
         """
-        sampler = _SAMPLERS.get(loader) if isinstance(loader, DataLoader) else None
-        if sampler is None or not getattr(loader, "in_order", True):
+        if not isinstance(loader, DataLoader):
             return None
-        if new_epoch or self._pass is None:
-            self._pass = _newest_pass(sampler)
-        if self._pass is None or not self._pass.queue:
+        sampler = vars(loader).get(sampler_attribute(loader))
+        if type(sampler) is not _Sampler:
             return None
-        queue = self._pass.queue
+        # A run that resumes in mid-epoch goes on counting batches, though its loader starts anew.
+        is_counted = self._number is not None or number == 0
+        skipped = number if new_epoch or self._number is None else number - self._number - 1
+        self._number = number
+        if new_epoch:
+            self._pass, self._has_own_iter = None, has_own_iter(loader)
+        passes = self._possible_passes(loader, sampler)
+        if not passes or is_unordered(loader):
+            return None
         # Workers draw ahead, and so does Lightning from a loader of unknown length. Otherwise the
-        # batch is the newest draw, and any older ones were skipped by a loader that resumes.
+        # batch is the newest draw.
         draws_ahead = loader.num_workers > 0 or self._trainer.num_training_batches == math.inf
-        while len(queue) > 1 and not draws_ahead:
-            queue.popleft()
+        is_one_for_one = passes[0].for_training and not self._has_own_iter
+        if len(passes) > 1 or not is_one_for_one or (draws_ahead and not is_counted):
+            return self._candidates(passes, draws_ahead)
+        self._pass = passes[0]
+        queue = self._pass.queue
+        for _ in range(min(skipped, len(queue) - 1) if draws_ahead else len(queue) - 1):
+            queue.popleft()  # This draw gave None, for which Lightning calls no hook.
         drawn = queue.popleft()
         if type(drawn) is list and drawn and type(drawn[0]) is int:  # Torch's samplers give this.
             return drawn
@@ -101,12 +126,49 @@ class Draws:
         """Stop watching, and give each loader its own sampler back."""
         self._intercept.remove()
         for loader in self._watched:
-            name = _sampler_attribute(loader)
+            name = sampler_attribute(loader)
             sampler = vars(loader)[name]
             if type(sampler) is _Sampler:
                 vars(loader)[name] = sampler.__wrapped__
+                swap_workers_sampler(loader, sampler, sampler.__wrapped__)
         self._watched = []
         self._pass = None
+
+    def _possible_passes(self, loader: DataLoader[Any], sampler: _Sampler) -> list[_Pass]:
+        """List the passes that a training batch may have come from, the latest first.
+
+        Persistent workers have one iterator, so any new pass takes the place of training's.
+        """
+        if self._pass is not None and self._pass.queue and not loader.persistent_workers:
+            return [self._pass]
+        waiting = [one for _, one in sorted(sampler.passes.items(), reverse=True) if one.queue]
+        if loader.persistent_workers:
+            return waiting[:1]
+        return [one for one in waiting if one.for_training] or waiting
+
+    def _candidates(self, passes: list[_Pass], draws_ahead: bool) -> list[Any] | Candidates | None:
+        """Offer every draw that waits in these passes, or return the indices of the only one."""
+        places = [(one, place) for one in passes for place in range(len(one.queue))]
+        if draws_ahead:  # The likeliest draw is the one after that of the last batch.
+            places.sort(key=lambda pair: pair[1] < pair[0].passed_over)
+        else:
+            places.sort(key=lambda pair: len(pair[0].queue) - pair[1])
+        draws = [_as_indices(one.queue[place]) or [] for one, place in places]
+        on_choice = partial(self._remove, places)
+        if len(draws) == 1 or not all(draws):
+            on_choice(0)
+            return draws[0] or None
+        return Candidates(draws, on_choice)
+
+    def _remove(self, places: list[tuple[_Pass, int]], chosen: int) -> None:
+        """Take the chosen draw out of its pass, and any older ones that can give no batch."""
+        self._pass, place = places[chosen]
+        del self._pass.queue[place]
+        if self._has_own_iter:  # It may have skipped the older draws, or be holding them back.
+            vars(self._pass)["passed_over"] = place  # Plain assignment would write through.
+        else:
+            for _ in range(place):
+                self._pass.queue.popleft()
 
     def _watch(self, process_dataloader: Any, loader: Any) -> Any:
         """Let Lightning prepare a loader, and then put a proxy in it if it is for training."""
@@ -114,29 +176,26 @@ class Draws:
         indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
         if not indexed or not self._trainer.training:
             return loader
-        name = _sampler_attribute(loader)
+        name = sampler_attribute(loader)
         sampler = vars(loader)[name]
         if type(sampler) is _Sampler:
             return loader
-        if loader not in _SAMPLERS or _SAMPLERS[loader].__wrapped__ is not sampler:
-            _SAMPLERS[loader] = _Sampler(sampler, passes=WeakValueDictionary())
-        vars(loader)[name] = _SAMPLERS[loader]  # A DataLoader forbids setting this attribute.
+        proxy = _Sampler(
+            sampler,
+            passes=WeakValueDictionary(),
+            in_training=lambda: self._trainer.training,
+            kept=deque(maxlen=1 if has_own_iter(loader) else 0),
+        )
+        vars(loader)[name] = proxy  # A DataLoader forbids setting this attribute.
+        swap_workers_sampler(loader, sampler, proxy)
         if not any(watched is loader for watched in self._watched):
             self._watched.append(loader)
         return loader
 
 
-def _sampler_attribute(loader: DataLoader[Any]) -> str:
-    """Name the attribute that holds the sampler from which the loader draws for each batch."""
-    return "sampler" if loader.batch_sampler is None else "batch_sampler"
-
-
-def _newest_pass(sampler: _Sampler) -> _Pass | None:
-    """Return the latest pass that has draws waiting. A loader may begin one and never use it."""
-    for _, candidate in sorted(sampler.passes.items(), reverse=True):
-        if candidate.queue:
-            return candidate
-    return None
+def is_unordered(loader: DataLoader[Any]) -> bool:
+    """Whether several workers deliver their batches as they finish, and not in the order drawn."""
+    return loader.num_workers > 1 and not getattr(loader, "in_order", True)
 
 
 def _as_indices(drawn: Any) -> list[Any] | None:

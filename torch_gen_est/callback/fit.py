@@ -31,6 +31,7 @@ from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.provenance import Provenance
 from torch_gen_est.engine.results import Result
 from torch_gen_est.engine.summary import ERROR_NAMES
+from torch_gen_est.rows.matching import Candidates
 from torch_gen_est.watch.checks import is_lazy
 from torch_gen_est.watch.live import LiveRun
 from torch_gen_est.watch.recorder import LoopState
@@ -50,7 +51,7 @@ class _Drawn(NamedTuple):
     """A batch that has come from the loader: its number, and its rows' indices if known."""
 
     number: int
-    indices: list[Any] | None
+    indices: list[Any] | Candidates | None
 
 
 class Fit:
@@ -111,7 +112,7 @@ class Fit:
 
     def see_batch(self, index: int) -> None:
         """Note a batch that has come from the loader. Hooks may yet edit or skip it."""
-        indices = self._draws.take(self._trainer.train_dataloader, new_epoch=not self._in_epoch)
+        indices = self._draws.take(self._trainer.train_dataloader, index, not self._in_epoch)
         self._drawn, self._in_epoch = _Drawn(index, indices), True
 
     def end_batch(self, index: int, outputs: Any) -> None:

@@ -20,19 +20,28 @@ from torch.utils.data import (
 )
 
 from torch_gen_est.base.devices import CPU
+from torch_gen_est.base.errors import Cause
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near
+from torch_gen_est.callback.draws import is_unordered
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.labels import listed_indices
+from torch_gen_est.rows.own_iter import LoaderRunner, has_own_iter
 from torch_gen_est.rows.reader import READING, Reader
 from torch_gen_est.rows.source import Source
 
 # Does to a batch what the training loop does between the loader and the step. See ``Reader``.
 Deliver = Callable[[Any, bool, bool], Any]
+# Makes the loader's ``Reader``, given its ``form``.
+_NewReader = Callable[[str], Reader]
 # A scan takes this many rows at once, if a batch sampler does not say how many the user takes.
 _SCAN_ROWS = 16
 # These samplers give out each item once in an epoch, unless they are told to draw with replacement.
 _ONCE_AN_EPOCH = (SequentialSampler, RandomSampler, SubsetRandomSampler, DistributedSampler)
+_UNORDERED = Cause(
+    "with in_order=False, the workers' batches cannot be traced to their items in the data set",
+    "leave in_order=True in the DataLoader",
+)
 
 
 def describe_source(trainer: Trainer, deliver: Deliver) -> Source:
@@ -44,9 +53,13 @@ def describe_source(trainer: Trainer, deliver: Deliver) -> Source:
         return _describe_iterable(source, loader, deliver)
     if isinstance(loader.dataset, IterableDataset):
         return _describe_stream(source, loader, deliver)
+    if is_unordered(loader):
+        source = replace(source, unindexed=_UNORDERED)
+    hooked = [*trainer.lightning_module.modules(), getattr(trainer, "datamodule", None)]
+    new_reader = partial(_reader, loader, deliver, hooked)
     if loader.batch_sampler is None:
-        return _describe_unbatched(source, loader, deliver)
-    return _describe_batched(source, loader, deliver)
+        return _describe_unbatched(source, loader, new_reader)
+    return _describe_batched(source, loader, new_reader)
 
 
 def _describe_iterable(source: Source, loader: Any, deliver: Deliver) -> Source:
@@ -67,19 +80,19 @@ def _describe_stream(source: Source, loader: DataLoader[Any], deliver: Deliver) 
     return replace(source, scan=partial(_scan, deliver, stream), ready_made=not loader.batch_size)
 
 
-def _describe_unbatched(source: Source, loader: DataLoader[Any], deliver: Deliver) -> Source:
+def _describe_unbatched(source: Source, loader: DataLoader[Any], new_reader: _NewReader) -> Source:
     """Complete ``source`` for ``batch_size=None``, where the data set or the sampler batches."""
     dataset, collate = loader.dataset, loader.collate_fn
     item_is_batch = isinstance(loader.sampler, _ONCE_AN_EPOCH)
     # Any other sampler is needed for a scan, which uses a copy so that the user's does not advance.
     sampler = None if item_is_batch else copy.deepcopy(loader.sampler, {id(dataset): dataset})
     gives_lists = isinstance(sampler, BatchSampler)
-    reader = Reader(dataset, collate, deliver, "list" if gives_lists else "item")
+    reader = new_reader("list" if gives_lists else "item")
     batches = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
     indexable = isinstance(dataset, Sized) and (item_is_batch or gives_lists)
     return replace(
         source,
-        scan=partial(_scan, deliver, batches, reader),
+        scan=partial(_scan, reader.deliver, batches, reader),
         ordered=item_is_batch,
         reader=reader if indexable else None,
         ready_made=True,
@@ -87,7 +100,7 @@ def _describe_unbatched(source: Source, loader: DataLoader[Any], deliver: Delive
     )
 
 
-def _describe_batched(source: Source, loader: DataLoader[Any], deliver: Deliver) -> Source:
+def _describe_batched(source: Source, loader: DataLoader[Any], new_reader: _NewReader) -> Source:
     """Complete ``source`` for the usual loader, which collates items of the data set."""
     dataset, collate = loader.dataset, loader.collate_fn
     sampler = getattr(loader.batch_sampler, "sampler", None)
@@ -96,20 +109,27 @@ def _describe_batched(source: Source, loader: DataLoader[Any], deliver: Deliver)
     once = type(sampler) in _ONCE_AN_EPOCH and not getattr(sampler, "replacement", False)
     if not isinstance(dataset, Sized):
         return replace(source, resampled=not once)
-    reader = Reader(dataset, collate, deliver)
+    reader = new_reader("items")
     batches = DataLoader(dataset, loader.batch_size or _SCAN_ROWS, collate_fn=collate)
     return replace(
         source,
         rows=len(dataset),
         batch_rows=loader.batch_size,
         resampled=not once,
-        scan=partial(_scan, deliver, batches, reader),
+        scan=partial(_scan, reader.deliver, batches, reader),
         ordered=True,
         reader=reader,
         ready_made=loader.batch_size == 1,  # A single item may then be a whole batch.
         dealt=isinstance(sampler, DistributedSampler),
         sampled=listed_indices(sampler),
     )
+
+
+def _reader(loader: DataLoader[Any], deliver: Deliver, hooked: list[Any], form: str) -> Reader:
+    """Make the reader of a loader's items. ``hooked`` are the objects whose hooks it runs."""
+    generators = generators_near([loader.dataset, loader.collate_fn, *hooked])
+    own = LoaderRunner(loader, generators) if has_own_iter(loader) else None
+    return Reader(loader.dataset, loader.collate_fn, deliver, generators, form, loader=own)
 
 
 def _planned_steps(trainer: Trainer) -> int | None:
@@ -125,8 +145,17 @@ def _scan(deliver: Deliver, batches: Any, reader: Reader | None = None) -> Itera
     The random generators are put back afterwards, so the user's training does not notice.
     """
     generators = generators_near([getattr(batches, "dataset", batches)])
+    generators += reader.generators if reader else []
     with RandomState(CPU, generators), reader.untouched() if reader else nullcontext(), READING:
+        if reader and reader.runs_loader:
+            for draw in batches.batch_sampler or batches.sampler:
+                batch = reader.batch(draw if isinstance(draw, list) else [draw])
+                if batch is not None:
+                    yield batch
+            return
         for batch in batches:
+            if batch is None:  # Lightning skips such a batch.
+                continue
             evaluate = False
             start_hook = reader is not None and reader.runs_start_hook
             yield deliver(clone(batch), evaluate, start_hook)

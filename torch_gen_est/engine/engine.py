@@ -36,6 +36,7 @@ from torch_gen_est.probe.setbacks import Setbacks
 from torch_gen_est.probe.study import Probe
 from torch_gen_est.replica.optimizers import averages
 from torch_gen_est.rows.intake import Intake
+from torch_gen_est.rows.matching import Candidates
 from torch_gen_est.rows.source import Source
 from torch_gen_est.tape import Batch, EpochEnd, StepContext
 from torch_gen_est.watch import checks
@@ -104,7 +105,7 @@ class Engine:
     def begin_batch(
         self,
         batch: Any,
-        indices: Sequence[Any] | None = None,
+        indices: Sequence[Any] | Candidates | None = None,
         loop: LoopState = PLAIN_LOOP,
         starts_window: bool = False,
         lazy_init: bool = False,
@@ -129,6 +130,10 @@ class Engine:
                 resuming = self._start.earlier is not None
                 if not resuming:
                     self._follow_weights()
+                if isinstance(indices, Candidates):
+                    with recorder.live.runner.isolated():
+                        device = recorder.live.runner.device
+                        indices = indices.choose(batch, self._source.reader, device)
                 ids_by_rank = self._admit(batch, indices, context, lazy_init)
                 if resuming and self._clock.steps:
                     # The copies have only just been rebuilt. Apply to them any change of the

@@ -14,6 +14,7 @@ from torch_gen_est.base import nest
 from torch_gen_est.base.errors import Cause, UnsupportedSetupError, refusal
 from torch_gen_est.base.nest import Path
 from torch_gen_est.rows.hashing import item_key, object_key
+from torch_gen_est.rows.subclasses import TensorForm, without_form
 
 _SCALARS = (str, bytes, int, float)
 _SEQUENCES = (list, tuple)
@@ -38,7 +39,9 @@ class Layout:
 
     A *field* is a part of the batch with one entry per row, held as a tensor of shape (rows, ...).
     A field that is no tensor in the batch (a list of names, say) is held as integer codes. Every
-    other part of the batch is a *constant*.
+    other part of the batch is a *constant*. A field is a plain tensor even if the batch has a
+    subclass there: its class and attributes must be the same in all batches, and ``join`` puts
+    them back.
 
     >>> layout = Layout({"x": torch.eye(3), "name": ["a", "b", "c"]})
     >>> fields = layout.split({"x": torch.eye(3), "name": ["a", "b", "c"]})
@@ -68,6 +71,8 @@ class Layout:
         self._object_arrays = {
             path for path in self._coded if getattr(leaves[path], "dtype", None) == np.object_
         }
+        forms = {path: TensorForm.of(leaves[path]) for path in self.paths}
+        self._forms = {path: form for path, form in forms.items() if form}
         self._constants = {path: leaf for path, leaf in leaves.items() if path not in self.paths}
         self._template = _replace_leaves(batch, dict.fromkeys(self.paths))
         self._row_shapes: list[tuple[int, ...]] = []  # The first ``split`` fills this in.
@@ -89,6 +94,9 @@ class Layout:
                     f"{self.name(index)} has shape {tuple(field.shape)}, where earlier batches "
                     f"imply {expected}"
                 )
+        for path, form in self._forms.items():
+            if not _same_form(form, TensorForm.of(leaves[path])):
+                raise MisfitError.of(f"the class or the attributes of {_name(path)} change")
         for path, constant in self._constants.items():
             # A single value may change. Most often it describes the batch, and no step reads it.
             single = isinstance(constant, _SCALARS) or getattr(constant, "ndim", None) == 0
@@ -112,6 +120,8 @@ class Layout:
                 parts[path] = self._decode(path, field)
             else:
                 parts[path] = [objects] * len(field)
+        for path, form in self._forms.items():
+            parts[path] = form.put_on(parts[path])
         return _replace_leaves(self._template, parts)
 
     @property
@@ -180,7 +190,7 @@ class Layout:
 
     def _is_flat(self, batch: Any) -> bool:
         """Whether the batch is a list or tuple of nothing but its fields, as they are held."""
-        if not isinstance(batch, _SEQUENCES) or self._coded or self._row_dim != 0:
+        if not isinstance(batch, _SEQUENCES) or self._coded or self._forms or self._row_dim != 0:
             return False
         return bool(batch) and self.paths == [(place,) for place in range(len(batch))]
 
@@ -202,7 +212,8 @@ class Layout:
             return torch.tensor(codes, dtype=torch.int64, device="cpu")
         if not isinstance(leaf, Tensor) or not leaf.ndim or leaf.layout != torch.strided:
             raise MisfitError.of(f"{_name(path)} is missing, sparse, or has no rows")
-        return leaf[0] if self._row_dim == 1 else leaf
+        field = without_form(leaf)
+        return field[0] if self._row_dim == 1 else field
 
     def _decode(self, path: Path, codes: Tensor) -> Any:
         """The list, tuple or array that a coded field stands for."""
@@ -222,14 +233,20 @@ def repacked(batch: Any) -> Any:
     return _replace_leaves(batch, {})
 
 
-def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
-    """The name and value of each tensor in a batch that holds NaN or infinity."""
-    floats = [
-        (_name(path), leaf.detach())
+def dense_tensors(batch: Any) -> dict[Path, Tensor]:
+    """The values of each dense tensor in a batch, or among the attributes of an object in it."""
+    return {
+        path: without_form(leaf).detach()
         for outer, part in nest.walk(batch, _is_scalar_list)
         for path, leaf in nest.walk(_attributes(part) or part, _is_scalar_list, outer)
-        if isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.layout == torch.strided
-    ]
+        if isinstance(leaf, Tensor) and leaf.layout == torch.strided and not leaf.is_nested
+    }
+
+
+def not_finite(batch: Any) -> list[tuple[str, Tensor]]:
+    """The name and value of each tensor in a batch that holds NaN or infinity."""
+    tensors = dense_tensors(batch).items()
+    floats = [(_name(path), leaf) for path, leaf in tensors if leaf.is_floating_point()]
     # A finite total clears all the tensors, at the price of one GPU sync.
     if math.isfinite(sum(leaf.sum() for _, leaf in floats)):
         return []
@@ -307,7 +324,11 @@ def _clone_leaf(_: Path, leaf: Any) -> Any:
 
 
 def _clone_tensor(tensor: Tensor) -> Tensor:
-    return tensor.detach().clone()
+    form = TensorForm.of(tensor)
+    if form is None:
+        return tensor.detach().clone()
+    own_form = TensorForm(form.kind, clone(form.attributes))
+    return own_form.put_on(without_form(tensor).detach().clone())
 
 
 def _attributes(leaf: Any) -> dict[str, Any]:
@@ -327,11 +348,20 @@ def _name(path: Path) -> str:
     return "batch" + "".join(f"[{part!r}]" for part in path)
 
 
+def _same_form(first: TensorForm, second: TensorForm | None) -> bool:
+    """Whether two tensors are of one class, and have attributes of the same content."""
+    if second is None or first.kind is not second.kind:
+        return False
+    ours, theirs = _leaves(first.attributes), _leaves(second.attributes)
+    return ours.keys() == theirs.keys() and all(_equal(ours[path], theirs[path]) for path in ours)
+
+
 def _equal(first: Any, second: Any) -> bool:
     """Whether two leaves have the same content. Content that cannot be read counts as different."""
     if first is second:
         return True
     if isinstance(first, Tensor) and isinstance(second, Tensor):
+        first, second = without_form(first), without_form(second)
         return first.to_dense().equal(second.to(first).to_dense())
     key = item_key(first)
     return key is not None and key == item_key(second)

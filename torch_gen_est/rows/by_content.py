@@ -14,6 +14,7 @@ from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.protocol import Rows, as_ids
+from torch_gen_est.rows.reader import NO_ITEM, placeholder_key
 from torch_gen_est.rows.source import Source
 
 MEMORY = "a copy of the training rows"  # The table's name in the memory budget.
@@ -113,6 +114,12 @@ class RowTable(Rows):
         if source.scan is None or not source.ordered:
             return None
         keys = [key for batch in source.scan() for key in row_keys(self.layout.split(batch))]
+        if source.rows and source.reader and len(keys) < source.rows:
+            for index, key in enumerate(source.reader.keys(range(source.rows))):
+                if key == NO_ITEM:
+                    keys.insert(index, placeholder_key(index))
+        if source.rows and len(keys) != source.rows:
+            return keys  # The loader leaves items out, so a place in this list is no index.
         # What training saw at an index comes first, as a callback may have changed that row.
         return [seen.get(index, key) for index, key in enumerate(keys)]
 

@@ -13,7 +13,7 @@ from torch_gen_est.base.randomness import reseed
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.protocol import Rows, as_ids
-from torch_gen_est.rows.reader import Reader
+from torch_gen_est.rows.reader import NO_ITEM, Reader, placeholder_key
 
 
 class IndexedRows(Rows):
@@ -31,6 +31,7 @@ class IndexedRows(Rows):
         self._ranks = ranks
         self._indices: list[Any] = []  # One index of each row, by id.
         self._ids: dict[int, int] = {}  # The id of each key.
+        self._empty: set[Any] = set()  # The indices at which the data set has no item.
         self._fetched: dict[Any, Any] | None = None  # The items read so far inside ``sharing``.
 
     def adopt(self, keys: list[int], at_index: dict[Any, int]) -> None:
@@ -44,8 +45,8 @@ class IndexedRows(Rows):
     def read_from(self, reader: Reader) -> None:
         """Find every row's index again, in a data set that is new or was put in another order."""
         self._reader = reader
-        self.at_index = {}
-        for index, key in enumerate(self.listed() or ()):
+        self.at_index, self._empty = {}, set()
+        for index, key in enumerate(self._keys_in_order()):
             if key in self._ids:
                 row = self._ids[key]
                 self.at_index[index] = row
@@ -60,17 +61,23 @@ class IndexedRows(Rows):
     def admit(self, batch: Any, indices: Sequence[Any] | None) -> list[Tensor]:
         by_rank = [found for found in self._ranks.gather(indices) if found]
         if len(by_rank) < self._ranks.size:
-            raise refusal("a batch came with no indices from the sampler", "use one DataLoader")
+            raise refusal(
+                "a batch came with no indices from the sampler",
+                "use one DataLoader, which gives one batch for each draw of its sampler",
+            )
         self.largest_batch = max(self.largest_batch, *map(len, by_rank))
         if self._holds_another_row(by_rank[0][0]):
             self.read_from(self._reader)
         unseen = [index for own in by_rank for index in own if index not in self.at_index]
+        unseen = [index for index in unseen if index not in self._empty]
         if unseen:
             self._add(list(dict.fromkeys(unseen)))
+        if self._empty:
+            by_rank = [[index for index in own if index not in self._empty] for own in by_rank]
         return [as_ids([self.at_index[index] for index in own]) for own in by_rank]
 
     def refill(self, keys: list[int]) -> int:
-        index_of = {key: index for index, key in enumerate(self.listed() or ())}
+        index_of = {key: index for index, key in enumerate(self._keys_in_order())}
         found = sum(key in index_of for key in keys)
         if found == len(keys):
             self.keys = list(keys)
@@ -85,6 +92,11 @@ class IndexedRows(Rows):
         )
 
     def listed(self) -> list[int] | None:
+        keys = enumerate(self._keys_in_order())
+        return [placeholder_key(index) if key == NO_ITEM else key for index, key in keys]
+
+    def _keys_in_order(self) -> list[int]:
+        """The key of the item at each index of the data set."""
         indices = range(len(self._reader.dataset))
         unseen = [index for index in indices if index not in self.at_index]
         read = dict(zip(unseen, self._reader.keys(unseen), strict=True))
@@ -135,6 +147,9 @@ class IndexedRows(Rows):
                 "give every rank the whole data set, and let a distributed sampler share it out",
             )
         for index, key in zip(indices, keys, strict=True):
+            if key == NO_ITEM:
+                self._empty.add(index)
+                continue
             if key not in self._ids:
                 self._ids[key] = len(self)
                 self.keys.append(key)

@@ -14,6 +14,7 @@ from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.rows.batches import Layout, MisfitError
 from torch_gen_est.rows.hashing import row_keys
+from torch_gen_est.rows.matching import reconcile
 from torch_gen_est.rows.reader import Reader
 
 
@@ -34,8 +35,10 @@ class Findings:
 def examine(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.device) -> Findings:
     """Read a batch's items again, in several ways, to find out whether the batch is plain.
 
-    This leaves ``reader`` as it is. It reseeds the global generators, which the caller restores.
+    This may set ``reader.runs_loader``. It reseeds the generators, which the caller restores.
     """
+    if reader.loader is not None:
+        reconcile(batch, indices, reader, device)
     try:
         layout = Layout(batch)
         delivered = row_keys(layout.split(batch))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.clock import Clock
-from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.errors import Notices, UnsupportedSetupError
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.ranks import Ranks
@@ -20,10 +20,16 @@ from torch_gen_est.rows.by_index import IndexedRows
 from torch_gen_est.rows.choice import examine, shared_layout
 from torch_gen_est.rows.counts import RowCounts
 from torch_gen_est.rows.groups import Groups, GroupSpec
-from torch_gen_est.rows.hashing import row_keys
+from torch_gen_est.rows.matching import reconcile
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.reader import Reader
 from torch_gen_est.rows.source import Source
+
+_EDITED = (
+    "Something other than the data set, collate_fn and the module's batch hooks changes the "
+    "batches, perhaps a callback or the loader's own __iter__. The copies train without that "
+    "change, so the estimate describes a run without it. Move it into on_after_batch_transfer."
+)
 
 
 class Intake:
@@ -63,6 +69,8 @@ class Intake:
         self._budget = budget
         self._notices = notices
         self.augmented = False
+        self._indexed_batches = 0  # How many batches have come since rows are read by index.
+        self._in_doubt = False  # Whether the last batch differed from the readings of its items.
         reader = source.reader if all(ranks.gather(bool(indices))) else None
         if reader and indices:
             with RandomState(device, reader.generators):
@@ -75,8 +83,11 @@ class Intake:
             self.source = source.pooled(ranks)
             self._start_indexed_rows(batch, indices, reader)
         else:
-            layout = Layout(batch)
-            size = len(layout.split(batch)[0])
+            try:
+                layout = Layout(batch)
+                size = len(layout.split(batch)[0])
+            except MisfitError as misfit:
+                raise _with_cause(misfit, source) from None
             self.source = _counted_in_rows(source, size, indices).pooled(ranks)
             self.rows = RowTable(layout, self.source, ranks, budget)
         self.counts = RowCounts(self.source, clock)
@@ -86,11 +97,16 @@ class Intake:
         """Take in and count a batch, and return the row ids of each rank's batch."""
         try:
             ids_by_rank = self.rows.admit(batch, indices)
-        except MisfitError:
+        except MisfitError as misfit:
             if not self._turn_to_indices(batch, indices):
-                raise
+                raise _with_cause(misfit, self.source) from None
             ids_by_rank = self.rows.admit(batch, indices)
-        self.counts.count(ids_by_rank, len(self.rows.keys))
+        if indices and not self.rows.stored:
+            self._check_reading(batch, indices)
+        try:
+            self.counts.count(ids_by_rank, len(self.rows.keys))
+        except UnsupportedSetupError as error:
+            raise _with_cause(error, self.source) from None
         return ids_by_rank
 
     def label(self, batch: Any, ids: Tensor) -> None:
@@ -111,6 +127,7 @@ class Intake:
         if old.reader and source.reader:
             same_dataset = old.reader.dataset is source.reader.dataset
             source.reader.runs_start_hook = old.reader.runs_start_hook
+            source.reader.runs_loader = old.reader.runs_loader
         if isinstance(self.rows, RowTable):
             self.rows.source = self.source
             if not same_dataset:
@@ -124,7 +141,10 @@ class Intake:
         Args:
             cycled: Whether the epoch ends because an endless loader came round to its first rows.
         """
-        self.counts.end_epoch(cycled)
+        try:
+            self.counts.end_epoch(cycled)
+        except UnsupportedSetupError as error:
+            raise _with_cause(error, self.source) from None
         if self._clock.epochs > 0:
             return
         self.counts.recount(self.rows, self._ranks)
@@ -163,26 +183,38 @@ class Intake:
         with RandomState(self._device, reader.generators):
             findings = examine(batch, indices, reader, self._device)
             reader.runs_start_hook = findings.runs_start_hook
-            if findings.is_plain and not self._reader_explains(batch, indices, reader):
-                self._notices.warn(
-                    "edited",
-                    "Something other than the data set, collate_fn and the module's batch hooks "
-                    "changes the batches at random, perhaps a callback. The copies train without "
-                    "that change, so the estimate describes a run without it. Move it into "
-                    "on_after_batch_transfer.",
-                )
+            is_fixed = findings.is_plain and not reader.draws(indices, self._device, evaluate=False)
+        if is_fixed and not reconcile(batch, indices, reader, self._device):
+            self._notices.warn("edited", _EDITED)
         rows = self._start_indexed_rows(batch, indices, reader)
         rows.adopt(table.keys, table.at_index)
         rows.largest_batch = table.largest_batch
         self._budget.release(by_content.MEMORY)
         return True
 
-    def _reader_explains(self, batch: Any, indices: Sequence[Any], reader: Reader) -> bool:
-        """Whether the reader can have made this plain batch: it is random, or gives these rows."""
-        if reader.draws(indices, self._device, evaluate=False):
-            return True
-        layout = Layout(batch)
-        return row_keys(layout.split(batch)) == row_keys(layout.split(reader.batch(indices)))
+    def _check_reading(self, batch: Any, indices: Sequence[Any]) -> None:
+        """Warn if the copies' batches, which are read by index, are not like the user's.
+
+        Batches 1, 2, 4, 8 and so on are compared, and all of them while a loader's own ``__iter__``
+        is passed over. A rare augmentation may set one batch apart, so two in a row must differ.
+        """
+        self._indexed_batches += 1
+        reader = self.source.reader
+        if reader is None or self._notices.gave("edited"):
+            return
+        passes_over = reader.loader is not None and not reader.runs_loader
+        if self._indexed_batches.bit_count() == 1 or passes_over or self._in_doubt:
+            differs = not reconcile(batch, indices, reader, self._device)
+            if differs and self._in_doubt:
+                self._notices.warn("edited", _EDITED)
+            self._in_doubt = differs
+
+
+def _with_cause(error: UnsupportedSetupError, source: Source) -> UnsupportedSetupError:
+    """A refusal of rows that are not fixed, which first names any setting that hides indices."""
+    if source.unindexed is None:
+        return error
+    return UnsupportedSetupError([source.unindexed, *error.causes])
 
 
 def _counted_in_rows(source: Source, size: int, indices: Sequence[Any] | None) -> Source:

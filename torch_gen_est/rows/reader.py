@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,14 +12,21 @@ from torch.utils.data import Dataset
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.randomness import RandomState, reseed
-from torch_gen_est.base.reach import generators_near
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.hashing import item_key, object_key
+from torch_gen_est.rows.own_iter import LoaderRunner
 
 READING = UsersCode(
     "reading some rows again, through the data set, collate_fn and the batch hooks,",
     "make these work in the main process, for any choice and number of rows",
 )
+# The key of None, which a data set may give for an item that its collate_fn is to leave out.
+NO_ITEM = item_key(None)
+
+
+def placeholder_key(index: int) -> int:
+    """A key that no row has, to keep the place of an index at which there is no item."""
+    return object_key(("no item", index))
 
 
 @dataclass
@@ -35,21 +41,22 @@ class Reader:
         deliver: ``deliver(batch, evaluate, start_hook)`` does what the training loop does to a
             batch between the loader and the step; with ``start_hook``, also what its last hook
             does (in Lightning, ``on_train_batch_start``).
+        generators: The user's own random generators that building a batch may draw from.
         form: What ``collate`` is given: a list of ``"items"``, one ``"item"``, or the data set's
             answer to a ``"list"`` of indices.
         runs_start_hook: Whether that last hook may change batches, and so must run on ours too.
+        loader: Runs the loader, if its class has an ``__iter__`` of its own.
+        runs_loader: Whether that ``__iter__`` changes batches, and so must build ours too.
     """
 
     dataset: Any
     collate: Callable[[Any], Any]
     deliver: Callable[[Any, bool, bool], Any]
+    generators: list[Any]
     form: str = "items"
     runs_start_hook: bool = False
-
-    @cached_property
-    def generators(self) -> list[Any]:
-        """The random generators that the data set and ``collate`` hold of their own."""
-        return generators_near([self.dataset, self.collate])
+    loader: LoaderRunner | None = None
+    runs_loader: bool = False
 
     def batch(
         self, indices: Sequence[Any], evaluate: bool = False, fetched: dict[Any, Any] | None = None
@@ -60,9 +67,11 @@ class Reader:
             fetched: A cache of items by index, which is used and added to.
         """
         with self.untouched(), READING:
-            items = self._fetch(indices, {} if fetched is None else fetched)
+            batch = self._load(indices, {} if fetched is None else fetched)
+            if batch is None:  # A collate_fn may give this if none of the items can be read.
+                return None
             # The hooks may change the batch in place, and it may share memory with the data set.
-            batch = clone(self.collate(items))
+            batch = clone(batch)
             return self.deliver(batch, evaluate, self.runs_start_hook)
 
     def draws(self, indices: Sequence[Any], device: torch.device, evaluate: bool = True) -> bool:
@@ -122,8 +131,22 @@ class Reader:
         """The hash of one item as it is read under seed 0, or None if it cannot be hashed."""
         reseed(0, CPU, self.generators)
         with READING:
-            item = self.dataset[[index] if self.form == "list" else index]
+            try:
+                item = self.dataset[[index] if self.form == "list" else index]
+            except (NotImplementedError, TypeError):
+                if not hasattr(self.dataset, "__getitems__"):
+                    raise
+                item = self.dataset.__getitems__([index])  # A loader needs no other method.
+                item = item[0] if isinstance(item, list) and len(item) == 1 else item
         return item_key(item)
+
+    def _load(self, indices: Sequence[Any], fetched: dict[Any, Any]) -> Any:
+        """The batch of these items, as it would come from the loader."""
+        if self.runs_loader and self.loader is not None:
+            draw = indices[0] if self.form == "item" else list(indices)
+            if batches := self.loader.run(draw):
+                return batches[0]
+        return self.collate(self._fetch(indices, fetched))
 
     def _fetch(self, indices: Sequence[Any], fetched: dict[Any, Any]) -> Any:
         """What the loader would pass to ``collate``. Items in ``fetched`` are not read again."""

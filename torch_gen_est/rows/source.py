@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch_gen_est.base.errors import Cause
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.reader import Reader
 
@@ -23,6 +24,7 @@ class Source:
         reader: Builds the batch of any items, if the data set can be indexed.
         ready_made: Whether the data come as whole batches, each of which may mean something.
         dealt: Whether a distributed sampler deals the data set out to the ranks.
+        unindexed: Why the indices of a batch's items cannot be known, if a setting is to blame.
         loaders: How many ranks load rows on their own, or 1 if one data set is dealt out. Such
             ranks may all read the same data set or each its own, which cannot be told without
             reading them. ``rows`` is then the size of the largest.
@@ -39,6 +41,7 @@ class Source:
     reader: Reader | None = None
     ready_made: bool = False
     dealt: bool = False
+    unindexed: Cause | None = None
     loaders: int = 1
     sampled: Sequence[int] | None = None
 
