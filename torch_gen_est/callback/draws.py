@@ -83,6 +83,7 @@ class Draws:
         self._trainer = trainer
         self._intercept = Intercept(trainer.strategy, "process_dataloader", self._watch)
         self._watched: list[DataLoader[Any]] = []
+        self._sampler: _Sampler | None = None  # The proxy in this epoch's loader, if of any use.
         self._pass: _Pass | None = None  # The pass that the last batch came from.
         self._number: int | None = None  # The last batch's number in its epoch.
         self._has_own_iter = False  # Whether this epoch's loader may skip or reorder batches.
@@ -93,19 +94,19 @@ class Draws:
         It must be called once for each batch that is not None. Where counting batches does not
         settle which draw this one was made from, the result is the draws that it may be.
         """
-        if not isinstance(loader, DataLoader):
-            return None
-        sampler = vars(loader).get(sampler_attribute(loader))
-        if type(sampler) is not _Sampler:
+        if new_epoch:
+            self._begin_epoch(loader)
+        if self._sampler is None:
             return None
         # A run that resumes in mid-epoch goes on counting batches, though its loader starts anew.
         is_counted = self._number is not None or number == 0
         skipped = number if new_epoch or self._number is None else number - self._number - 1
         self._number = number
-        if new_epoch:
-            self._pass, self._has_own_iter = None, has_own_iter(loader)
-        passes = self._possible_passes(loader, sampler)
-        if not passes or is_unordered(loader):
+        if self._pass is not None and self._pass.queue and not loader.persistent_workers:
+            passes = [self._pass]
+        else:
+            passes = _waiting_passes(loader, self._sampler)
+        if not passes:
             return None
         # Workers draw ahead, and so does Lightning from a loader of unknown length. Otherwise the
         # batch is the newest draw.
@@ -132,19 +133,15 @@ class Draws:
                 vars(loader)[name] = sampler.__wrapped__
                 swap_workers_sampler(loader, sampler, sampler.__wrapped__)
         self._watched = []
-        self._pass = None
+        self._pass = self._sampler = None
 
-    def _possible_passes(self, loader: DataLoader[Any], sampler: _Sampler) -> list[_Pass]:
-        """List the passes that a training batch may have come from, the latest first.
-
-        Persistent workers have one iterator, so any new pass takes the place of training's.
-        """
-        if self._pass is not None and self._pass.queue and not loader.persistent_workers:
-            return [self._pass]
-        waiting = [one for _, one in sorted(sampler.passes.items(), reverse=True) if one.queue]
-        if loader.persistent_workers:
-            return waiting[:1]
-        return [one for one in waiting if one.for_training] or waiting
+    def _begin_epoch(self, loader: Any) -> None:
+        """Look at the epoch's loader, and let go of the last epoch's pass."""
+        self._pass = self._sampler = None
+        if isinstance(loader, DataLoader) and not is_unordered(loader):
+            sampler = vars(loader).get(sampler_attribute(loader))
+            self._sampler = sampler if type(sampler) is _Sampler else None
+            self._has_own_iter = has_own_iter(loader)
 
     def _candidates(self, passes: list[_Pass], draws_ahead: bool) -> list[Any] | Candidates | None:
         """Offer every draw that waits in these passes, or return the indices of the only one."""
@@ -196,6 +193,17 @@ class Draws:
 def is_unordered(loader: DataLoader[Any]) -> bool:
     """Whether several workers deliver their batches as they finish, and not in the order drawn."""
     return loader.num_workers > 1 and not getattr(loader, "in_order", True)
+
+
+def _waiting_passes(loader: DataLoader[Any], sampler: _Sampler) -> list[_Pass]:
+    """List the passes that a training batch may have come from, the latest first.
+
+    Persistent workers have one iterator, so any new pass takes the place of training's.
+    """
+    waiting = [one for _, one in sorted(sampler.passes.items(), reverse=True) if one.queue]
+    if loader.persistent_workers:
+        return waiting[:1]
+    return [one for one in waiting if one.for_training] or waiting
 
 
 def _as_indices(drawn: Any) -> list[Any] | None:
