@@ -43,6 +43,8 @@ def test_resuming(kind):
     step, rows, collate = KINDS[kind]
     data = DataLoader(rows, 16, collate_fn=collate)
     make = partial(Stepper, step, NARROW_NET)
+    if kind == "augmented":  # Whether noise is drawn in the same order shows only on wide rows.
+        data, make = DataLoader(Noisy(FEW), 16), partial(Stepper, step)
     straight, resumed = fit(make(), data), GeneralizationEstimator()
     first = trainer(GeneralizationEstimator(), epochs=2)
     first.fit(make(), data)

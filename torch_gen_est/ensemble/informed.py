@@ -129,7 +129,7 @@ def _activations(module: nn.Module) -> Iterator[dict[Any, list[Tensor]]]:
     def note(name: str, _: nn.Module, inputs: Any, output: Any) -> None:
         for side, value in (("input", inputs), ("output", output)):
             first = next(iter(leaves(value)), None)
-            if _is_dense_float(first):
+            if first is not None and _is_dense_float(first):
                 table = first.detach().reshape(len(first), -1)
                 columns = table[:, :: math.ceil(table.shape[1] / _MOST_COLUMNS)]
                 seen.setdefault((name, side), []).append(columns.to("cpu", copy=True))

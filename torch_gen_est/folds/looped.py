@@ -42,7 +42,7 @@ class LoopedCopies:
         return f"one by one, because {self.reason}"
 
     def train(self, step: DealtStep, profile: StepProfile) -> None:
-        with Uninterrupted(), self._data.rows.sharing():
+        with Uninterrupted():
             self.mid_step = True
             interrupt = self.take(step)
             self.mid_step = False
@@ -51,7 +51,7 @@ class LoopedCopies:
 
     def take(self, step: DealtStep) -> KeyboardInterrupt | None:
         """Take a step on every copy. Returns the interrupt that the user's code raised, if any."""
-        with self._runner.isolated():
+        with self._runner.isolated(), self._data.rows.sharing():
             if self._runner.manual:
                 self._train_manually(step)
                 return None

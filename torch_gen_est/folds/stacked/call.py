@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.randomness import TorchState, reseed, reseed_torch
+from torch_gen_est.base.randomness import RandomState, TorchState, reseed, reseed_torch
 from torch_gen_est.replica.evaluation import without_dropout
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
@@ -72,7 +72,12 @@ class StackedCall:
         Both runs get the same random draws, so this also checks a step that is random.
         """
         functional, device = self._functional, self._runner.device
-        with self._runner.isolated(), without_dropout():
+        # The seeds below must not reach the augmentation of rows that are yet to be read.
+        with (
+            self._runner.isolated(),
+            RandomState(device, self._runner.generators),
+            without_dropout(),
+        ):
             reseed(0, device, self._runner.generators)
             two_lanes = [tensor[-2:].clone() for tensor in inputs]
             together = functional.evaluate(two_lanes, context, "same")

@@ -115,8 +115,7 @@ class StackedCopies:
             with Uninterrupted():
                 while self._waiting:
                     self.mid_step = True
-                    with self._data.rows.sharing():
-                        interrupt = self._take(self._waiting.popleft()) or interrupt
+                    interrupt = self._take(self._waiting.popleft()) or interrupt
                     self.mid_step = False
         if interrupt:
             raise interrupt
@@ -203,7 +202,8 @@ class StackedCopies:
             self._stack = Stack(members, self._template, rows)
         if self._stack.rows.stored:
             return self._stack.gradients(step, program)
-        with self._runner.isolated():  # Reading rows by index runs the user's augmentation.
+        # Reading rows by index runs the user's augmentation.
+        with self._runner.isolated(), self._stack.rows.sharing():
             reseed(step.seed, self._runner.device)
             return self._stack.gradients(step, program)
 
