@@ -113,6 +113,6 @@ def test_a_watched_sampler_is_written_to_and_saved_as_the_real_one():
     assert real.batch_size == 3
     assert type(pickle.loads(pickle.dumps(loader.batch_sampler))) is BatchSampler
     for index, batch in enumerate(loader):
-        assert draws.take(loader, new_epoch=index == 0) == batch.tolist()
+        assert draws.take(loader, index, new_epoch=index == 0) == batch.tolist()
     draws.close()
     assert loader.batch_sampler is real

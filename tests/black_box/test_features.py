@@ -166,7 +166,7 @@ def test_that_loss_is_said_not_to_know_a_mask():
 def test_where_that_loss_cannot_serve_the_other_remedy_is_named():
     class Validating(Stepper):
         def validation_step(self, batch, batch_idx):
-            self.log("val_error", on_nodes(self, batch))
+            self.log("val_error", on_nodes(self, batch), batch_size=len(batch.y))
 
     data = whole(UNEVEN[:40], collate_fn=concatenate)
     for given in ({}, {"loss": error}):

@@ -1,6 +1,5 @@
 """Stacked copies give the loop's numbers, or say why they fall back on it."""
 
-import itertools
 import random
 from contextlib import nullcontext
 from functools import partial
@@ -174,10 +173,11 @@ def test_a_batch_number_or_a_python_draw_is_not_frozen(said, looped):
 
 @pytest.mark.filterwarnings("ignore:.*(did not take the step|random even)")
 def test_a_step_that_differs_at_every_call_ends_in_the_loop(said):
-    clock = itertools.count()
+    calls = []
 
     def weight(module):
-        return max(0, next(clock) - 60) / 1e4
+        calls.append(None)
+        return max(0, len(calls) - 60) / 1e4
 
     fit(Stepping(penalised(weight)), data(), "folds", 18, DOUBLE)
     assert TRACED in said[0]

@@ -189,7 +189,9 @@ def label_field(batch: Any, rows: int, target: int | str | None = None) -> Tenso
     if target is not None:
         return layout.field(batch, layout.find(target, "target"))
     fields = layout.tensor_fields()
-    named = [index for index in fields if str(layout.paths[index][-1]).lower() in _LABEL_NAMES]
+    # A batch that is a single tensor has one field, whose path is empty.
+    last_keys = {index: layout.paths[index][-1] for index in fields if layout.paths[index]}
+    named = [index for index, key in last_keys.items() if str(key).lower() in _LABEL_NAMES]
     second = [index for index in fields if layout.paths[index] == (1,)]
     evident = named or second or (fields[1:] if len(fields) == 2 else [])
     return layout.field(batch, evident[0]) if evident else None

@@ -74,7 +74,7 @@ class LossWitness:
         """The positions of the tensors that a schedule may set.
 
         They are a loss module's buffers and single numbers, unless they are trained or the step
-        computes them from its rows.
+        computes them from its rows. The bias of a frozen layer, as in a running average, is none.
         """
         model = self._model
         of_losses = {
@@ -83,10 +83,18 @@ class LossWitness:
             if type(module).__name__.endswith("Loss")
             for _, buffer in own_buffers(module)
         }
+        of_layers = {
+            id(parameter)
+            for module in model.modules
+            if type(module).__module__.startswith("torch.")
+            for parameter in module.parameters(recurse=False)
+        }
         candidates = {
             place
             for place, tensor in enumerate(model.tensors())
-            if not tensor.requires_grad and (tensor.numel() == 1 or id(tensor) in of_losses)
+            if not tensor.requires_grad
+            and (tensor.numel() == 1 or id(tensor) in of_losses)
+            and id(tensor) not in of_layers
         }
         if candidates and self._statistics is None:
             experiment = self._experiment

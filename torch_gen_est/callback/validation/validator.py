@@ -12,8 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.proxy import Proxy
+from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import Callback, is_a, overrides, takes_batch_index
-from torch_gen_est.callback.validation import private
 from torch_gen_est.callback.validation.callbacks import copy_callback
 from torch_gen_est.callback.validation.code import names_cleared
 from torch_gen_est.callback.validation.loader import HeldOutLoader
