@@ -147,6 +147,8 @@ class Engine:
                 if self._estimation:
                     self._estimation.watch(recorder.batch, batch, self._hooks)
         except LocalError as error:
+            if self._ranks.size > 1:  # The step would wait for ranks that are waiting for us.
+                raise
             # It is raised after the step, so that a step that is broken shows its own error.
             self._failure = error
 

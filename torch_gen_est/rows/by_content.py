@@ -114,11 +114,13 @@ class RowTable(Rows):
         if source.scan is None or not source.ordered:
             return None
         keys = [key for batch in source.scan() for key in row_keys(self.layout.split(batch))]
-        if source.rows and source.reader and len(keys) < source.rows:
-            for index, key in enumerate(source.reader.keys(range(source.rows))):
+        # With a data set on each rank, ``source.rows`` is the size of the largest, not of ours.
+        size = len(source.reader.dataset) if source.rows and source.reader else source.rows
+        if size and source.reader and len(keys) < size:
+            for index, key in enumerate(source.reader.keys(range(size))):
                 if key == NO_ITEM:
                     keys.insert(index, placeholder_key(index))
-        if source.rows and len(keys) != source.rows:
+        if size and len(keys) != size:
             return keys  # The loader leaves items out, so a place in this list is no index.
         # What training saw at an index comes first, as a callback may have changed that row.
         return [seen.get(index, key) for index, key in enumerate(keys)]
