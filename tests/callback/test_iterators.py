@@ -4,6 +4,7 @@ from collections import deque
 from functools import partial
 from itertools import count, cycle
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import lightning as L
 import pytest
@@ -12,6 +13,7 @@ import torch
 from tests.halves import X, assert_followed, estimator, rows, small
 from tests.support import Model, loader, trainer
 from torch_gen_est import EstimateWarning, UnsupportedSetupError
+from torch_gen_est.replica.iterators import Iterators
 
 SHARED = None
 
@@ -140,3 +142,18 @@ def test_the_remedy_works():
 )
 def test_the_copies_get_the_items_of_one_that_can_be_forked(start, draw):
     assert_followed(lambda: drawing(start, draw))
+
+
+def test_a_slot_that_a_subclass_shadows_does_not_repeat_the_search():
+    class Slotted:
+        __slots__ = ("value",)
+
+    class Shadowing(Slotted):
+        value = len
+
+    holder = Shadowing()
+    Slotted.value.__set__(holder, None)
+    iterators = Iterators([holder])
+    with patch.object(iterators, "_search") as search:
+        iterators.positions()
+    search.assert_not_called()

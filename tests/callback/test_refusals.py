@@ -36,7 +36,8 @@ class Manual(Model):
 class Closure(Model):
     def __init__(self):
         super().__init__()
-        self.forward = lambda x: self.net(x)
+        layers = [self.net]
+        self.forward = lambda x: layers[0](x)
 
 
 def stepping(step, net=None):
@@ -64,6 +65,63 @@ def refusal(model, data=None, method="auto", options=None, **arguments):
 )
 def test_no_method_can_follow(model, message):
     assert message in refusal(model())
+
+
+@pytest.mark.filterwarnings("error::torch_gen_est.EstimateWarning")
+def test_a_step_that_rejects_a_batch_of_equal_rows_keeps_its_checks():
+    def step(net, x, y):
+        if len(x) > 4 and (y == y[0]).all():
+            raise ValueError("The batch has one class.")
+        return (net(x) - y).square().mean() + net(x).std()
+
+    model = stepping(step)
+    model.register_buffer("classes", torch.tensor(2))
+    assert len(curve(fit(model, loader(X, Y), "folds", epochs=3))) >= 3
+
+
+def test_validation_takes_a_stored_tensor_whose_class_cannot_clone_it():
+    class Labelled(torch.Tensor):
+        def clone(self):
+            raise AttributeError("This tensor has no labels.")
+
+    class Storing(Model):
+        def training_step(self, batch, batch_idx):
+            loss = super().training_step(batch, batch_idx)
+            self.last = torch.stack([loss, loss]).detach().as_subclass(Labelled)
+            return loss
+
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", F.mse_loss(self.net(batch[0]), batch[1]))
+
+    history = fit(Storing(), loader(X, Y), "folds", epochs=2, validate=True).history
+    assert history["est_val_loss"] == pytest.approx(history["est_test_error"], rel=1e-4)
+
+
+def test_a_distance_from_zero_is_not_taken_for_the_error():
+    def step(net, x, y):
+        code = net(x)
+        return 50 + x.square().mean() + (code - torch.zeros_like(code)).pow(2).mean()
+
+    estimator = fit(stepping(step), loader(X, torch.zeros_like(Y)), "folds", epochs=2)
+    assert estimator.history["est_test_error"][-1] > 50
+
+
+def test_a_forward_that_is_wrapped_in_closures_is_followed():
+    def wrapped(forward):
+        return lambda x: forward(x)
+
+    def run(model):
+        estimator = GeneralizationEstimator(method="folds", ensemble=True)
+        torch.manual_seed(0)
+        trainer(estimator, epochs=2).fit(model, loader(X, Y))
+        ensemble = estimator.ensemble()
+        loaded = type(ensemble).from_state_dict(model, ensemble.state_dict())
+        return estimator.history["est_test_error"], ensemble(X), loaded(X)
+
+    plain, model = Model(), Model()
+    model.load_state_dict(plain.state_dict())
+    model.forward = wrapped(wrapped(model.forward))
+    torch.testing.assert_close(run(model), run(plain))
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import copy_to, map_tensors
 from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
 from torch_gen_est.ensemble.predicting import chunks, is_leaf, leaves, mean
+from torch_gen_est.replica.copying import Memo, rebind_functions
 from torch_gen_est.scoring.losses import Scale
 
 
@@ -70,7 +71,7 @@ class Ensemble(nn.Module):
         extra = state.get("_extra_state")
         if not isinstance(extra, Mapping) or "copies" not in extra:
             raise ValueError("This is not an ensemble's state. Save `ensemble.state_dict()`.")
-        first, *copies = (copy.deepcopy(model) for _ in range(1 + extra["copies"]))
+        first, *copies = (_copy_of(model) for _ in range(1 + extra["copies"]))
         ensemble = cls(first, copies, calibration="")  # The state brings the calibration.
         ensemble.load_state_dict(state)
         return ensemble
@@ -272,3 +273,11 @@ def _labels(rows: Calibration) -> Tensor:
 def _joined(parts: list[Tensor]) -> Tensor:
     """Concatenate the chunks' results. A single one may be a scalar, which ``cat`` rejects."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _copy_of(model: nn.Module) -> nn.Module:
+    """Return a deep copy that runs its own layers, also those that it reaches by a closure."""
+    memo: Memo = {}
+    fresh = copy.deepcopy(model, memo)
+    rebind_functions(fresh, model, memo)
+    return fresh

@@ -97,9 +97,13 @@ class LossWitness:
             and id(tensor) not in of_layers
         }
         if candidates and self._statistics is None:
-            experiment = self._experiment
-            one_row_over = experiment.on(experiment.ids[:1].repeat(experiment.size))
-            first, second = (_written_by_step(e, candidates) for e in (experiment, one_row_over))
+            experiment, ids = self._experiment, self._experiment.ids
+            first = _written_by_step(experiment, candidates)
+            try:
+                one_row_over = experiment.on(ids[:1].repeat(experiment.size))
+                second = _written_by_step(one_row_over, candidates)
+            except Exception:  # The step may need varied rows, such as some of each class.
+                second = _written_by_step(experiment.on(torch.cat([ids[1:], ids[-1:]])), candidates)
             self._statistics = {i for i in candidates if not first[i].equal(second[i])}
         return candidates - (self._statistics or set())
 

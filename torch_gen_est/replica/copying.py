@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable
 from contextlib import suppress
-from types import CellType, FunctionType
+from operator import is_
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 from torch import Tensor, nn
@@ -49,6 +50,7 @@ def _duplicate(
             result = copy.deepcopy(model, memo)
         if runner.compiled:
             _uncompile(result, memo)
+    rebind_functions(result, model, memo)
     return result
 
 
@@ -95,12 +97,37 @@ def _uncompile(model: nn.Module, memo: Memo) -> None:
                 attributes[name] = copy.deepcopy(uncompiled(value), memo)
 
 
-def _rebound(function: Any, memo: Memo) -> Any:
-    """A copy of a function whose closure holds a copy's layers in place of the user's."""
+def rebind_functions(fresh: nn.Module, model: nn.Module, memo: Memo) -> None:
+    """Point the functions in a fresh copy of ``model`` at its own layers.
+
+    ``deepcopy``, whose ``memo`` this is, shares functions and so the layers in their closures.
+    """
+    layers = {id(layer): memo[id(layer)] for layer in model.modules() if id(layer) in memo}
+    for attributes in map(vars, fresh.modules()):
+        for name, value in attributes.items():
+            if type(value) is FunctionType:
+                attributes[name] = _rebound(value, layers)
+
+
+def _counterpart(value: Any, memo: Memo, outer: tuple[Any, ...]) -> Any:
+    """What a copy's closure holds in place of ``value``, inside the ``outer`` functions."""
+    if type(value) is MethodType and id(value.__self__) in memo:
+        return MethodType(value.__func__, memo[id(value.__self__)])
+    if type(value) is FunctionType and value not in outer:
+        return _rebound(value, memo, outer)
+    return memo.get(id(value), value)
+
+
+def _rebound(function: Any, memo: Memo, outer: tuple[Any, ...] = ()) -> Any:
+    """The function, or a copy of it whose closure holds a copy's layers in place of the user's."""
     cells = list(function.__closure__ or ())
     for place, cell in enumerate(cells):
-        with suppress(KeyError, ValueError):  # The cell holds something else, or is still empty.
-            cells[place] = CellType(memo[id(cell.cell_contents)])
+        with suppress(ValueError):  # The cell is still empty.
+            own = _counterpart(cell.cell_contents, memo, (*outer, function))
+            if own is not cell.cell_contents:
+                cells[place] = CellType(own)
+    if all(map(is_, cells, function.__closure__ or ())):
+        return function
     rebound = FunctionType(function.__code__, function.__globals__, closure=tuple(cells))
     rebound.__defaults__, rebound.__kwdefaults__ = function.__defaults__, function.__kwdefaults__
     vars(rebound).update(vars(function))

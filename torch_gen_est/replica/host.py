@@ -170,15 +170,17 @@ class Host:
             holder = _items_of(holder[key])
         own: Any = holder.get(last) if isinstance(holder, dict) else holder[last]
         given = self._given.get(path)
-        value = self._given[path] = value.clone() if isinstance(value, Tensor) else value.copy()
+        value = self._given[path] = (
+            clone_with_attributes(value) if isinstance(value, Tensor) else value.copy()
+        )
         if isinstance(value, np.ndarray):
             new = own if np.array_equal(value, given) else value.copy()  # type: ignore[arg-type]
         elif not _alike(value, given):
-            new = value.clone()
+            new = clone_with_attributes(value)
         elif _alike(value, own):  # The choice is made on the device, which need not be waited for.
             new = torch.where((value == given).all(), own, value)
         else:
-            new = own if value.equal(given) else value.clone()
+            new = own if value.equal(given) else clone_with_attributes(value)
         if keys:
             holder[last] = new
         else:
@@ -247,3 +249,10 @@ def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     return type(value) in (bool, int, float, str, Tensor)
+
+
+def clone_with_attributes(tensor: Tensor) -> Tensor:
+    """Copy a tensor with its attributes. A subclass's own ``clone`` may not suit all instances."""
+    clone = Tensor.clone(tensor)
+    vars(clone).update(vars(tensor))
+    return clone

@@ -156,6 +156,8 @@ class Iterators:
                     name += "'"
                 self._paths[name] = paths
                 self._watched += [link for path in paths for _, link in path if _is_settable(link)]
+        # A slot that a subclass shadows would seem to have changed at every look.
+        self._watched = [link for link in self._watched if _reads_back(link)]
         self.found = bool(self._paths)
 
     def _is_outdated(self) -> bool:
@@ -332,6 +334,13 @@ def _read(link: Reference) -> Any:
     if link.way == "member":
         return type.__getattribute__(link.holder, "__dict__")[link.key]
     return _container_type(link).__getitem__(link.holder, link.key)
+
+
+def _reads_back(link: Reference) -> bool:
+    """Whether reading a link's place gives the value that the search found there."""
+    with suppress(LookupError, AttributeError, ValueError):
+        return _read(link) is link.value
+    return False
 
 
 def _write(link: Reference, value: object) -> None:

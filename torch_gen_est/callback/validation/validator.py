@@ -18,7 +18,7 @@ from torch_gen_est.callback.validation.callbacks import copy_callback
 from torch_gen_est.callback.validation.code import names_cleared
 from torch_gen_est.callback.validation.loader import HeldOutLoader
 from torch_gen_est.callback.validation.trainer import Attempts, silent_trainer
-from torch_gen_est.replica.host import Host
+from torch_gen_est.replica.host import Host, clone_with_attributes
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.step import HeldOutBatch, Learnt
 from torch_gen_est.tape import StepContext
@@ -133,7 +133,7 @@ class Validator(Callback):
             args = args[:1]
         if not kept:
             return step(*args)
-        values = {key: tensor.clone() for key, tensor in kept.items()}
+        values = {key: clone_with_attributes(tensor) for key, tensor in kept.items()}
         with _Uses(kept.values()) as uses:
             output = step(*args)
         now = self.host.plain_tensors()

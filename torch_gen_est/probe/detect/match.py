@@ -129,6 +129,10 @@ def _is_only_error_term(experiment: Experiment, survey: Survey, match: _Match) -
         return False
     if has_other_terms(experiment, match.tap, match.loss, match.factor):
         return False
+    # A distance from zero, as in a variational autoencoder's prior, is itself the penalty.
+    _, target = experiment.read(match.tap)
+    if target.is_floating_point() and not target.any():
+        return is_whole_loss(experiment, match.tap, match.loss)
     # Unless the rows are stored, a batch may have parts that we cannot edit. Those could feed
     # another term unseen, so no remainder at all is allowed.
     return experiment.rows.stored or is_whole_loss(experiment, match.tap, match.loss)
