@@ -1,30 +1,33 @@
 """``python -m benchmarks.libraries [words in the names to run]``
 
 Each set-up is trained three times from one seed: plainly, with ``GeneralizationEstimator()``, and
-with ``validate=True`` if its module logs a validation loss. The error on fresh rows is that of the
+with ``validate=True`` if its module has a validation. The error on fresh rows is that of the
 plain run. Where the estimate is far from that, cross-validation is run separately too, to tell the
 callback's error from the luck of the rows. A library that is not installed is skipped.
 """
 
 import logging
+import math
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from importlib import import_module, metadata
 from statistics import fmean
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import lightning as L
+import numpy as np
 import pytorch_lightning
 import torch
 from torch.utils.data import DataLoader, Subset
 
-from benchmarks.libraries.common import Setup
+from benchmarks.libraries.common import BATCH, FEW, ROWS, Fitted, OwnFit, Setup
 from benchmarks.tables import table
 from torch_gen_est import EstimateWarning, GeneralizationEstimator, UnsupportedSetupError
 
@@ -35,18 +38,37 @@ LIBRARIES = {
     "pytorch-forecasting": "forecasts",
     "lightning-uq-box": "uncertainty",
     "lightning": "demos",
+    "darts": "darts_models",
+    "neuralforecast": "neural_forecasts",
+    "gluonts": "sampled_windows",
+    "scvi-tools": "cells",
+    "mlcolvar": "collective_variables",
+    "pina-mathlab": "physics",
+    "torch-uncertainty": "routines",
+    "lightly": "self_supervised",
+    "torchsurv": "survival",
 }
 HEADER = [
     "Set-up",
     "Meaning",
     "Path",
     "Estimate",
+    "Training rows",
     "Fresh rows",
     "Ratio",
     "Separate CV",
     "Same weights",
+    "With `validate=True`",
 ]
 CLOSE = 0.2
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "enable_progress_bar": False,
+}
+TRAINING_ROWS, FRESH_ROWS = np.arange(FEW), np.arange(ROWS, ROWS + 1500)
 
 
 def train(build: Callable[[], Setup], *callbacks: Any) -> tuple[Setup, Any]:
@@ -54,17 +76,15 @@ def train(build: Callable[[], Setup], *callbacks: Any) -> tuple[Setup, Any]:
     setup = build()
     package = L if isinstance(setup.module, L.LightningModule) else pytorch_lightning
     trainer = package.Trainer(
-        accelerator="cpu",
-        max_epochs=setup.epochs,
-        callbacks=list(callbacks),
-        logger=False,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
-        limit_val_batches=0,
+        max_epochs=setup.epochs, callbacks=list(callbacks), limit_val_batches=0, **QUIET
     )
     trainer.fit(setup.module, setup.train)
     return setup, trainer
+
+
+def fit_own(setup: OwnFit, *callbacks: Any, rows: np.ndarray = TRAINING_ROWS) -> Fitted:
+    L.seed_everything(0, verbose=False)
+    return setup.fit(rows, BATCH * len(rows) // FEW, callbacks=list(callbacks), **QUIET)
 
 
 def on_fresh_rows(setup: Setup, trainer: Any) -> dict[str, float]:
@@ -78,8 +98,14 @@ def on_fresh_rows(setup: Setup, trainer: Any) -> dict[str, float]:
         return {"loss": float(torch.stack([step(batch) for batch in setup.fresh]).mean())}
 
 
-def cross_validate(build: Callable[[], Setup]) -> float:
+def cross_validate(build: Callable[[], Setup] | OwnFit) -> float:
     """Five plain fits, on folds of their own."""
+    if isinstance(build, OwnFit):
+        masks = (fold == TRAINING_ROWS % 5 for fold in range(5))
+        return fmean(
+            fit_own(build, rows=TRAINING_ROWS[~held]).score(TRAINING_ROWS[held])["loss"]
+            for held in masks
+        )
 
     def without(fold: int) -> Setup:
         setup = build()
@@ -97,39 +123,87 @@ def cross_validate(build: Callable[[], Setup]) -> float:
     return fmean(on_fresh_rows(*fit)[fit[0].key or "loss"] for fit in fits)
 
 
-def estimate(build: Callable[[], Setup], plain: Any, **options: Any) -> tuple[Any, str, bool]:
+def estimate(
+    build: Callable[[], Setup] | OwnFit, plain: Any, **options: Any
+) -> tuple[Any, str, bool]:
     """The last values, the last start-up message, and whether the weights are the plain run's."""
     estimator = GeneralizationEstimator(**options)
     with patch("torch_gen_est.callback.fit.rank_zero_info") as said:
-        state = train(build, estimator)[0].module.state_dict()
+        if isinstance(build, OwnFit):
+            module, callbacks, _ = fit_own(build, estimator)
+            estimator = next(c for c in callbacks if isinstance(c, GeneralizationEstimator))
+        else:
+            module = train(build, estimator)[0].module
+    state = module.state_dict()
     same = all(torch.equal(state[name], value) for name, value in plain.items())
     values = {name: column[-1] for name, column in estimator.history.items()}
     return values, said.call_args[0][0], same
 
 
-def compare(name: str, build: Callable[[], Setup]) -> list[str]:
+class Plain(NamedTuple):
+    """The run without the callback.
+
+    Attributes:
+        logged: What the module's validation logs on fresh rows.
+        seen: The error on the training rows, where the set-up is meant to overfit.
+    """
+
+    weights: dict[str, torch.Tensor]
+    error: float
+    logged: dict[str, float]
+    key: str | None
+    seen: float | None = None
+
+
+def run_plainly(build: Callable[[], Setup] | OwnFit) -> Plain:
+    if isinstance(build, OwnFit):
+        module, _, score = fit_own(build)
+        weights, logged = deepcopy(module.state_dict()), score(FRESH_ROWS)
+        return Plain(weights, logged.pop("loss"), logged, build.key, score(TRAINING_ROWS)["loss"])
     setup, trainer = train(build)
-    plain = {name: value.clone() for name, value in setup.module.state_dict().items()}
-    fresh = on_fresh_rows(setup, trainer)
-    truth, cells = fresh[setup.key or "loss"], []
-    try:
-        values, message, same = estimate(build, plain)
-        loss = re.search(r"is the mean (.*?) of held-out", message)
-        path = re.search(r"The copies run (stacked|one by one)", message)
-        found = values["est_test_error"]
-        cells = [loss[1] if loss else "step", path[1] if path else "Onsager", f"{found:.3g}"]
-        cells += [f"{truth:.3g}", f"{found / truth:.2f}", "yes" if same else "NO"]
-        separate = cross_validate(build) if abs(found / truth - 1) > CLOSE else None
-        cells.insert(5, "" if separate is None else f"{separate:.3g} ({found / separate:.2f})")
-        if setup.key:
-            values, _, same = estimate(build, plain, validate=True)
-            logged = sum(f"est_{key}" in values for key in fresh)
-            ratio = values[f"est_{setup.key}"] / truth
-            cells.append(f"{ratio:.2f}, {logged} of {len(fresh)} keys" + ", CHANGED" * (not same))
-    except UnsupportedSetupError as error:
-        print(f"{name}: {error}", file=sys.stderr)
-        cells.append("refused")
-    return cells + [""] * (len(HEADER) - len(cells))
+    weights, logged = deepcopy(setup.module.state_dict()), on_fresh_rows(setup, trainer)
+    return Plain(weights, logged[setup.key or "loss"], logged, setup.key)
+
+
+def with_no_argument(build: Callable[[], Setup] | OwnFit, plain: Plain) -> dict[str, str]:
+    values, message, same = estimate(build, plain.weights)
+    loss = re.search(r"is the mean (.*?) of held-out", message)
+    path = re.search(r"The copies run (stacked|one by one)", message)
+    found = values["est_test_error"]
+    separate = cross_validate(build) if abs(found / plain.error - 1) > CLOSE else None
+    return {
+        "Meaning": loss[1] if loss else "step",
+        "Path": path[1] if path else "Onsager",
+        "Estimate": f"{found:.3g}",
+        "Ratio": f"{found / plain.error:.2f}",
+        "Separate CV": "" if separate is None else f"{separate:.3g} ({found / separate:.2f})",
+        "Same weights": "yes" if same else "NO",
+    }
+
+
+def with_validation(build: Callable[[], Setup] | OwnFit, plain: Plain) -> dict[str, str]:
+    if plain.key is None:
+        return {}
+    values, _, same = estimate(build, plain.weights, validate=True)
+    count = sum(f"est_{key}" in values for key in plain.logged)
+    ratio = values.get(f"est_{plain.key}", math.nan) / plain.logged[plain.key]
+    cell = f"{ratio:.2f}, {count} of {len(plain.logged)} keys" + ", CHANGED" * (not same)
+    return {"With `validate=True`": cell}
+
+
+def compare(name: str, build: Callable[[], Setup] | OwnFit) -> dict[str, str]:
+    """Returns a set-up's row of the table, by column."""
+    plain = run_plainly(build)
+    cells = dict.fromkeys(HEADER[1:], "") | {"Fresh rows": f"{plain.error:.3g}"}
+    if plain.seen is not None:
+        cells["Training rows"] = f"{plain.seen:.3g}"
+    for run, column in (with_no_argument, "Meaning"), (with_validation, HEADER[-1]):
+        try:
+            cells |= run(build, plain)
+        except UnsupportedSetupError as error:
+            print(f"{name}: {error}", file=sys.stderr)
+            cells[column] = "refused"
+    return cells
 
 
 def main(words: list[str]) -> None:
@@ -150,9 +224,9 @@ def main(words: list[str]) -> None:
                 said = dict.fromkeys(
                     str(w.message) for w in caught if w.category is EstimateWarning
                 )
-                print(name, *rows[name], *said, sep=" | ", file=sys.stderr)
-    table([*HEADER, "Ratio of `est_val_loss`"], rows)
-    close = sum(bool(cells[4]) and abs(float(cells[4]) - 1) <= CLOSE for cells in rows.values())
+                print(name, *rows[name].values(), *said, sep=" | ", file=sys.stderr)
+    table(HEADER, {name: list(cells.values()) for name, cells in rows.items()})
+    close = sum(abs(float(cells["Ratio"] or "nan") - 1) <= CLOSE for cells in rows.values())
     print(f"\n{close} of {len(rows)} are within {CLOSE:.0%} of fresh rows. {', '.join(versions)}.")
 
 
