@@ -18,6 +18,7 @@ from benchmarks.libraries.common import (
 )
 
 with optional("sparse"):
+    from scvi import settings
     from scvi.dataloaders import AnnDataLoader
     from scvi.model import SCVI
 
@@ -35,6 +36,7 @@ def cells(rows: np.ndarray) -> AnnData:
 def fit(
     warm_up: int | None, likelihood: str, rows: np.ndarray, batch_size: int, **options: Any
 ) -> Fitted:
+    settings.seed = 0  # Without it, the library orders the rows by a generator that has no seed.
     data = cells(rows)
     SCVI.setup_anndata(data, batch_key="batch")
     model = SCVI(data, dropout_rate=0.0, gene_likelihood=likelihood)
