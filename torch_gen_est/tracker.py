@@ -146,9 +146,9 @@ class Tracker:
 
     def end_epoch(self) -> dict[str, float]:
         """Call after each pass over the data. Returns :meth:`estimate`."""
-        with self._following() as engine:
+        with self._following() as engine, engine.isolated():
             engine.end_epoch()
-        return self.estimate()
+            return self.estimate()
 
     def estimate(self) -> dict[str, float]:
         """The errors of the model's weights, under the callback's keys."""

@@ -119,7 +119,7 @@ class Estimation:
             self._auditor.before_step(record, batch, self._clock.steps)
         self._is_witnessed = False
         if folds and folds.copies.uses_traces and layout and record.context.loss_weight:
-            self._witness = self._witness or Witness(self._live, layout)
+            self._witness = self._witness or Witness(self._live, layout, self._probe.ranks.size > 1)
             if not record.lazy_init:
                 self._witness.before_step(batch, record.context, hooks)
                 self._is_witnessed = True

@@ -1,5 +1,6 @@
 """Recognising weights that this process or its workers have trained, wherever they turn up."""
 
+import math
 from contextlib import suppress
 from functools import cache
 
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_gen_est.base.devices import to_host
-from torch_gen_est.watch.weights import fingerprint
+from torch_gen_est.watch.weights import samples_of
 
 _TRAINED: set[int] = set()
 _SLOTS = 4096
@@ -57,8 +58,8 @@ class Provenance:
 def _marks(model: nn.Module) -> set[int]:
     """A hash of each weight tensor, which its copies share.
 
-    Constant tensors are left out, as they identify no run: every new bias of zeros is the same.
+    Constant and diverged tensors are left out, as they identify no run.
     """
     weights = (p for p in model.parameters() if not is_lazy(p))
-    samples = (tuple(part.tolist()) for part in to_host([fingerprint([p]) for p in weights]))
-    return {hash(sample) for sample in samples if len(set(sample)) > 1}
+    values = (tuple(part.tolist()) for part in to_host(samples_of(weights)))
+    return {hash(own) for own in values if len(set(own)) > 1 and math.isfinite(sum(own))}

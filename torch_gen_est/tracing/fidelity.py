@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch_gen_est.base import limits
 from torch_gen_est.base.devices import is_low_precision
 
+_MANY_ENTRIES = 10_000  # From this size on, NumPy compares faster than ``torch.equal``.
+
 
 class PaddingFix(TorchFunctionMode):
     """Keeps every copy's gradient away from the padding row of an embedding.
@@ -42,9 +44,9 @@ def same_computation(
         if first is None or second is None:
             if first is not second:
                 return False
-        elif first.shape != second.shape or first.layout != second.layout:
-            return False
-        elif not (first.is_cpu and first.layout == torch.strided and torch.equal(first, second)):
+        elif not _is_identical(first, second):
+            if first.shape != second.shape:
+                return False
             inexact.append((_finite(first), _finite(second)))
     if not inexact:
         return True
@@ -69,6 +71,8 @@ def same_scores(stacked: Tensor, alone: Tensor) -> bool:
     """Whether a lane's predictions, targets or loss are those of its own run, but for rounding."""
     if stacked.shape != alone.shape:
         return False
+    if _is_identical(stacked, alone):
+        return True
     stacked, alone = _finite(stacked), _finite(alone)
     tolerance = limits.TRACE_ROUNDING * torch.finfo(stacked.dtype).eps
     if is_low_precision(stacked):
@@ -76,9 +80,18 @@ def same_scores(stacked: Tensor, alone: Tensor) -> bool:
     return bool(torch.dist(stacked, alone) <= tolerance * alone.norm())
 
 
+def _is_identical(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors are equal to the last bit. On a device, asking would cost a wait."""
+    if not first.is_cpu or first.is_sparse or second.is_sparse:
+        return False
+    if first.numel() < _MANY_ENTRIES or first.dtype != torch.float32 or first.shape != second.shape:
+        return torch.equal(first, second)
+    return bool((first.numpy(force=True) == second.numpy(force=True)).all())
+
+
 def _finite(tensor: Tensor) -> Tensor:
     """A dense tensor of floats, with zero wherever this one is not finite."""
-    dense = tensor.detach().to_dense()
+    dense = tensor if tensor.layout == torch.strided else tensor.to_dense()
     return dense.nan_to_num(0.0, 0.0, 0.0) if dense.is_floating_point() else dense.float()
 
 

@@ -28,10 +28,10 @@ class WeightChanges(NamedTuple):
 
 def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
     """A sample of some weights, to tell cheaply whether they were changed."""
-    return torch.cat(_samples(tensors)).nan_to_num_()
+    return torch.cat(samples_of(tensors)).nan_to_num_()
 
 
-def _samples(tensors: Iterable[Tensor]) -> list[Tensor]:
+def samples_of(tensors: Iterable[Tensor]) -> list[Tensor]:
     """About 64 entries of each tensor. The stride is odd, so as not to stay in one column."""
     return [tensor.detach().reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
 
@@ -104,7 +104,7 @@ class WeightWatch:
         tensors = [*own, *self._average]
         addresses = [*map(Tensor.data_ptr, tensors)]
         if addresses != self._addresses:
-            self._views = _samples(tensors)
+            self._views = samples_of(tensors)
             # The sample of a tensor that is not contiguous is a copy, which would go stale.
             self._addresses = addresses if all(map(Tensor.is_contiguous, tensors)) else None
             kinds = {(view.device, view.dtype) for view in self._views}

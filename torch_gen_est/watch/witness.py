@@ -39,7 +39,7 @@ class Witness:
     Python for this batch, and everything is recorded anew at the next.
     """
 
-    def __init__(self, live: LiveRun, layout: Layout) -> None:
+    def __init__(self, live: LiveRun, layout: Layout, distributed: bool) -> None:
         self._live, self._layout, self._device = live, layout, live.runner.device
         self._has_buffers = len(live.tensors()) > len(live.parameters)
         self._programs: dict[tuple[int, float], Program] = {}  # By batch size and loss weight.
@@ -49,6 +49,9 @@ class Witness:
         self._expected: list[Tensor | None] | None = None  # The gradients, and then the buffers.
         self._gradients: list[Tensor | None] = []
         self._is_new = False  # Whether the trace was recorded for the current batch.
+        # A hook on each parameter sees this batch's own gradient, before it is accumulated,
+        # averaged or clipped. Reading ``.grad`` is cheaper, and serves until it first differs.
+        self._uses_hooks = distributed or live.runner.edits_gradients
 
     @cached_property
     def _model(self) -> ModelCopy:
@@ -58,20 +61,20 @@ class Witness:
     def _functional(self) -> Functional:
         return Functional.of_training(self._model, self._layout)
 
-    @torch.no_grad()
     def before_step(self, batch: Any, context: StepContext, hooks: ExitStack) -> None:
         """Work out what the user's step should give. Our hooks stay until ``hooks`` closes."""
         self._expected = None
         self._batches += 1
         try:
-            self._expected = self._replay(batch, context)
+            with torch.no_grad():
+                self._expected = self._replay(batch, context)
         except UntraceableError as error:
             self._obstacle = str(error)
         except Exception:  # The copies run the step's Python, which shows whose fault this is.
             self._is_new = True
-        if self._expected is None:
+        self._uses_hooks |= context.loss_weight != 1
+        if self._expected is None or not self._uses_hooks:
             return
-        # A hook sees this batch's own gradient, before it is accumulated, averaged or clipped.
         self._gradients = [None] * len(context.trainable)
         for index, parameter in enumerate(self._live.parameters):
             if parameter.requires_grad:
@@ -82,12 +85,15 @@ class Witness:
         """Compare the user's step with the trace."""
         expected, real = self._expected, self._gradients
         self._expected, self._gradients = None, []
+        if not self._uses_hooks:
+            real = [parameter.grad for parameter in self._live.parameters]
         if self._has_buffers:
             real += self._live.tensors()[len(self._live.parameters) :]
         passed = False
         with suppress(Exception):
             passed = expected is not None and same_computation(expected, real)
         if not passed:
+            self._uses_hooks = True
             self._start_anew()
         return TraceCheck(self._version, passed, self._obstacle, self.holds_now)
 
