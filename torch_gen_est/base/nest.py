@@ -15,14 +15,17 @@ from torch import Tensor
 Path = tuple[Any, ...]
 IsLeaf = Callable[[Any], bool]
 
+# Nearly all leaves are of these types, which are far quicker to test for than a mapping is.
+_COMMON_LEAVES = (Tensor, int, float, str, type(None))
+
 
 def children(node: Any) -> list[tuple[Any, Any]] | None:
     """The name and value of each direct part of a container, or None if ``node`` is a leaf."""
-    if isinstance(node, Tensor):
+    if isinstance(node, _COMMON_LEAVES):
         return None
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return list(zip(node._fields, node, strict=True))
-    if isinstance(node, list | tuple):
+    if isinstance(node, (list, tuple)):
         return list(enumerate(node))
     if isinstance(node, Mapping):
         return list(node.items())
@@ -80,11 +83,20 @@ def rebuild(
 
 def tensors_in(nest: Any) -> list[Tensor]:
     """The leaves that are tensors, depth first."""
-    return [leaf for _, leaf in walk(nest) if isinstance(leaf, Tensor)]
+    if isinstance(nest, Tensor):
+        return [nest]
+    return [tensor for _, part in children(nest) or () for tensor in tensors_in(part)]
 
 
 def map_tensors(function: Callable[[Tensor], Any], nest: Any, is_leaf: IsLeaf | None = None) -> Any:
     """New containers, with ``function`` applied to each tensor. Other leaves are shared."""
+    # Tracing maps the operands of every kernel, so the commonest nests skip the making of paths.
+    if isinstance(nest, Tensor):
+        return function(nest)
+    if is_leaf is None and type(nest) in (list, tuple):
+        return type(nest)([map_tensors(function, part) for part in nest])
+    if isinstance(nest, _COMMON_LEAVES):
+        return nest
     return rebuild(
         nest, lambda _, leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, is_leaf
     )
