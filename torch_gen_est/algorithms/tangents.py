@@ -38,14 +38,19 @@ _RIDGE = 1e-4
 _FAINTEST_KERNEL = 1e-3
 
 # These attributes of ``Tangents`` are saved under their own names.
-_TENSORS = ("shift", "buffer", "upper", "upper_buffer", "drift", "exposure", "upper_shift")
+_TENSORS = ("upper", "upper_buffer", "drift", "exposure", "upper_shift")
 _NUMBERS = ("elapsed", "last_time", "stiffness")
 
 
 class Gram:
     """The rows' inner products ``X X^T``, (m, m), with their eigenvalues and eigenvectors.
 
-    A gradient on row k moves row i's pre-activation in proportion to ``matrix[i, k]``.
+    A gradient on row k moves row i's pre-activation in proportion to ``matrix[i, k]``. So every
+    shift lies in the span of the eigenvectors. If those are few, a shift is held *packed*, as its r
+    components along them, which saves most of the work. Otherwise r is m, and packing does nothing.
+
+    Attributes:
+        influence: (r, m) ``matrix`` with its columns packed.
     """
 
     def __init__(self, matrix: Tensor) -> None:
@@ -56,6 +61,35 @@ class Gram:
         kept[-1] = True
         self._values = values[kept].to(matrix)
         self._vectors = vectors[:, kept].to(matrix)
+        self._packs = _packing_pays(len(matrix), len(self._values))
+        self.influence = (self._vectors * self._values).T if self._packs else matrix
+
+    def pack(self, shifts: Tensor) -> Tensor:
+        """Turn shifts (m, q, m) into packed ones (r, q, m). The result may be the argument."""
+        return torch.tensordot(self._vectors.T, shifts, dims=1) if self._packs else shifts
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        """Undo :meth:`pack`. The result may be the argument."""
+        return torch.tensordot(self._vectors, packed, dims=1) if self._packs else packed
+
+    def own(self, packed: Tensor) -> Tensor:
+        """Return each row's shift in its own tangent, (m, q), without unpacking the others."""
+        if self._packs:
+            return (packed * self._vectors.T[:, None]).sum(0).T.contiguous()
+        return _own(packed).contiguous()
+
+    def move_outputs(self, jacobians: Tensor, packed: Tensor) -> Tensor:
+        """Return how far packed shifts move the outputs, (m C, m). The Jacobians are (m, C, q)."""
+        if self._packs and jacobians.shape[1] == 1:
+            return _outer(self._vectors, jacobians) @ packed.flatten(0, 1)
+        return (jacobians @ self.unpack(packed)).flatten(0, 1)
+
+    def push(self, jacobians: Tensor, forces: Tensor) -> Tensor:
+        """Return the packed shifts (r, q, m) that forces on the outputs (m, C, m) bring about."""
+        if self._packs and jacobians.shape[1] == 1:
+            pushed = _outer(self.influence.T, jacobians).T @ forces[:, 0]
+            return pushed.view(len(self.influence), -1, len(self.matrix))
+        return torch.tensordot(self.influence, _backpropagate(jacobians, forces), dims=1)
 
     def coordinates(self, products: Tensor) -> Tensor:
         """Write new rows as combinations of the m known rows, by least squares.
@@ -87,12 +121,13 @@ class Gram:
         return self._values * own + (self._values * coupling).sqrt()
 
     def softened(self, step_sizes: Tensor) -> Tensor:
-        """Return the matrix with its eigenvalues shrunk, which caps the step sizes near 2.
+        """Return ``influence`` with its eigenvalues shrunk, which caps the step sizes near 2.
 
         Eigenvalues with a small step size stay almost as they are.
         """
         values = self._values / (1 + (step_sizes / 2) ** 4) ** 0.25
-        return (self._vectors * values) @ self._vectors.T
+        scaled = (self._vectors * values).T
+        return scaled if self._packs else self._vectors @ scaled
 
 
 class Expansion(NamedTuple):
@@ -122,7 +157,7 @@ class _Reaction(NamedTuple):
     """How far the Gauss-Newton part of the other rows' losses pushes the tangents back.
 
     Attributes:
-        shift: (m, q, m) what the shifts lose in this stretch.
+        shift: (r, q, m) what the packed shifts lose in this stretch.
         upper: (p, m) what the changes in the upper parameters lose.
         uncancelled: (m,) the share of a row's effect on its own outputs that the others leave.
     """
@@ -140,8 +175,9 @@ class Tangents:
 
     Attributes:
         stretch: The steps since then.
-        shift: (m, q, m). ``shift[i, :, k]`` is the change in row i's pre-activation without row k.
-        buffer: (m, q, m) the momentum buffer of ``shift``. It leaves out row k's own gradients,
+        packed: (r, q, m) :attr:`shift`, as :class:`Gram` packs it.
+        own_shift: (m, q) each row's shift in its own tangent.
+        buffer: (r, q, m) the momentum buffer of ``packed``. It leaves out row k's own gradients,
             whose momentum ``stretch.pull`` carries.
         upper: (p, m) the change in the upper parameters, scaled as ``Expansion.slopes`` expects.
         upper_buffer: (p, m) the momentum buffer of ``upper``.
@@ -158,8 +194,9 @@ class Tangents:
         rows = len(gram)
         self.gram = Gram(gram)
         self.stretch = Stretch(gram.new_zeros(rows, width))
-        self.shift = gram.new_zeros(rows, width, rows)
-        self.buffer = gram.new_zeros(rows, width, rows)
+        self.packed = gram.new_zeros(len(self.gram.influence), width, rows)
+        self.buffer = torch.zeros_like(self.packed)
+        self.own_shift = gram.new_zeros(rows, width)
         # The sizes p and C are not known until the first stretch is settled.
         self.upper = gram.new_zeros(0, rows)
         self.upper_buffer = gram.new_zeros(0, rows)
@@ -172,7 +209,12 @@ class Tangents:
         self._start: Expansion | None = None  # The expansion at the start of the stretch, if known.
 
     def __len__(self) -> int:
-        return len(self.shift)
+        return len(self.gram.matrix)
+
+    @property
+    def shift(self) -> Tensor:
+        """(m, q, m). ``shift[i, :, k]`` is the change in row i's pre-activation without row k."""
+        return self.gram.unpack(self.packed)
 
     def extend(self, gram: Tensor) -> None:
         """Take in new rows, given the Gram matrix of the known rows followed by the new ones.
@@ -188,15 +230,16 @@ class Tangents:
             of_new_rows = torch.tensordot(coordinates, state, dims=1)
             return F.pad(torch.cat([state, of_new_rows]), (0, more))
 
-        self.shift = with_new_rows(self.shift)
-        self.buffer = with_new_rows(self.buffer)
+        shift, buffer = with_new_rows(self.shift), with_new_rows(self.gram.unpack(self.buffer))
+        self.gram = Gram(gram)
+        self.packed, self.buffer = self.gram.pack(shift), self.gram.pack(buffer)
+        self.own_shift = F.pad(self.own_shift, (0, 0, 0, more))
         self.upper = F.pad(self.upper, (0, more))
         self.upper_buffer = F.pad(self.upper_buffer, (0, more))
         self.upper_shift = F.pad(self.upper_shift, (0, 0, 0, more))
         self.drift = F.pad(self.drift, (0, 0, 0, more))
         self.exposure = torch.cat([self.exposure, gram.diagonal()[known:]])
         self.stretch.extend(more)
-        self.gram = Gram(gram)
         self._start = None
 
     def due(self) -> bool:
@@ -218,7 +261,8 @@ class Tangents:
         progress = 0.0
         if self.last_time:
             progress = min(self.stretch.time / self.last_time, _LONGEST_EXTRAPOLATION)
-        return _own(self.shift) + self.exposure[:, None] * self.stretch.pull + progress * self.drift
+        settled = self.own_shift.add(self.drift, alpha=progress)
+        return settled.addcmul_(self.exposure[:, None], self.stretch.pull)
 
     def settle(self, end: Expansion) -> None:
         """Advance all tangents across the stretch in one step, and begin the next stretch.
@@ -231,15 +275,15 @@ class Tangents:
         stretch = self.stretch
         late = 1 - 1 / stretch.steps  # This share of the stretch lies before its last step.
         mean = self._mean_expansion(end, late)
-        times = send(stretch.times, self.shift.device)[:, None, None]
+        times = send(stretch.times, self.packed.device)[:, None, None]
         if not len(self.upper):
             self.upper = end.upper.new_zeros(end.upper.shape[2], len(self))
             self.upper_buffer = torch.zeros_like(self.upper)
 
         # First the tangents move as if there were no reaction.
         bend = self._bend(mean.remainder * times, mean.spread, late)
-        shift = stretch.coast(self.shift, self.buffer).sub_(bend)
-        shift.addcmul_(self.gram.matrix[:, None], stretch.pull.T.contiguous())
+        shift = stretch.coast(self.packed, self.buffer).sub_(bend)
+        shift.addcmul_(self.gram.influence[:, None], stretch.pull.T.contiguous())
         upper = stretch.coast(self.upper, self.upper_buffer)
         pull, pull_buffer = stretch.fresh()
         upper += _upper_pull(mean, pull)
@@ -250,21 +294,25 @@ class Tangents:
         kick = stretch.kick
         self.buffer.add_(bend.add_(reaction.shift), alpha=-kick)
         self.upper_buffer.add_(reaction.upper, alpha=-kick)
-        own_before = _own(self.shift)
-        self.shift = shift.sub_(reaction.shift)
+        own_before = self.own_shift
+        self.packed = shift.sub_(reaction.shift)
+        self.own_shift = self.gram.own(self.packed)
         self.upper = upper.sub_(reaction.upper)
         self.upper_shift = torch.einsum("kcp,pk->kc", end.slopes, self.upper)
 
         # The correction is extrapolated from these until the next stretch is settled.
         self.exposure = self.gram.matrix.diagonal() * reaction.uncancelled
-        self.drift = _own(self.shift) - own_before - self.exposure[:, None] * stretch.pull
+        self.drift = self.own_shift - own_before - self.exposure[:, None] * stretch.pull
         self.last_time = stretch.time
 
         self.elapsed += stretch.length
         stretch.restart()
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the state. It is unpacked, as another machine may find other eigenvectors."""
         return {
+            "shift": self.shift,
+            "buffer": self.gram.unpack(self.buffer),
             **{name: getattr(self, name) for name in (*_TENSORS, *_NUMBERS)},
             "gram": self.gram.matrix,
             "start": None if self._start is None else list(self._start),
@@ -274,6 +322,9 @@ class Tangents:
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
         """Restore the state, into tangents that were built from ``state["gram"]``."""
         like = self.gram.matrix
+        shift = state["shift"].to(like, copy=True)
+        self.packed, self.own_shift = self.gram.pack(shift), _own(shift).contiguous()
+        self.buffer = self.gram.pack(state["buffer"].to(like, copy=True))
         for name in _TENSORS:
             setattr(self, name, state[name].to(like, copy=True))
         for name in _NUMBERS:
@@ -295,7 +346,7 @@ class Tangents:
         return Expansion(*(at_start.lerp(at_end, late / 2) for at_start, at_end in parts))
 
     def _bend(self, remainder: Tensor, spread: Tensor, late: float) -> Tensor:
-        """Return how far the other rows' remainders push the shifts back, (m, q, m).
+        """Return how far the other rows' remainders push the packed shifts back, (r, q, m).
 
         ``remainder`` is already multiplied by each row's time. This also updates ``stiffness``.
         """
@@ -306,16 +357,15 @@ class Tangents:
         # The remainder acts on the shifts as momentum will have carried them by the middle of the
         # stretch. Where the step is large, it looks less far ahead.
         lead = self.stretch.length * late / 2 / max(1.0, largest * largest)
-        midway = torch.add(self.shift, self.buffer, alpha=-lead)
+        midway = self.gram.unpack(torch.add(self.packed, self.buffer, alpha=-lead))
         midway.diagonal(dim1=0, dim2=2).zero_()  # A row that is left out exerts no force.
+        bend = torch.tensordot(self.gram.softened(late * step_sizes), remainder @ midway, dims=1)
 
         # Negative curvature would grow a tangent for ever, where a real difference between two runs
         # levels off. So the force fades once a tangent leaves the linear range.
-        entries = midway.flatten(0, 1)
-        mean_square = torch.linalg.vecdot(entries, entries, dim=0) / len(entries)
+        mean_square = midway.square_().mean((0, 1))
         limit = (_LINEAR_RANGE * spread).square().clamp(min=torch.finfo(spread.dtype).tiny)
-        midway /= 1 + mean_square / limit
-        return torch.tensordot(self.gram.softened(late * step_sizes), remainder @ midway, dims=1)
+        return bend.div_(1 + mean_square / limit)
 
     def _react(
         self, mean: Expansion, times: Tensor, shift: Tensor, upper: Tensor, late: float
@@ -328,13 +378,12 @@ class Tangents:
         """
         first_jacobian = mean.first * times.sqrt()
         upper_jacobian = (mean.upper * times.sqrt()).flatten(0, 1)
-        moved = (first_jacobian @ shift).lerp_(first_jacobian @ self.shift, 1 - late).flatten(0, 1)
+        moved = self.gram.move_outputs(first_jacobian, shift.lerp(self.packed, 1 - late))
         moved.addmm_(upper_jacobian, upper.lerp(self.upper, 1 - late))
         kernel = self.gram.kernel(first_jacobian).addmm_(upper_jacobian, upper_jacobian.T)
         answers, uncancelled = _solve_without_each_row(kernel.mul_(late), moved, len(self))
-        forces = _backpropagate(first_jacobian, answers)
         return _Reaction(
-            shift=torch.tensordot(self.gram.matrix, forces, dims=1),
+            shift=self.gram.push(first_jacobian, answers),
             upper=upper_jacobian.T @ answers.flatten(0, 1),
             uncancelled=uncancelled,
         )
@@ -348,6 +397,14 @@ def _norm_bound(symmetric: Tensor) -> Tensor:
 def _own(state: Tensor) -> Tensor:
     """Return each row's entries in its own tangent: row k of the result is ``state[k, :, k]``."""
     return state.diagonal(dim1=0, dim2=2).T
+
+
+def _outer(columns: Tensor, jacobians: Tensor) -> Tensor:
+    """Return each row's products of ``columns`` (m, r) and ``jacobians`` (m, 1, q), as (m, r q).
+
+    With one output, a product with this does the work of unpacking without its large tensor.
+    """
+    return (columns.contiguous()[..., None] * jacobians.contiguous()).flatten(1)
 
 
 def _backpropagate(jacobian: Tensor, answers: Tensor) -> Tensor:
@@ -400,9 +457,16 @@ def _solve_without_each_row(kernel: Tensor, moved: Tensor, rows: int) -> tuple[T
     return answers, uncancelled.clamp(0, 1)
 
 
-def operations(rows: int, width: int, outputs: int) -> int:
+def _packing_pays(rows: int, rank: int) -> bool:
+    """Whether to pack shifts, which takes four products of the rank's size for two of the rows'."""
+    return 2 * rank <= rows
+
+
+def operations(rows: int, features: int, width: int, outputs: int) -> int:
     """Count roughly the multiplications in one call of :meth:`Tangents.settle`."""
-    return rows**2 * (2 * rows * width + width**2 + 2 * rows * outputs**3) + rows * width**3
+    rank = features + 1  # The bias acts as one more feature.
+    products = 4 * rank if _packing_pays(rows, rank) else 2 * rows
+    return rows**2 * (products * width + width**2 + 2 * rows * outputs**3) + rows * width**3
 
 
 def tangents_footprint(rows: int, width: int, outputs: int, upper: int, itemsize: int) -> int:
