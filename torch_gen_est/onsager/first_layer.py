@@ -152,22 +152,22 @@ class Head(FirstLayer):
 
     @torch.no_grad()
     def predict_shifted(
-        self, rows: Rows, ids: Tensor | range, shift: Tensor, context: StepContext
+        self, batch: Any, same_batch: Any, shift: Tensor, context: StepContext
     ) -> Predictions:
         """Predict some rows with ``shift`` added to the layer's output, and without.
 
         The layer itself, which is most of the work on wide data, runs for only one of the two.
+        Each of the two runs gets a batch of its own, as the step may edit it.
         """
         shifted_outputs: list[Tensor] = []  # A step may run the model twice, to log something.
 
         def record(module: nn.Module, args: Any, output: Tensor) -> None:
             shifted_outputs.append(output + shift)
 
-        # Each run gets a batch of its own, as the step may edit it.
         with self.layer.register_forward_hook(record):
-            in_sample, target = self.predict(self.batch(rows, ids), context)
+            in_sample, target = self.predict(batch, context)
         with self._returning(iter(shifted_outputs)):
-            out_of_sample, _ = self.predict(self.batch(rows, ids), context)
+            out_of_sample, _ = self.predict(same_batch, context)
         return Predictions(out_of_sample, in_sample, target)
 
 
