@@ -193,7 +193,7 @@ WIDEST_FOR_AUTO = 32
 # Operations in one stretch of the tangents: the first take under a second on one core, and beyond
 # the second folds are cheaper.
 MOST_TANGENT_OPERATIONS = 2 * 10**10
-MOST_TANGENT_OPERATIONS_FOR_AUTO = 2 * 10**9
+MOST_TANGENT_OPERATIONS_FOR_AUTO = 6 * 10**8
 # Tangents follow this many parameters above the first layer, as each adds a column for every row.
 MOST_UPPER_PARAMETERS = 2048
 # The paper's features have a mean square of 1, and all their dimensions count. Real ones pass for

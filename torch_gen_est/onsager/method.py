@@ -24,14 +24,13 @@ from torch_gen_est.onsager.features import Features, FeatureStatistics, bias_wei
 from torch_gen_est.onsager.first_layer import FirstLayer, Head, linear_calls
 from torch_gen_est.onsager.observer import Observer
 from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
+from torch_gen_est.onsager.shifted import ShiftedScoring
 from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes, claim_tangents, expected_rows
 from torch_gen_est.onsager.tangent_correction import TangentCorrection, upper_rates
 from torch_gen_est.onsager.tracking import HeldCurvature, TrackedRows
 from torch_gen_est.probe.experiment import Experiment
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import at_least_two
-from torch_gen_est.scoring.objective import LossLostError
 from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.tape import Batch, EpochEnd, Event, Step, StepContext
 from torch_gen_est.watch.live import LiveRun, Mirror
@@ -121,6 +120,7 @@ class Onsager:
         self._sizes.claim(expected_rows(data), self._sizes.slots_for(0))
 
         self._head = Head(Mirror(live), first.index, profile)
+        self._scoring = ShiftedScoring(self._head)
         self._features = Features(data, self._head, bias_weight(live, first.index), ranks)
         self._observer = Observer(live, data, self._head, self._features, clock, ranks, notices)
         self._held = HeldCurvature()
@@ -162,10 +162,8 @@ class Onsager:
 
         rows = self._data.rows
         self._head.model.load_weights()
-        own_pieces = [
-            self._predict_part(part, shift.pre_activation[part.start : part.stop], context)
-            for part in rows.chunks(self._ranks.share(len(rows)))
-        ]
+        own_rows = self._ranks.share(len(rows))
+        own_pieces = self._scoring.predict(rows, own_rows, shift.pre_activation, context)
         pieces_by_rank = self._ranks.gather(own_pieces, self._live.runner.device)
         pieces = [piece for of_rank in pieces_by_rank for piece in of_rank]
         held_out, in_sample, target = concatenate(pieces)
@@ -270,14 +268,6 @@ class Onsager:
         if causes:
             raise UnsupportedSetupError(causes)
         self._checked_rows = len(self._data.rows)
-
-    def _predict_part(self, part: range, shift: Tensor, context: StepContext) -> tuple[Tensor, ...]:
-        """Return the columns of :class:`Predictions` for the rows ``part``, given their shift."""
-        ids = at_least_two(part)
-        columns = self._head.predict_shifted(self._data.rows, ids, shift, context)
-        if len(columns.out_of_sample) != len(ids):
-            raise LossLostError.here()
-        return tuple(column[: len(part)] for column in columns)
 
     # Choosing and building a form of the correction.
 

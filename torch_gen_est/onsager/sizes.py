@@ -109,7 +109,8 @@ def claim_tangents(
     most = limits.MOST_TANGENT_OPERATIONS_FOR_AUTO if optional else limits.MOST_TANGENT_OPERATIONS
     itemsize = head.layer.weight.element_size()
     size = tangents.tangents_footprint(rows, width, outputs, limits.MOST_UPPER_PARAMETERS, itemsize)
-    if tangents.operations(rows, width, outputs) > most or size > budget.room(MEMORY):
+    operations = tangents.operations(rows, head.layer.in_features, width, outputs)
+    if operations > most or size > budget.room(MEMORY):
         return False
     budget.claim(MEMORY, size, 'use method="folds"')
     return True
