@@ -1,10 +1,11 @@
 """The model, loader and Trainer that the benchmarks share."""
 
 import argparse
-import contextlib
 import copy
-import io
 import logging
+import multiprocessing
+import resource
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -95,7 +96,9 @@ class Truth(L.Callback):
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: L.Trainer, module: Any) -> None:
+        module.eval()
         self.errors.append(float(module.loss(module(self.x), self.y)))
+        module.train()
 
 
 def loader(x: Tensor, y: Tensor, batch: int | None = None, seed: int = 0) -> DataLoader:
@@ -104,20 +107,34 @@ def loader(x: Tensor, y: Tensor, batch: int | None = None, seed: int = 0) -> Dat
     return DataLoader(TensorDataset(x, y), batch or len(x), bool(batch), generator=generator)
 
 
-def train(
-    module: L.LightningModule, data: Any, epochs: int, *callbacks: L.Callback, stock: bool = False
-) -> None:
-    """With no logger, checkpoints or progress bar; or, if ``stock``, with Lightning's defaults."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        if stock:
-            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+def train(module: L.LightningModule, data: Any, epochs: int, *callbacks: L.Callback) -> None:
+    """Fit under a bare Trainer, which has no logger, checkpoints or progress bar."""
+    with tempfile.TemporaryDirectory() as folder:
         L.Trainer(
             accelerator="cpu",
             max_epochs=epochs,
             callbacks=list(callbacks),
             default_root_dir=folder,
-            logger=stock,
-            enable_checkpointing=stock,
-            enable_model_summary=stock,
-            enable_progress_bar=stock,
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
         ).fit(module, data)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has had resident (Linux and macOS)."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def measured(run: Callable[[], Any]) -> tuple[Any, int, int]:
+    quiet()
+    start = peak_memory()
+    return run(), peak_memory(), start
+
+
+def in_fresh_process(run: Callable[[], Any]) -> tuple[Any, int, int]:
+    """The result, the peak memory, and the memory before the call."""
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(measured, (run,))

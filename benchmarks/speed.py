@@ -1,33 +1,46 @@
-"""Time and memory, as ratios measured in one run.
+"""Time, as ratios measured in one run.
 
+python -m benchmarks.speed table [ROW ...]
 python -m benchmarks.speed [CASE ...]
 
-Times are process time on one thread: the median ratio of interleaved repeats. Peak memory is the
-resident size of a fresh process (Linux and macOS). A bare Trainer has no logger, checkpoints or
-progress bar.
+Times are process time on one thread: the median ratio of interleaved repeats, over the same fit
+without the callback. The Trainer is bare: it has no logger, checkpoints or progress bar. The rows
+of the table are numbered from 1.
 """
 
-import multiprocessing
-import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import lightning as L
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from benchmarks.floor import ArithmeticAlone
-from benchmarks.runs import Loss, Supervised, independent, loader, mlp, quiet, run_cases, train
+from benchmarks.runs import (
+    Loss,
+    MakeOptimizer,
+    Supervised,
+    Truth,
+    in_fresh_process,
+    independent,
+    loader,
+    mlp,
+    peak_memory,
+    quiet,
+    run_cases,
+    train,
+)
 from tests import dense
 from torch_gen_est import GeneralizationEstimator
 
 SGD = partial(torch.optim.SGD, lr=0.05)
-TRAINERS = {"default Trainer": True, "bare Trainer": False}
+FOLDS = 5
 
 
 def seconds(run: Callable[[], object]) -> float:
@@ -36,67 +49,120 @@ def seconds(run: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def compare(label: str, repeats: int, base: Callable[[], object], **runs: Any) -> None:
-    times = [[seconds(run) for run in (base, *runs.values())] for _ in range(repeats + 1)][1:]
-    ratios = [statistics.median(row[i + 1] / row[0] for row in times) for i in range(len(runs))]
-    results = ", ".join(f"{name} {ratio:.2f}x" for name, ratio in zip(runs, ratios, strict=True))
-    print(f"{label}: plain fit {statistics.median(row[0] for row in times):.2f} s, {results}")
-
-
-def fitter(module: Callable[[], Supervised], data: Any, epochs: int) -> Callable[..., None]:
-    def fit(method: Any = None, stock: bool = False) -> None:
-        callbacks = [GeneralizationEstimator(method)] if method else []
-        train(module(), data, epochs, *callbacks, stock=stock)
-
-    return fit
-
-
-def full_batch(rows: int, features: int, steps: int) -> Callable[..., None]:
-    net = mlp([features, 10, 1], nn.Tanh, seed=0)
-    return fitter(partial(Supervised, net, SGD), loader(*independent(rows, features, 0)), steps)
-
-
-def overhead(rows: int, features: int, steps: int, repeats: int) -> None:
-    for name, stock in TRAINERS.items():
-        fit = partial(full_batch(rows, features, steps), stock=stock)
-        methods = {method: partial(fit, method) for method in ("onsager", "auto", "folds")}
-        compare(f"m={rows}, n={features}, q=10, {steps} steps, {name}", repeats, fit, **methods)
+def ratios(
+    base: Callable[[], object], runs: Sequence[Callable[[], object]], repeats: int
+) -> tuple[float, list[float]]:
+    """The seconds that ``base`` takes, and each run's time over that of the bases around it."""
+    bases, found = [seconds(base)], []
+    for _ in range(repeats):
+        times = [seconds(run) for run in runs]
+        bases.append(seconds(base))
+        found.append([took / statistics.mean(bases[-2:]) for took in times])
+    return statistics.median(bases), [statistics.median(own) for own in zip(*found, strict=True)]
 
 
 class Work(NamedTuple):
-    """A run under Adam, of at least 1,000 steps."""
+    """A fit of an MLP on independent features.
+
+    Attributes:
+        batch: The rows in a shuffled batch. With None, all rows are one ready-made batch.
+        normalised: Whether the first layer has batch normalisation and dropout.
+    """
 
     widths: tuple[int, ...]
     rows: int
-    batch: int
+    batch: int | None
     epochs: int
     normalised: bool = False
+    optimizer: MakeOptimizer = torch.optim.Adam
+    activation: Callable[[], nn.Module] = nn.ReLU
 
     def net(self) -> nn.Sequential:
-        net = mlp(self.widths, nn.ReLU, seed=0)
+        net = mlp(self.widths, self.activation, seed=0)
         if self.normalised:
             net.insert(1, nn.BatchNorm1d(self.widths[1])).insert(3, nn.Dropout(0.1))
         return net
 
     def fit(self, *callbacks: L.Callback, loss: Loss | None = None) -> None:
-        x, y = independent(self.rows, self.widths[0], 0, self.widths[-1])
-        y, usual = (y, F.mse_loss) if self.widths[-1] == 1 else (y.argmax(1), F.cross_entropy)
-        module = Supervised(self.net(), torch.optim.Adam, loss or usual)
-        train(module, loader(x, y, self.batch), self.epochs, *callbacks)
+        self._fit_on(*_data(self.rows, self.widths[0], self.widths[-1]), *callbacks, loss=loss)
 
     def follow(self, loss: Loss | None = None, **arguments: Any) -> None:
         self.fit(GeneralizationEstimator(**arguments), loss=loss)
 
+    def by_hand(self) -> None:
+        """The fit on all rows, and one for each fold that scores the fold after every epoch."""
+        self.fit()
+        x, y = _data(self.rows, self.widths[0], self.widths[-1])
+        for fold in range(FOLDS):
+            held_out = torch.arange(self.rows) % FOLDS == fold
+            self._fit_on(x[~held_out], y[~held_out], Truth(x[held_out], y[held_out]))
+
     def floor(self) -> None:
-        self.fit(ArithmeticAlone(self.net(), torch.randn(self.rows, self.widths[0]), self.batch))
+        x, _ = _data(self.rows, self.widths[0], self.widths[-1])
+        self.fit(ArithmeticAlone(self.net(), x, self.batch or self.rows))
+
+    def _fit_on(
+        self, x: Tensor, y: Tensor, *callbacks: L.Callback, loss: Loss | None = None
+    ) -> None:
+        usual = F.mse_loss if y.is_floating_point() else F.cross_entropy
+        data = loader(x, y, self.batch) if self.batch else DataLoader([(x, y)], batch_size=None)
+        train(Supervised(self.net(), self.optimizer, loss or usual), data, self.epochs, *callbacks)
 
     def __str__(self) -> str:
         extras = " with batch normalisation and dropout" * self.normalised
-        return f"{'-'.join(map(str, self.widths))}{extras}, {self.rows} rows by {self.batch}"
+        batches = f"batches of {self.batch}" if self.batch else "one batch"
+        return f"{'-'.join(map(str, self.widths))}{extras}, {self.rows:,} rows in {batches}"
 
 
+@lru_cache(maxsize=1)
+def _data(rows: int, features: int, outputs: int) -> tuple[Tensor, Tensor]:
+    """Rows to regress on, or to classify if there are several outputs. Fits share one drawing."""
+    x, y = independent(rows, features, 0, outputs)
+    return x, y if outputs == 1 else y.argmax(1)
+
+
+PAPER = Work((600, 10, 1), 300, 50, 70, optimizer=SGD, activation=nn.Tanh)
+SQUARE = PAPER._replace(widths=(2000, 10, 1), rows=2000, batch=None, epochs=100)
+MOMENTUM = Work((60, 8, 1), 400, None, 400, False, partial(SGD, momentum=0.9), nn.Tanh)
 SMALL, WIDE = Work((30, 64, 64, 1), 400, 32, 150), Work((784, 128, 128, 10), 2000, 64, 32)
 WORKS = SMALL, SMALL._replace(normalised=True), WIDE, SMALL._replace(rows=4000, epochs=15)
+
+
+class Row(NamedTuple):
+    """A row of the table: a fit, its optimizer's name, its method, and how often it is timed."""
+
+    work: Work
+    optimizer: str
+    method: str
+    repeats: int
+
+
+ROWS = (
+    Row(PAPER, "SGD", "onsager", 3),
+    Row(PAPER._replace(batch=None, epochs=400), "SGD", "onsager", 3),
+    Row(SQUARE, "SGD", "onsager", 3),
+    Row(MOMENTUM, "SGD with momentum", "auto", 3),
+    *(Row(work, "Adam", "auto", 1) for work in WORKS[:3]),
+)
+
+
+def table(numbers: Sequence[str] = ()) -> None:
+    """Print the rows with these numbers, or all of them, as each is measured."""
+    rows = {str(number): row for number, row in enumerate(ROWS, 1)}
+    if not rows.keys() >= set(numbers):
+        sys.exit(f"The table's rows are 1 to {len(rows)}.")
+    print('| Run | Plain fit | Method | Time | `"folds"` | `"auto"` | Five folds by hand |')
+    print("|---" * 7 + "|")
+    for work, optimizer, method, repeats in (rows[number] for number in numbers or rows):
+        methods = list(dict.fromkeys((method, "folds", "auto")))
+        for name in methods:  # A short fit pays for the imports.
+            work._replace(epochs=2).follow(method=name)
+        runs = [partial(work.follow, method=name) for name in methods]
+        plain, (*found, by_hand) = ratios(work.fit, [*runs, work.by_hand], repeats)
+        of = dict(zip(methods, found, strict=True))
+        cells = [f"{ratio:.1f}" for ratio in (of[method], of["folds"], of["auto"], by_hand)]
+        run = f"{optimizer}, {work}, {work.epochs} epochs"
+        print(f'| {run} | {plain:.2f} s | `"{method}"` | {" | ".join(cells)} |', flush=True)
 
 
 def pinball(prediction: Tensor, target: Tensor) -> Tensor:
@@ -110,23 +176,20 @@ def reads_its_loss(prediction: Tensor, target: Tensor) -> Tensor:
     return loss
 
 
+def compare(label: str, base: Callable[[], object], runs: dict[str, Callable[[], object]]) -> None:
+    plain, found = ratios(base, list(runs.values()), repeats=3)
+    results = ", ".join(f"{name} {ratio:.2f}x" for name, ratio in zip(runs, found, strict=True))
+    print(f"{label}: plain fit {plain:.2f} s, {results}")
+
+
 def folds() -> None:
+    """What the table leaves out: ten folds, the floor, and the slower ways to run the copies."""
+    SMALL._replace(epochs=2).follow()
     for work in WORKS:
-        runs = {"default": work.follow, "10 folds": partial(work.follow, folds=10)}
-        compare(str(work), 3, work.fit, **runs, **{"arithmetic alone": work.floor})
+        runs = {"10 folds": partial(work.follow, folds=10), "arithmetic alone": work.floor}
+        compare(str(work), work.fit, runs)
     for name, loss in (("black box", pinball), ("one by one", reads_its_loss)):
-        runs = {name: partial(SMALL.follow, loss)}
-        compare(str(SMALL), 3, partial(SMALL.fit, loss=loss), **runs)
-
-
-def memory() -> None:
-    for work in (*WORKS, WIDE._replace(rows=20_000)):
-        work = work._replace(epochs=3)
-        runs = work.fit, work.follow, partial(work.follow, folds=10)
-        plain, five, ten = (in_fresh_process(run)[1] / 1e6 for run in runs)
-        print(
-            f"{work}: peak {plain:.0f} MB, default +{five - plain:.0f}, 10 folds +{ten - plain:.0f}"
-        )
+        compare(str(SMALL), partial(SMALL.fit, loss=loss), {name: partial(SMALL.follow, loss)})
 
 
 def paper_fit() -> tuple[float, list[float]]:
@@ -190,7 +253,9 @@ def constant() -> None:
 
 
 def timed_fit(rows: int, features: int, method: str | None) -> float:
-    return seconds(partial(full_batch(rows, features, 50), method))
+    work = SQUARE._replace(widths=(features, 10, 1), rows=rows, epochs=50)
+    _data(rows, features, 1)  # Drawing the rows is no part of the fit.
+    return seconds(partial(work.follow, method=method) if method else work.fit)
 
 
 def scaling() -> None:
@@ -204,32 +269,17 @@ def scaling() -> None:
             )
 
 
-def peak_memory() -> int:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-
-
-def measured(run: Callable[[], Any]) -> tuple[Any, int, int]:
-    quiet()
-    start = peak_memory()
-    return run(), peak_memory(), start
-
-
-def in_fresh_process(run: Callable[[], Any]) -> tuple[Any, int, int]:
-    """The result, the peak memory, and the memory before the call."""
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(measured, (run,))
-
-
 CASES: dict[str, Callable[[], None]] = {
-    "small": partial(overhead, 300, 600, 70, repeats=21),
-    "large": partial(overhead, 4000, 4000, 100, repeats=1),
+    "table": table,
     "folds": folds,
-    "memory": memory,
     "constant": constant,
     "scaling": scaling,
     "paper": paper,
 }
 
 if __name__ == "__main__":
-    run_cases(CASES, __doc__)
+    if sys.argv[1:2] == ["table"]:
+        quiet()
+        table(sys.argv[2:])
+    else:
+        run_cases(CASES, __doc__)
