@@ -112,7 +112,7 @@ def test_bad_arguments_are_named_when_the_callback_is_built(arguments):
 
 
 @pytest.mark.parametrize("method", [*METHODS, "auto"])
-@pytest.mark.parametrize("limit", ["1kB", "60kB"])
+@pytest.mark.parametrize("limit", ["1kB", "40kB"])
 def test_too_little_memory_is_refused_before_the_first_step(method, limit):
     model = Model()
     with pytest.raises(UnsupportedSetupError, match=r"needs [\d.]+ .B.*max_memory is \d+ kB"):

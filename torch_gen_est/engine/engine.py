@@ -14,6 +14,7 @@ from torch_gen_est.base.devices import CPU, current_default, default_device
 from torch_gen_est.base.errors import (
     START_OVER,
     LocalError,
+    MemoryLimitError,
     Notices,
     UnsupportedSetupError,
     refusal,
@@ -37,6 +38,7 @@ from torch_gen_est.probe.study import Probe
 from torch_gen_est.replica.optimizers import averages
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.matching import Candidates
+from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.rows.source import Source
 from torch_gen_est.tape import Batch, EpochEnd, StepContext
 from torch_gen_est.watch import checks
@@ -285,7 +287,7 @@ class Engine:
                 "average": recorder.weights.average,
                 "settings": recorder.optimizer.last_settings,
                 "indexed": not data.rows.stored,
-                "keys": torch.tensor(data.rows.keys),
+                "keys": as_ids(data.rows.keys),
                 "counts": data.counts.state_dict(),
                 "methods": estimation.methods.state_dict(recorder.entered),
                 "history": self._history.state_dict(),
@@ -362,14 +364,26 @@ class Engine:
                 self._history.clear()
         data = self._data
         known, were_stored = len(data.rows.keys), data.rows.stored
-        ids_by_rank = data.admit(batch, indices)
+        try:
+            ids_by_rank = data.admit(batch, indices)
+        except MemoryLimitError:
+            methods = self._estimation.methods if self._estimation else None
+            has_folds = methods is None or methods.prefer_folds("the rows exceed max_memory")
+            if not (has_folds and data.stop_storing(batch, indices)):
+                raise
+            ids_by_rank = data.admit(batch, indices)
         if len(data.rows.keys) > known or not (self._estimation and self._clock.epochs):
             own = ids_by_rank[self._ranks.rank]
             with live.runner.isolated():
                 screen(batch, indices, self._model, context, self._ranks, self._setbacks)
                 data.label(batch, own)
                 if self._estimation is None:
-                    self._estimation = self._set_up(data, own, context, lazy_init)
+                    try:
+                        self._estimation = self._set_up(data, own, context, lazy_init)
+                    except MemoryLimitError:  # The rows fit, but not beside the copies.
+                        if not data.stop_storing(batch, indices):
+                            raise
+                        self._estimation = self._set_up(data, own, context, lazy_init)
         if were_stored and not data.rows.stored and self._estimation:
             problem = "the rows turned out not to be fixed tensors (augmentation or padding)"
             if not self._estimation.methods.prefer_folds(problem):

@@ -78,6 +78,7 @@ class Start:
             self.budget,
             self.notices,
             indexed=state["indexed"] if state else None,
+            must_store=self.options.method in ("onsager", "paper"),
         )
         if not (self.earlier and state):
             return data

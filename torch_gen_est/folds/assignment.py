@@ -11,6 +11,7 @@ from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.batches import Layout
+from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.scoring.profile import StepProfile
@@ -35,12 +36,12 @@ class Assignment:
 
     Attributes:
         rows: Each row's fold.
-        groups: Each group's fold, by its key.
     """
 
     def __init__(self, folds: int) -> None:
         self.rows: list[int] = []
-        self.groups: dict[int, int] = {}
+        self._groups = CompactMap()  # Each group's fold, by its key.
+        self._group_count = 0
         self._sizes = [0] * folds
         self._by_class: dict[int, list[int]] = {}  # For each class, its rows in each fold.
         self._single_labels = True  # Whether each group is one row of one class.
@@ -52,9 +53,12 @@ class Assignment:
         folds: Sequence[int] | None = None,
     ) -> None:
         """Add rows, given their group keys, and their ``folds`` if an earlier run chose those."""
-        if folds is not None:
-            self.groups.update(zip(groups, folds, strict=True))
         counts = Counter(groups)
+        earlier = zip(counts, self._groups.get_all(list(counts)), strict=True)
+        fold_of = {group: fold for group, fold in earlier if fold is not None}
+        self._group_count += len(counts) - len(fold_of)
+        if folds is not None:
+            fold_of.update(zip(groups, folds, strict=True))
         tallies: dict[int, dict[int, int]] = {group: {} for group in counts}
         totals: dict[int, int] = {}  # The rows of each class, with those that are being added.
         for group, labels in zip(groups, classes or [(0,)] * len(groups), strict=True):
@@ -65,19 +69,20 @@ class Assignment:
                     totals[label] = sum(self._by_class.setdefault(label, [0] * len(self._sizes)))
                 totals[label] += 1
         rows = len(self.rows) + len(groups)
-        self._single_labels &= len(self.groups) + len(counts.keys() - self.groups.keys()) == rows
+        self._single_labels &= self._group_count == rows
 
         def order(group: int) -> tuple[int, ...]:
-            return group not in self.groups, -counts[group], min(tallies[group]), group
+            return group not in fold_of, -counts[group], min(tallies[group]), group
 
         for group in sorted(counts, key=order):
-            if group not in self.groups:
-                self.groups[group] = self._best_fold(tallies[group], totals, rows)
-            fold = self.groups[group]
+            if group not in fold_of:
+                fold_of[group] = self._best_fold(tallies[group], totals, rows)
+            fold = fold_of[group]
             self._sizes[fold] += counts[group]
             for label, count in tallies[group].items():
                 self._by_class[label][fold] += count
-        self.rows += [self.groups[group] for group in groups]
+        self._groups.update(fold_of.items())
+        self.rows += [fold_of[group] for group in groups]
 
     def _best_fold(self, tally: dict[int, int], totals: dict[int, int], rows: int) -> int:
         """Choose the fold for a group that has ``tally`` rows of each class.
@@ -107,7 +112,7 @@ class Assignment:
         Args:
             all_seen: Whether no further rows are expected.
         """
-        groups, count, rows = data.groups, len(self.groups), len(self.rows)
+        groups, count, rows = data.groups, self._group_count, len(self.rows)
         merged = ""
         if groups and groups.merges:
             merged = f" ({count + groups.merges} labels, but groups that share a row count as one)"

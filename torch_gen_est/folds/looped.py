@@ -10,6 +10,7 @@ from torch_gen_est.base.interrupts import Uninterrupted
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.folds.copies import DealtStep, Scored, despite_interrupt
 from torch_gen_est.folds.dealer import Share
+from torch_gen_est.folds.pieces import packed
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.replica.trained_copy import TrainedCopy
@@ -95,12 +96,13 @@ class LoopedCopies:
     ) -> tuple[list[Scored], list[Scored]]:
         reseed(0, self._runner.device)  # The same noise at every step keeps the curve smooth.
         rows = self._data.rows
-        held_out_scores = [
+        held_out_scores = (
             score_batch(member.model, rows, ids, profile, context)
             for fold, member in self.members.items()
             for ids in held_out[fold]
-        ]
-        return held_out_scores, [score_batch(model, rows, i, profile, context) for i in in_sample]
+        )
+        own_scores = (score_batch(model, rows, ids, profile, context) for ids in in_sample)
+        return packed(held_out_scores, held_out.values()), packed(own_scores, [in_sample])
 
     def _compute_gradients(self, step: DealtStep) -> list[Tensor | None]:
         """Give each copy its gradients. Returns its loss, or None if it has no finite gradients."""

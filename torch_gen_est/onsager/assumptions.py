@@ -33,7 +33,8 @@ def objections(experiment: Experiment, objective: Objective | None, live: LiveRu
     The checks overwrite the weights of the experiment's model, and then load the user's again.
     """
     if not experiment.rows.stored:
-        return [cause("the rows are not fixed tensors (augmentation, padding or a custom batch)")]
+        problem = "the rows are not fixed tensors (augmentation, padding or a custom batch)"
+        return [cause(f"{problem}, or exceed max_memory")]
     if live.runner.compiled:
         return [cause("torch.compile hides the first layer from hooks")]
     calls = linear_calls(experiment)

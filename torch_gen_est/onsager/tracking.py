@@ -1,5 +1,6 @@
 """Which rows' curvature is followed, and for how many steps one reading of it serves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ class TrackedRows:
         self.ids = torch.zeros(0, dtype=torch.int64)
         self.places = torch.zeros(0, dtype=torch.int64)
 
-    def choose(self, keys: list[int], expected_rows: int) -> None:
+    def choose(self, keys: Sequence[int], expected_rows: int) -> None:
         """Choose the rows afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
         if self.count is not None and self.count < expected_rows:
             among_known = max(1, round(self.count * len(keys) / expected_rows))
@@ -41,7 +42,7 @@ class TrackedRows:
         self.ids, self.places = self.ids[:0], self.places[:0]
         self.extend(keys)
 
-    def extend(self, keys: list[int]) -> None:
+    def extend(self, keys: Sequence[int]) -> None:
         """Take in the rows that are new since the last call."""
         known = len(self.places)
         if known < len(keys):

@@ -12,13 +12,14 @@ from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
+from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.hashing import row_keys
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.rows.reader import NO_ITEM, placeholder_key
 from torch_gen_est.rows.source import Source
 
 MEMORY = "a copy of the training rows"  # The table's name in the memory budget.
-_INDEX_BYTES = 200  # Each row takes about this much for its key and the dicts that hold it.
+_INDEX_BYTES = 100  # Each row takes about this much for its key, index, fold and counts.
 _FEW_ENTRIES = 4096  # Below this size, arrays are compared faster as bytes than entry by entry.
 
 
@@ -40,7 +41,6 @@ class RowTable(Rows):
         self.source = source
         self._ranks = ranks
         self._budget = budget
-        self._ids: dict[int, int] = {}  # The id of each key.
         self._fields: list[Tensor] = []  # Each is (capacity, ...), and is indexed by row id.
         self._in_order = True  # This holds until a batch shows that the loader shuffles.
         self._next_id = 0  # The next batch starts here, if the loader keeps its order.
@@ -86,20 +86,19 @@ class RowTable(Rows):
                 self.layout.objects.update(objects)
         if len(found) < len(keys):
             return len(found)
-        self.keys = list(keys)
-        self._ids = wanted
+        self._set_keys(keys)
         self._fields = [
             torch.stack([found[key][position].to(field.device) for key in keys])
             for position, field in enumerate(fields)
         ]
-        if self.source.reader and len(scanned) == self.source.rows:
-            self.at_index = {
-                index: wanted[key] for index, key in enumerate(scanned) if key in wanted
-            }
+        self._note_indices(scanned)
         return len(found)
 
-    def find(self, keys: Sequence[int]) -> Tensor:
-        return as_ids([self._ids.get(key, -1) for key in keys])
+    def locate(self) -> bool:
+        """Whether every row has an index. The data set is searched if training has not shown it."""
+        if len(set(self.at_index.values())) < len(self) and self.source.ordered:
+            self._note_indices(self.listed() or [])
+        return len(set(self.at_index.values())) == len(self)
 
     def lookup(self, batch: Any) -> Tensor:
         """The ids of a batch's rows, whatever precision or device the batch comes in."""
@@ -138,6 +137,12 @@ class RowTable(Rows):
         for position in self.layout.tensor_fields():
             self._fields[position] = self._fields[position].to(device)
 
+    def _note_indices(self, keys: list[int]) -> None:
+        """Note where the rows are, if ``keys`` has one key for each item of the data set."""
+        if self.source.reader and len(keys) == self.source.rows:
+            rows = enumerate(self._ids.get_all(keys))
+            self.at_index = CompactMap((index, row) for index, row in rows if row is not None)
+
     def _guess_ids(self, fields: Sequence[Tensor], indices: Sequence[Any] | None) -> Tensor | None:
         """The ids of a batch whose rows can be foreseen, or None if the batch must be hashed.
 
@@ -158,7 +163,7 @@ class RowTable(Rows):
                 return as_ids(range(start, end))
         if not indices:
             return None
-        rows = list(map(self.at_index.get, indices))
+        rows = self.at_index.get_all(indices)
         if None in rows:
             return None
         self._in_order = False
@@ -180,31 +185,37 @@ class RowTable(Rows):
         self.largest_batch = max(self.largest_batch, *sizes)
 
         # Another rank's indices mean something here only if all ranks share one data set.
-        placed: list[tuple[Any, int]] = []
+        placed: list[Any] = []
+        placed_keys: list[int] = []
         for arrival in arrivals if self.source.loaders == 1 else [own]:
             if arrival.indices:
-                placed.extend(zip(arrival.indices, arrival.keys, strict=True))
+                placed.extend(arrival.indices)
+                placed_keys.extend(arrival.keys)
 
-        if all(self._ids.keys() >= set(arrival.keys) for arrival in arrivals):
+        if all(None not in self._ids.get_all(arrival.keys) for arrival in arrivals):
             self._in_order = False  # The rows are known, and yet their order was not foreseen.
         else:
-            changed = any(index in self.at_index and key not in self._ids for index, key in placed)
+            pairs = zip(self.at_index.get_all(placed), self._ids.get_all(placed_keys), strict=True)
+            changed = any(before is not None and row is None for before, row in pairs)
             if any(self._ranks.gather(changed)):
                 raise MisfitError.of("rows do not come back as they were, as under augmentation")
             self._store_new_rows(own.keys, fields)
-        self.at_index.update({index: self._ids[key] for index, key in placed})
+        self.at_index.update(zip(placed, self._ids.get_all(placed_keys), strict=True))
         return [self.find(arrival.keys) for arrival in arrivals]
 
     def _store_new_rows(self, keys: list[int], fields: Sequence[Tensor]) -> None:
         """Append the new rows of every rank's batch, in rank order, so that all agree on ids."""
         own = self._only_new(keys, fields)
-        for rank_keys, rank_fields, objects in self._ranks.gather((*own, self.layout.objects)):
+        by_rank = self._ranks.gather((*own, self.layout.objects))
+        # The room for all ranks is made first, so that a lack of memory leaves the table as it was.
+        added = {key for rank_keys, _, _ in by_rank for key in rank_keys}
+        self._make_room(len(self) + len(added), like=fields)
+        for rank_keys, rank_fields, objects in by_rank:
             self.layout.objects.update(objects)
             # An earlier rank may just have brought some of the same rows.
             new_keys, new_fields = self._only_new(rank_keys, rank_fields)
             start = len(self.keys)
             end = start + len(new_keys)
-            self._make_room(end, like=fields)
             for stored, field in zip(self._fields, new_fields, strict=True):
                 stored[start:end] = field.detach()
             self._ids.update(zip(new_keys, range(start, end), strict=True))
@@ -214,7 +225,8 @@ class RowTable(Rows):
         self, keys: list[int], fields: Sequence[Tensor]
     ) -> tuple[list[int], Sequence[Tensor]]:
         """The keys and fields of those rows that are not stored yet, each of them once."""
-        places = {key: place for place, key in enumerate(keys) if key not in self._ids}
+        rows = self._ids.get_all(keys)
+        places = {key: place for place, key in enumerate(keys) if rows[place] is None}
         if len(places) < len(keys):
             chosen = as_ids(list(places.values()))
             fields = [select(field, chosen) for field in fields]
@@ -231,6 +243,8 @@ class RowTable(Rows):
         capacity = max(rows, doubled)
         # Claiming for the whole data set makes a lack of memory show at the first batch.
         self._claim_memory(max(capacity, own_size), like)
+        if like[0].is_cpu:  # Pages cost nothing until they are written, and growing needs a copy.
+            capacity = max(capacity, own_size)
         grown = [field.new_empty(capacity, *field.shape[1:]) for field in like]
         for new, old in zip(grown, self._fields, strict=False):
             new[:used] = old[:used]
@@ -239,7 +253,10 @@ class RowTable(Rows):
     def _claim_memory(self, rows: int, like: Sequence[Tensor]) -> None:
         """Claim the memory for so many rows of such fields from the budget, which may refuse."""
         row_bytes = sum(field.element_size() * field.shape[1:].numel() for field in like)
-        remedy = "use a validation split, which costs little with this much data"
+        remedy = (
+            'use method="folds" and a DataLoader over a data set with indices, whose rows are then '
+            "read again as they are needed"
+        )
         self._budget.claim(MEMORY, rows * (row_bytes + _INDEX_BYTES), remedy)
 
 

@@ -12,6 +12,7 @@ from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, MisfitError
+from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.rows.reader import NO_ITEM, Reader, placeholder_key
 
@@ -30,26 +31,24 @@ class IndexedRows(Rows):
         self._reader = reader
         self._ranks = ranks
         self._indices: list[Any] = []  # One index of each row, by id.
-        self._ids: dict[int, int] = {}  # The id of each key.
         self._empty: set[Any] = set()  # The indices at which the data set has no item.
         self._fetched: dict[Any, Any] | None = None  # The items read so far inside ``sharing``.
 
-    def adopt(self, keys: list[int], at_index: dict[Any, int]) -> None:
+    def adopt(self, keys: Sequence[int], at_index: CompactMap) -> None:
         """Take over the rows of a ``RowTable``. They keep their ids, but get their items' keys."""
         index_of = {row: index for index, row in at_index.items()}
         self._indices = [index_of[row] for row in range(len(keys))]
-        self.keys = self._reader.keys(self._indices)
-        self.at_index = dict(at_index)
-        self._ids = {key: row for row, key in enumerate(self.keys)}
+        self._set_keys(self._reader.keys(self._indices))
+        self.at_index = CompactMap(at_index.items())
 
     def read_from(self, reader: Reader) -> None:
         """Find every row's index again, in a data set that is new or was put in another order."""
         self._reader = reader
-        self.at_index, self._empty = {}, set()
+        self.at_index, self._empty = CompactMap(), set()
         for index, key in enumerate(self._keys_in_order()):
             if key in self._ids:
                 row = self._ids[key]
-                self.at_index[index] = row
+                self.at_index.update([(index, row)])
                 self._indices[row] = index
         if len(set(self.at_index.values())) < len(self):
             raise refusal(
@@ -74,15 +73,14 @@ class IndexedRows(Rows):
             self._add(list(dict.fromkeys(unseen)))
         if self._empty:
             by_rank = [[index for index in own if index not in self._empty] for own in by_rank]
-        return [as_ids([self.at_index[index] for index in own]) for own in by_rank]
+        return [as_ids(self.at_index.get_all(own)) for own in by_rank]
 
     def refill(self, keys: list[int]) -> int:
         index_of = {key: index for index, key in enumerate(self._keys_in_order())}
         found = sum(key in index_of for key in keys)
         if found == len(keys):
-            self.keys = list(keys)
+            self._set_keys(keys)
             self._indices = [index_of[key] for key in keys]
-            self._ids = {key: row for row, key in enumerate(keys)}
         return found
 
     def lookup(self, batch: Any) -> Tensor:
@@ -151,7 +149,7 @@ class IndexedRows(Rows):
                 self._empty.add(index)
                 continue
             if key not in self._ids:
-                self._ids[key] = len(self)
+                self._ids.update([(key, len(self))])
                 self.keys.append(key)
                 self._indices.append(index)
-            self.at_index[index] = self._ids[key]
+            self.at_index.update([(index, self._ids[key])])

@@ -40,9 +40,10 @@ class RowCounts:
         self._visits = 0  # The rows of the current epoch so far, with repeats, on one rank.
         self._known = 0  # The number of distinct rows before the current epoch.
         self._last_added = 0  # The number of distinct rows that the last epoch added.
-        self._returned: set[int] = set()  # The rows of epoch 1 that came again in epoch 2.
+        self._returned = np.zeros(0, dtype=bool)  # Whether each row of epoch 1 came in epoch 2.
         self._last_trained = np.zeros(0, dtype=np.int64)  # The last epoch that trained each row.
         self._trained_before = self._last_trained  # The same, as of the end of the last epoch.
+        self._room = np.zeros((2, 0), dtype=np.int64)  # See ``_lengthen``.
         self._cutoff = 0  # A row that last trained before this epoch counts as dropped.
         self._shrunk = False  # Whether the current epoch's loader has lost some rows.
 
@@ -64,16 +65,15 @@ class RowCounts:
         size = self._most_rows
         if size is not None and distinct > size:
             raise never_return(f"{distinct} distinct rows came out of a data set of {size}")
-        added = distinct - self._copies.shape[0]
-        if added > 0:
-            self._copies = torch.nn.functional.pad(self._copies, (0, added))
-            self._last_trained = np.pad(self._last_trained, (0, added))
+        if distinct > self._copies.shape[0]:
+            self._lengthen(distinct)
         if self._clock.epochs == 0:
             self._count_copies(ids_by_rank)
         for ids in ids_by_rank:
             self._largest_batch = max(self._largest_batch, ids.shape[0])
             if self._clock.epochs == 1:
-                self._returned.update(ids[ids < self._known].tolist())
+                rows = ids.numpy()
+                self._returned[rows[rows < self._known]] = True
         self._visits += ids_by_rank[0].shape[0]
         self.batches += 1
         if self.batches > limits.LONGEST_UNSIZED_EPOCH and self.streaming:
@@ -105,12 +105,12 @@ class RowCounts:
             self._copies.fill_(1)
         if self._clock.epochs == 1:
             self._check_rows_returned(added)
-            self._returned.clear()
         elif self._clock.epochs > 1 and self.source.rows is None:
             self._check_new_rows_dwindle(added)
         self._advance_cutoff()
         self._last_added = added
         self._known = distinct
+        self._returned = np.zeros(distinct, dtype=bool)
         self._visits = 0
         self.batches = 0
 
@@ -128,6 +128,7 @@ class RowCounts:
             if self.source.loaders > 1:
                 ids = torch.cat(ranks.gather(ids))
             self._copies = ids[ids >= 0].bincount(minlength=len(rows))
+            self._room = self._room[:, :0]
             self._recounted = True
 
     def weights(self) -> Tensor:
@@ -169,7 +170,7 @@ class RowCounts:
             "known": self._known,
             "new": self._last_added,
             "recounted": self._recounted,
-            "returned": sorted(self._returned),
+            "returned": np.flatnonzero(self._returned).tolist(),
             "last": torch.tensor(self._last_trained),
             "earlier": torch.tensor(self._trained_before),
             "since": self._cutoff,
@@ -183,14 +184,28 @@ class RowCounts:
         self._known = state["known"]
         self._last_added = state["new"]
         self._recounted = state["recounted"]
-        self._returned = set(state["returned"])
+        self._returned = np.zeros(self._known, dtype=bool)
+        self._returned[state["returned"]] = True
         self._last_trained = state["last"].cpu().numpy().copy()
         self._trained_before = state["earlier"].cpu().numpy().copy()
+        self._room = self._room[:, :0]
         self._cutoff = state["since"]
         self._largest_batch = state["most"]
         if self._clock.epochs == 0:
             # The loader starts its first epoch again, so its first rows would count twice.
             self._copies.zero_()
+
+    def _lengthen(self, rows: int) -> None:
+        """Give ``_copies`` and ``_last_trained`` so many entries, of which the new ones are zero.
+
+        Both are views of ``_room``, which doubles: a copy at each batch would fragment the heap.
+        Whatever replaces one of them must empty ``_room``.
+        """
+        if rows > self._room.shape[1]:
+            self._room = np.zeros((2, 2 * rows), dtype=np.int64)
+            self._room[:, : len(self._copies)] = self._copies.numpy(), self._last_trained
+        self._copies = torch.from_numpy(self._room[0, :rows])
+        self._last_trained = self._room[1, :rows]
 
     def _count_copies(self, ids_by_rank: list[Tensor]) -> None:
         """Add a batch of the first epoch to each row's number of copies."""
@@ -203,7 +218,7 @@ class RowCounts:
 
     def _check_rows_returned(self, added: int) -> None:
         """Refuse if the second epoch, which ``added`` new rows, had too few rows of the first."""
-        returned = len(self._returned)
+        returned = np.count_nonzero(self._returned)
         # Epochs that each draw a part of a large data set overlap by chance only.
         chance = self._known / self._most_rows if self._most_rows else 1.0
         expected = chance * (returned + added)

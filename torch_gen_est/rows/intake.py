@@ -14,10 +14,11 @@ from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows import by_content
-from torch_gen_est.rows.batches import Layout, MisfitError
+from torch_gen_est.rows.batches import Layout, MisfitError, dense_tensors
 from torch_gen_est.rows.by_content import RowTable
 from torch_gen_est.rows.by_index import IndexedRows
 from torch_gen_est.rows.choice import examine, shared_layout
+from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.counts import RowCounts
 from torch_gen_est.rows.groups import Groups, GroupSpec
 from torch_gen_est.rows.matching import reconcile
@@ -36,12 +37,13 @@ class Intake:
     """Takes in each training batch, and keeps the run's rows, their counts and their groups.
 
     It is built from the first batch. Rows are stored as long as batches are plain (see
-    ``choice.Findings``), and otherwise they are read again by index. Every rank must make the same
-    calls.
+    ``choice.Findings``) and fit in memory, and otherwise they are read again by index. Every rank
+    must make the same calls.
 
     Args:
         indices: The data set's indices of the batch's items, if the sampler showed them.
         indexed: Whether the run that is being resumed knew its rows by index. None for a new run.
+        must_store: Whether the method needs stored rows, so that too many of them are refused.
 
     Attributes:
         augmented: Whether building a batch takes random numbers even in evaluation mode, so that
@@ -62,12 +64,14 @@ class Intake:
         budget: MemoryBudget,
         notices: Notices,
         indexed: bool | None = None,
+        must_store: bool = False,
     ) -> None:
         self._device = device
         self._clock = clock
         self._ranks = ranks
         self._budget = budget
         self._notices = notices
+        self._must_store = must_store
         self.augmented = False
         self._indexed_batches = 0  # How many batches have come since rows are read by index.
         self._in_doubt = False  # Whether the last batch differed from the readings of its items.
@@ -78,7 +82,8 @@ class Intake:
                 plain_on_all_ranks = all(ranks.gather(findings.is_plain))
             reader.runs_start_hook = findings.runs_start_hook
             if indexed is None:
-                indexed = not plain_on_all_ranks
+                too_large = _size_of_all(batch, indices, reader) > budget.room(by_content.MEMORY)
+                indexed = not plain_on_all_ranks or any(ranks.gather(too_large and not must_store))
         if reader and indices and indexed:
             self.source = source.pooled(ranks)
             self._start_indexed_rows(batch, indices, reader)
@@ -109,6 +114,10 @@ class Intake:
             raise _with_cause(error, self.source) from None
         return ids_by_rank
 
+    def stop_storing(self, batch: Any, indices: Sequence[Any] | None) -> bool:
+        """Free the stored rows' memory, and read them by index. Returns whether that is done."""
+        return self.rows.stored and not self._must_store and self._turn_to_indices(batch, indices)
+
     def label(self, batch: Any, ids: Tensor) -> None:
         """Find the groups of the new rows. This runs the user's code."""
         if self.groups:
@@ -131,7 +140,7 @@ class Intake:
         if isinstance(self.rows, RowTable):
             self.rows.source = self.source
             if not same_dataset:
-                self.rows.at_index = {}
+                self.rows.at_index = CompactMap()
         elif isinstance(self.rows, IndexedRows) and source.reader and not same_dataset:
             self.rows.read_from(source.reader)
 
@@ -175,8 +184,11 @@ class Intake:
         A later batch may show padding or augmentation that the first did not. Rows keep their ids.
         """
         table, reader = self.rows, self.source.reader
-        every_row_has_index = len(set(table.at_index.values())) == len(table)
-        if not all(self._ranks.gather(bool(reader and indices and every_row_has_index))):
+        with RandomState(self._device, reader.generators if reader else []):
+            has_indices = bool(
+                reader and indices and isinstance(table, RowTable) and table.locate()
+            )
+        if not all(self._ranks.gather(has_indices)):
             return False
         assert reader is not None
         assert indices is not None
@@ -215,6 +227,12 @@ def _with_cause(error: UnsupportedSetupError, source: Source) -> UnsupportedSetu
     if source.unindexed is None:
         return error
     return UnsupportedSetupError([source.unindexed, *error.causes])
+
+
+def _size_of_all(batch: Any, indices: Sequence[Any], reader: Reader) -> float:
+    """The bytes of the whole data set, if its items are as large as this batch's."""
+    size = sum(tensor.nbytes for tensor in dense_tensors(batch).values())
+    return size / len(indices) * len(reader.dataset)
 
 
 def _counted_in_rows(source: Source, size: int, indices: Sequence[Any] | None) -> Source:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.rows.batches import Layout
+from torch_gen_est.rows.compact import CompactMap
 
 Ids = TypeVar("Ids", Tensor, range)
 
@@ -44,10 +46,11 @@ class Rows(ABC):
     one_row_batches = False
 
     def __init__(self, layout: Layout | None) -> None:
-        self.keys: list[int] = []
+        self.keys = array("q")
         self.layout = layout
-        self.at_index: dict[Any, int] = {}
+        self.at_index = CompactMap()
         self.largest_batch = 1
+        self._ids = CompactMap()  # The id of each key.
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -103,8 +106,7 @@ class Rows(ABC):
 
     def find(self, keys: Sequence[int]) -> Tensor:
         """The id of the row with each key; -1 for a row that training never used."""
-        ids = {key: row for row, key in enumerate(self.keys)}
-        return as_ids([ids.get(key, -1) for key in keys])
+        return as_ids([-1 if row is None else row for row in self._ids.get_all(keys)])
 
     def sample(self, count: int) -> Tensor:
         """The ids of up to ``count`` rows: those with the smallest keys.
@@ -120,3 +122,8 @@ class Rows(ABC):
         return [
             ids[index * total // count : (index + 1) * total // count] for index in range(count)
         ]
+
+    def _set_keys(self, keys: Sequence[int]) -> None:
+        """Make these the keys of all rows, by id."""
+        self.keys = array("q", keys)
+        self._ids = CompactMap(zip(keys, range(len(keys)), strict=True))

@@ -7,10 +7,12 @@ which include the kernels themselves, ``c0, c1, ...``::
         v0, v1, = inputs
         v2 = c0(v1, v0.as_strided((5, 8, 4), (32, 1, 8)))
         v3 = c1(v2)
+        del v2
         return [v3]
 
 On small tensors a kernel costs about the same whatever it computes, so each optimisation here
-saves a call or makes one cheaper.
+saves a call or makes one cheaper. On large tensors memory matters, so each variable is freed after
+its last use.
 """
 
 from collections import Counter
@@ -71,11 +73,13 @@ class Variable(NamedTuple):
 
     Attributes:
         whole: The layout that the tensor had when it became a variable.
-        tensor: The tensor itself. Holding it keeps its address from being used for another.
+        tensor: The tensor itself, unless it was computed from the inputs. Those are not held, as
+            together they take far more memory than the call does.
     """
 
     whole: View
-    tensor: Tensor
+    dtype: torch.dtype
+    tensor: Tensor | None
 
 
 @dataclass(eq=False)
@@ -167,7 +171,8 @@ class Compiler:
                 returned.append(view.name)
             else:
                 returned.append(f"{self._expression(view)}.clone(memory_format=_contiguous)")
-        return Program(self._function(calls, returned), any(call.is_random for call in calls))
+        function = self._function(calls, returned, set(times_returned))
+        return Program(function, any(call.is_random for call in calls))
 
     def _without_unused(self, calls: list[Call], outputs: list[str]) -> list[Call]:
         """Drop the calls that affect neither an output nor an input, such as those for the log.
@@ -202,7 +207,9 @@ class Compiler:
                 continue
             for name in call.results:
                 if name != DISCARDED:
-                    self._globals[name] = self._variables[name].tensor.detach()
+                    recorded = self._variables[name].tensor
+                    assert recorded is not None
+                    self._globals[name] = recorded.detach()
         return kept
 
     def _with_biases_fused(
@@ -233,7 +240,7 @@ class Compiler:
         return (
             summand.is_laid_out_like(product.whole)
             and total.whole.is_laid_out_like(product.whole)
-            and self._variables[bias.name].tensor.dtype == product.tensor.dtype
+            and self._variables[bias.name].dtype == product.dtype
         )
 
     def _can_transpose(self, maker: Call, view: View) -> bool:
@@ -245,15 +252,21 @@ class Compiler:
             return False
         return view.is_laid_out_like(self._variables[view.name].whole.transposed())
 
-    def _function(self, calls: list[Call], returned: list[str]) -> Callable[..., list[Any]]:
-        """Define the function that makes ``calls`` and returns the expressions ``returned``."""
+    def _function(
+        self, calls: list[Call], returned: list[str], outputs: set[str]
+    ) -> Callable[..., list[Any]]:
+        """Define the function that makes ``calls`` and returns the expressions ``returned``.
+
+        Args:
+            outputs: The variables that those expressions read.
+        """
         inputs = "".join(f"{name}, " for name in self._inputs)
-        lines = [
-            "def run(inputs):",
-            f"    {inputs}= inputs",
-            *(f"    {self._statement(call)}" for call in calls),
-            f"    return [{', '.join(returned)}]",
-        ]
+        lines = ["def run(inputs):", f"    {inputs}= inputs"]
+        for call, finished in zip(calls, _last_used(calls, outputs), strict=True):
+            lines.append(f"    {self._statement(call)}")
+            if finished:
+                lines.append(f"    del {', '.join(finished)}")
+        lines.append(f"    return [{', '.join(returned)}]")
         scope = {**self._globals, "_contiguous": torch.contiguous_format}
         exec("\n".join(lines), scope)  # The text holds only our own names and integers.
         # Left in its own globals, the function would form a cycle, which delays freeing them.
@@ -302,6 +315,17 @@ class Compiler:
 def names_in(nest: Any) -> list[str]:
     """The variable of each :class:`View` in a nest."""
     return [leaf.name for _, leaf in walk(nest, is_leaf=_is_view) if _is_view(leaf)]
+
+
+def _last_used(calls: list[Call], outputs: set[str]) -> list[list[str]]:
+    """For each call, the results of it or of earlier calls that nothing needs after it."""
+    to_free = {name for call in calls for name in call.results} - outputs
+    finished = []
+    for call in reversed(calls):
+        names = to_free.intersection((*call.reads, *call.results))
+        to_free -= names - {DISCARDED}  # That name is given anew by each call that uses it.
+        finished.append(sorted(names))
+    return finished[::-1]
 
 
 def _is_view(value: Any) -> bool:

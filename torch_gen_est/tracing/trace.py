@@ -4,6 +4,7 @@ On a small model, most of a stacked step's time goes to Python, ``vmap`` and aut
 listens below all three, where only kernels are left. ``program.py`` turns it into a function.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,7 +52,9 @@ class Trace(DispatchMode):
         self._calls: list[Call] = []
         self._variables: dict[str, Variable] = {}
         self._name_at_address: dict[int, str] = {}
-        self._inputs = [self._define(tensor) for tensor in inputs]
+        # Once a variable's memory is freed, its address may be given to any other tensor.
+        self._memory: dict[str, weakref.ref[Any]] = {}
+        self._inputs = [self._define(tensor, varies=True) for tensor in inputs]
         self._weights, self._buffers = set(self._inputs[:weights]), self._inputs[weights:tensors]
         self._problem: str | None = None  # What has happened that cannot be replayed.
         if len(self._name_at_address) < sum(1 for tensor in inputs if tensor.numel()):
@@ -103,17 +106,26 @@ class Trace(DispatchMode):
             return result
 
         self._problem = self._problem or _why_not_replayable(func, args, kwargs)
+        read = names_in([*operands, *options.values()])
+        varies = any(self._variables[name].tensor is None for name in read)
         names = [
-            self._define(part) if new else DISCARDED
+            self._define(part, varies) if new else DISCARDED
             for part, new in zip(parts, is_new, strict=True)
         ]
         self._calls.append(Call(func, operands, options, names, returns_several, writes))
         return result
 
-    def _define(self, tensor: Tensor) -> str:
-        """Make a variable of a tensor's memory, and return its name."""
+    def _define(self, tensor: Tensor, varies: bool) -> str:
+        """Make a variable of a tensor's memory, and return its name.
+
+        Args:
+            varies: Whether the tensor is an input, or is computed from one.
+        """
         name = f"v{len(self._variables)}"
-        self._variables[name] = Variable(View.of(name, tensor), tensor)
+        self._variables[name] = Variable(
+            View.of(name, tensor), tensor.dtype, None if varies else tensor
+        )
+        self._memory[name] = weakref.ref(_memory_of(tensor))
         if tensor.numel():  # An empty tensor has no address of its own.
             self._name_at_address[_address(tensor)] = name
         return name
@@ -124,10 +136,10 @@ class Trace(DispatchMode):
 
     def _as_view(self, tensor: Tensor) -> View | Tensor:
         name = self._name_at_address.get(_address(tensor))
-        if name is None:
+        if name is None or self._memory[name]() is None:
             return tensor
         # A view holds sizes and strides. It cannot express another dtype, or a conjugation.
-        if tensor.dtype != self._variables[name].tensor.dtype or tensor.is_complex():
+        if tensor.dtype != self._variables[name].dtype or tensor.is_complex():
             self._problem = "the step uses complex numbers, or views a tensor as another type"
         return View.of(name, tensor)
 
@@ -151,6 +163,11 @@ def _why_not_replayable(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) 
     if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
         return "the step draws from a generator other than torch's own"
     return None
+
+
+def _memory_of(tensor: Tensor) -> object:
+    """An object that lives for as long as the tensor's :func:`_address` is taken."""
+    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
 
 
 def _address(tensor: Tensor) -> int:

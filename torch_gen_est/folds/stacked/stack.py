@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.folds.copies import DealtStep, Scored
+from torch_gen_est.folds.pieces import packed
 from torch_gen_est.folds.stacked.call import StackedCall, key_of
 from torch_gen_est.folds.stacked.joint import JointOptimizer, can_join
 from torch_gen_est.replica.model_copy import ModelCopy
@@ -149,8 +150,13 @@ class Stack:
         repeated = [tensor.detach().expand(lanes, *tensor.shape) for tensor in tensors]
         shared_out = [in_sample[lane::lanes] for lane in range(lanes)]
         return (
-            list(self._score(self._scoring, self._tensors, held_out, context, checked=False)),
-            list(self._score(self._scoring, repeated, shared_out, context, checked=True)),
+            packed(
+                self._score(self._scoring, self._tensors, held_out, context, checked=False),
+                held_out,
+            ),
+            packed(
+                self._score(self._scoring, repeated, shared_out, context, checked=True), shared_out
+            ),
         )
 
     def _try_to_join(self, update: Update) -> None:
