@@ -6,7 +6,7 @@ positions, keys and field names that leads from a nest to one of its parts.
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -105,6 +105,24 @@ def map_tensors(function: Callable[[Tensor], Any], nest: Any, is_leaf: IsLeaf | 
 def copy_to(nest: Any, device: torch.device | str, share: bool = False) -> Any:
     """New containers, with a compact copy of each tensor on ``device``.
 
-    With ``share``, a tensor that is on that device already is not copied.
+    With ``share``, a tensor that is on that device already is not copied, and one that occurs
+    several times is moved once.
     """
-    return map_tensors(lambda tensor: tensor.detach().to(device, copy=not share), nest)
+    if not share:
+        return map_tensors(lambda tensor: tensor.detach().to(device, copy=True), nest)
+    moved: dict[Hashable, Tensor] = {}
+
+    def move(tensor: Tensor) -> Tensor:
+        memory = memory_of(tensor)
+        if memory not in moved:
+            moved[memory] = tensor.detach().to(device)
+        return moved[memory]
+
+    return map_tensors(move, nest)
+
+
+def memory_of(tensor: Tensor) -> Hashable:
+    """A key that two living tensors have in common only if they are the same view of one memory."""
+    if tensor.layout != torch.strided or not tensor.data_ptr():
+        return id(tensor)
+    return tensor.data_ptr(), tensor.device, tensor.dtype, tensor.shape, tensor.stride()

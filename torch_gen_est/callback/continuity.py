@@ -16,7 +16,7 @@ from torch.nn.parameter import is_lazy
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import START_OVER, refusal
 from torch_gen_est.engine import checkpoint
-from torch_gen_est.watch.weights import fingerprint
+from torch_gen_est.watch.samples import fingerprint
 
 
 class _Ending(NamedTuple):

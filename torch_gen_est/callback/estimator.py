@@ -18,6 +18,7 @@ from torch_gen_est.callback.namespaces import Callback, is_a
 from torch_gen_est.callback.objections import strategy_objection
 from torch_gen_est.callback.step import averaging_callbacks
 from torch_gen_est.engine import checkpoint
+from torch_gen_est.engine.checkpoint import sharing_with
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import (
     DEFAULT_MEMORY,
@@ -235,6 +236,9 @@ class GeneralizationEstimator(Callback):
     ) -> None:
         if self._fit:
             self._fit.provenance.note()
+        states, weights = checkpoint.get("callbacks", {}), checkpoint.get("state_dict", {})
+        if self.state_key in states:
+            states[self.state_key] = sharing_with(weights, states[self.state_key])
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         fit, result = self._stop_listening(), self._result

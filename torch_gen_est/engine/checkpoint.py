@@ -7,6 +7,7 @@ from torch import nn
 
 from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError, refusal
 from torch_gen_est.engine.options import Options
+from torch_gen_est.replica.frozen import merged
 
 FORMAT = 2
 TRAINED_BEFORE = (
@@ -32,6 +33,12 @@ def identity(model: nn.Module, options: Options) -> dict[str, Any]:
 def stopped(problem: str) -> dict[str, Any]:
     """The state of an estimate that cannot be continued."""
     return {"format": FORMAT, "stopped": problem}
+
+
+def sharing_with(weights: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
+    """The state, with its frozen weights taken from the model's, to be saved in the same file."""
+    names = state.get("frozen", ())
+    return merged(state, {n: weights[n] for n in names if type(weights.get(n)) is torch.Tensor})
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:

@@ -32,6 +32,7 @@ from torch_gen_est.engine.scoring import Estimate, recall
 from torch_gen_est.engine.start import EarlierRun, Start
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.probe.first_batch import first_experiment
+from torch_gen_est.probe.frozen_work import is_mostly_frozen
 from torch_gen_est.probe.screening import screen
 from torch_gen_est.probe.setbacks import Setbacks
 from torch_gen_est.probe.study import Probe
@@ -148,6 +149,7 @@ class Engine:
                 recorder.batch = Batch(ids_by_rank, context, lazy_init)
                 if self._estimation:
                     self._estimation.watch(recorder.batch, batch, self._hooks)
+                self._check_frozen()
         except LocalError as error:
             if self._ranks.size > 1:  # The step would wait for ranks that are waiting for us.
                 raise
@@ -179,6 +181,7 @@ class Engine:
             recorder.skip_batch(ends_window)
             return
         with Uninterrupted(), self._own_work():
+            self._check_frozen()
             recorder.end_batch(gave_loss, ends_window, self._estimation.trace_check())
             self._replay()
         if self._clock.epochs == 0 and self._data.counts.cycled():
@@ -265,6 +268,8 @@ class Engine:
 
     def close(self) -> None:
         """Let go of the copies, and of whatever else is on the device."""
+        if hasattr(self, "_model"):
+            self._model.frozen.release()
         self._estimation = None
         self._recorder.close()
 
@@ -278,6 +283,7 @@ class Engine:
         with self._own_work():
             if self._weights_are_at_rest() and not recorder.is_outdated():
                 self._follow_weights()
+            recorder.live.frozen.check()
             state = {
                 "format": checkpoint.FORMAT,
                 "identity": checkpoint.identity(self._model.module, self.options),
@@ -292,6 +298,8 @@ class Engine:
                 "methods": estimation.methods.state_dict(recorder.entered),
                 "history": self._history.state_dict(),
             }
+            if frozen := self._model.frozen.by_name():
+                state["frozen"] = list(frozen)
             if self.options.ensemble and estimation.methods.folds and recorder.context:
                 with self.isolated():
                     state["ensemble"] = estimation.ensemble_parts(recorder.context)
@@ -324,6 +332,11 @@ class Engine:
             self._hooks.close()
             raise explained(error) from error
 
+    def _check_frozen(self) -> None:
+        """See that the shared weights are still frozen: in full at step 0 and at powers of two."""
+        steps = self._clock.steps
+        self._recorder.live.frozen.check(every_entry=steps & (steps - 1) == 0)
+
     def _replay(self) -> None:
         """Take all events off the tape, and give them to the methods."""
         events, self._recorder.tape = self._recorder.tape, []
@@ -345,6 +358,8 @@ class Engine:
             raise UnsupportedSetupError(causes)
         checks.warn_of_recurrent_dropout(live.model, self.notices)
         with self._own_work(), live.runner.isolated():
+            live.share_frozen_weights()
+            self._history.share(live.runner.frozen.by_name())
             self._model = Mirror(live)
             recorder.watch_weights()
             if earlier := start.earlier:
@@ -417,6 +432,7 @@ class Engine:
             clock=self._clock,
             history=self._history,
             metric=self._metric,
+            mostly_frozen=is_mostly_frozen(experiment),
         )
 
     def _warn_of_hooks(self, context: StepContext) -> None:

@@ -19,11 +19,12 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.out_of_sample import NO_PREDICTIONS
 from torch_gen_est.ensemble.link import Link, find_link
 from torch_gen_est.ensemble.module import Calibration, Ensemble
-from torch_gen_est.ensemble.starts import looks_trained, redraw
+from torch_gen_est.ensemble.starts import looks_trained, redraw_copy
 from torch_gen_est.folds.method import Folds
 from torch_gen_est.probe.detect.verify import MISFITS
 from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.copying import duplicate
+from torch_gen_est.replica.copying import Memo, duplicate
+from torch_gen_est.replica.frozen import interchangeable
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
@@ -64,7 +65,8 @@ def draw_own_starts(
     """
     if callable(how):
         for fold, member in folds.copies.members.items():
-            _start_with(how, member.model, _SEED + fold)
+            with member.model.writable():
+                _start_with(how, member.model, _SEED + fold)
         return
     optimized = {id(p) for group in live.optimizer.param_groups for p in group["params"]}
     named = live.model.named_parameters()
@@ -90,7 +92,7 @@ def draw_own_starts(
             "drawn anew, pass a function: ensemble=lambda copy: copy.head.reset_parameters().",
         )
     for fold, member in folds.copies.members.items():
-        redraw(member.model.module, trainable.keys() - kept, _SEED + fold)
+        redraw_copy(member.model, trainable.keys() - kept, _SEED + fold)
 
 
 def calibration_parts(
@@ -120,12 +122,24 @@ def calibration_parts(
     }
 
 
-def build(parts: dict[str, Any], history: History, best: bool, live: LiveRun) -> Ensemble:
-    """The ensemble of the best step or the last, on the device where the user's model now is."""
+def build(
+    parts: dict[str, Any], frozen: list[str], history: History, best: bool, live: LiveRun
+) -> Ensemble:
+    """The ensemble of the best step or the last, on the device where the user's model now is.
+
+    Args:
+        frozen: The names of the parameters that the members share, if they are equal in all.
+    """
     estimate = history.best if best else history.latest
     weights = [history.best_weights, *(history.best_copies or ())] if best else parts["weights"]
     with live.runner.isolated():
-        model, *copies = (_member(live, state) for state in weights)
+        model = _member(live, weights[0], {})
+        common = {
+            id(live.model.get_parameter(name)): model.get_parameter(name)
+            for name in frozen
+            if _is_equal_in_all(name, weights)
+        }
+        copies = [_member(live, state, common) for state in weights[1:]]
     if estimate is None or estimate.predictions is None or "reason" in parts:
         return Ensemble(model, copies, parts.get("reason", NO_PREDICTIONS))
     rows = copy_to({name: value for name, value in parts.items() if name != "weights"}, CPU)
@@ -160,13 +174,18 @@ def _start_with(function: Callable[[Any], object], model: ModelCopy, seed: int) 
         parameter.copy_(value)
 
 
-def _member(live: LiveRun, state: Any) -> nn.Module:
+def _is_equal_in_all(name: str, states: list[Any]) -> bool:
+    first, *others = (state.get(name) for state in states)
+    return first is not None and all(interchangeable(first, t.to(first.device)) for t in others)
+
+
+def _member(live: LiveRun, state: Any, common: Memo) -> nn.Module:
     """An ordinary copy of the model with these weights. It shares what a fold copy may not copy."""
 
     def shared(value: object) -> object | None:
         return None if live.runner.stand_in(value) is None else value
 
-    member = duplicate(live.model, live.runner, shared)
+    member = duplicate(live.model, live.runner, shared, common)
     member.load_state_dict(state)
     member.zero_grad()
     return member

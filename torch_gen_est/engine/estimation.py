@@ -56,7 +56,9 @@ class Estimation:
         clock: Clock,
         history: History,
         metric: GeneralizationError,
+        mostly_frozen: bool,
     ) -> None:
+        self._mostly_frozen = mostly_frozen
         self.profile, self.methods = profile, methods
         self.is_current = False
         self._live, self._model, self._data, self._auditor = live, model, data, auditor
@@ -107,6 +109,11 @@ class Estimation:
             parts.append(
                 "Held-out rows get the loader's augmentation or mixup too. To score clean ones, "
                 "move that into on_after_batch_transfer, under `if self.trainer.training`."
+            )
+        if self._mostly_frozen:
+            parts.append(
+                "Most of the work is in frozen layers. Computing their outputs once, and training "
+                "on those, would be far cheaper."
             )
         if methods.folds:
             parts.append(f"The copies run {methods.folds.copies.path}.")

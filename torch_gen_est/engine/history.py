@@ -9,6 +9,7 @@ from torch_gen_est.algorithms.intervals import error_interval
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.engine.scoring import Estimate
+from torch_gen_est.replica.frozen import merged
 
 
 class History:
@@ -68,11 +69,16 @@ class History:
         """Start the search for the best anew, as later errors cannot be compared with these."""
         self.best = self.best_weights = self.best_copies = self._beaten = None
 
-    def park(self) -> None:
-        """Move the kept weights to the CPU, to free the training device."""
+    def park(self, saved: dict[str, Any] | None = None) -> None:
+        """Move the kept weights to the CPU, or take them from a ``saved`` state that is there."""
         self._beaten = None
-        self.best_weights = copy_to(self.best_weights, "cpu", share=True)
-        self.best_copies = copy_to(self.best_copies, "cpu", share=True)
+        source = saved or vars(self)
+        kept = source["best_weights"], source.get("best_copies")
+        self.best_weights, self.best_copies = copy_to(kept, "cpu", share=True)
+
+    def share(self, frozen: dict[str, torch.Tensor]) -> None:
+        """Let these tensors stand for the kept weights that have the same names and values."""
+        self.best_weights, self.best_copies = merged((self.best_weights, self.best_copies), frozen)
 
     def error_interval(self, best: bool, coverage: float) -> tuple[float, float]:
         estimate = self.best if best else self.latest

@@ -128,7 +128,8 @@ class RowLookup:
         losses = torch.full((len(rows),), torch.nan, dtype=torch.float64)
         assert self.assignment is not None
         for fold, weights in enumerate(copies or ()):
-            model.module.load_state_dict(weights)
+            with model.writable():
+                model.module.load_state_dict(weights)
             for row in (row for row in set(ids.tolist()) if self.assignment[row] == fold):
                 reseed(0, model.device)
                 repeated = as_ids(rows.filled([row], profile.required_batch_size))

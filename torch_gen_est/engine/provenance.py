@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_gen_est.base.devices import to_host
-from torch_gen_est.watch.weights import samples_of
+from torch_gen_est.watch.samples import samples
 
 _TRAINED: set[int] = set()
 _SLOTS = 4096
@@ -61,5 +61,5 @@ def _marks(model: nn.Module) -> set[int]:
     Constant and diverged tensors are left out, as they identify no run.
     """
     weights = (p for p in model.parameters() if not is_lazy(p))
-    values = (tuple(part.tolist()) for part in to_host(samples_of(weights)))
+    values = (tuple(part.tolist()) for part in to_host(samples(weights)))
     return {hash(own) for own in values if len(set(own)) > 1 and math.isfinite(sum(own))}

@@ -72,7 +72,7 @@ class Result:
         self._engine, self._ending = None, _Ending(state, rows, engine.method, engine.description)
         if rows:
             rows.park()
-        self.history.park()
+        self.history.park(state.get("history"))
         engine.close()
 
     @property
@@ -134,7 +134,10 @@ class Result:
                 "This callback was pickled, which keeps the history of a run but not its copies. "
                 "Save the ensemble itself, or resume from a checkpoint."
             )
-        return ensembles.build(state["ensemble"], self.history, self.restored, self._describe())
+        frozen = state.get("frozen", [])
+        return ensembles.build(
+            state["ensemble"], frozen, self.history, self.restored, self._describe()
+        )
 
     def check_estimate(self) -> None:
         """Raise unless there is an estimate of the weights that are in the model."""

@@ -1,7 +1,7 @@
 """Setting a run up at its first batch, from nothing or from an earlier run's state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -167,10 +167,25 @@ class Start:
             return TrainedCopy(model, optimizer.copy_for(model))
 
         count, target = self.options.folds, self.options.target
-        size = sum(tensor.nbytes for tensor in live.tensors())
+        sizes = [tensor.nbytes for tensor in live.tensors()]
         trained_copies = math.ceil(count / self.ranks.size) + 1  # The audit trains one more.
-        needed = trained_copies * _TENSORS_PER_WEIGHT * size
-        self.budget.claim(FOLDS_MEMORY, needed, "use fewer folds")
+        frozen, budget = live.runner.frozen, self.budget
+
+        def claim(shared: Collection[int]) -> None:
+            untrained = live.frozen.untrained()
+            needed = sum(sizes[index] for index in shared) + trained_copies * sum(
+                size if index in untrained else _TENSORS_PER_WEIGHT * size
+                for index, size in enumerate(sizes)
+                if index not in shared
+            )
+            budget.claim(FOLDS_MEMORY, needed, "use fewer folds")
+
+        def claim_again(shared: Collection[int]) -> None:
+            if budget.has_claim(FOLDS_MEMORY):  # Otherwise the folds were dropped.
+                claim(shared)
+
+        claim(frozen.tensors)
+        frozen.before_thaw = claim_again
         spare = ModelCopy(live.model, live.runner)
         return Folds(
             count, new_copy, spare, data, profile, target, context, self.ranks, self.notices

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gen_est.base import limits
 from torch_gen_est.base.randomness import RandomState, reseed
 from torch_gen_est.ensemble.informed import Measures, informed_weights, measure_start
-from torch_gen_est.ensemble.starts import redraw
+from torch_gen_est.ensemble.starts import redraw_copy
 from torch_gen_est.folds.assignment import label_field
 from torch_gen_est.probe.experiment import Experiment
 from torch_gen_est.rows.batches import clone
@@ -37,7 +37,7 @@ def set_from_data(
 
     def measure(batches: Batches, target: Tensor | None, shuffled: Any, seed: int) -> Measures:
         model.load_weights()
-        redraw(model.module, shuffled, _SEED + seed)
+        redraw_copy(model, shuffled, _SEED + seed)
         reseed(0, model.device, model.runner.generators)
         try:
             return measure_start(model.module, [partial(step, b) for b, _ in batches], target)

@@ -15,6 +15,7 @@ from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import copy_to, map_tensors
 from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
 from torch_gen_est.ensemble.predicting import chunks, is_leaf, leaves, mean
+from torch_gen_est.ensemble.tying import tie_only, tied_names
 from torch_gen_est.replica.copying import Memo, rebind_functions
 from torch_gen_est.scoring.losses import Scale
 
@@ -54,7 +55,7 @@ class Ensemble(nn.Module):
         calibration: The held-out predictions, or the reason why there are none.
 
     Attributes:
-        members: The model, then the copies.
+        members: The model, then the copies. A frozen parameter is one object in all of them.
     """
 
     def __init__(
@@ -71,7 +72,10 @@ class Ensemble(nn.Module):
         extra = state.get("_extra_state")
         if not isinstance(extra, Mapping) or "copies" not in extra:
             raise ValueError("This is not an ensemble's state. Save `ensemble.state_dict()`.")
-        first, *copies = (_copy_of(model) for _ in range(1 + extra["copies"]))
+        first, tied = _copy_of(model, {}), extra.get("tied", ())
+        named = first.named_parameters(remove_duplicate=False)
+        common = {id(parameter): parameter for name, parameter in named if name in tied}
+        copies = [_copy_of(first, common) for _ in range(extra["copies"])]
         ensemble = cls(first, copies, calibration="")  # The state brings the calibration.
         ensemble.load_state_dict(state)
         return ensemble
@@ -130,10 +134,16 @@ class Ensemble(nn.Module):
         rows: Any = self._calibration
         if isinstance(rows, Calibration):
             rows = {**rows._asdict(), "link": rows.link._asdict()}
-        return {"copies": len(self.members) - 1, "calibration": rows}
+        state = {"copies": len(self.members) - 1, "calibration": rows}
+        tied = tied_names(self.members)
+        return {**state, "tied": tied} if tied else state
 
     def set_extra_state(self, state: Any) -> None:
-        """Take the calibration from what :meth:`get_extra_state` returned."""
+        """Take the calibration from what :meth:`get_extra_state` returned.
+
+        Torch calls this before it loads the members, which then share just what the saved ones did.
+        """
+        tie_only(self.members, state.get("tied", ()))
         rows = state["calibration"]
         if not isinstance(rows, str):
             rows = Calibration(**{**rows, "link": Link(**rows["link"])})
@@ -275,9 +285,12 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _copy_of(model: nn.Module) -> nn.Module:
-    """Return a deep copy that runs its own layers, also those that it reaches by a closure."""
-    memo: Memo = {}
+def _copy_of(model: nn.Module, common: Memo) -> nn.Module:
+    """Return a deep copy that runs its own layers, also those that it reaches by a closure.
+
+    The objects in ``common``, which are listed by their ids, are shared and not copied.
+    """
+    memo = dict(common)
     fresh = copy.deepcopy(model, memo)
     rebind_functions(fresh, model, memo)
     return fresh

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gen_est.base import limits
+from torch_gen_est.replica.model_copy import ModelCopy
 
 # To bound the time, a matrix is judged by a random block of at most this size.
 _BLOCK_ROWS = 256
@@ -24,6 +25,15 @@ def looks_trained(weights: Mapping[str, Tensor]) -> list[str]:
     """
     generator = torch.Generator().manual_seed(0)
     return [name for name, w in weights.items() if _is_matrix(w) and _stands_out(w, generator)]
+
+
+def redraw_copy(model: ModelCopy, trainable: Collection[str], seed: int) -> None:
+    """:func:`redraw` a copy. A frozen twin of a weight is redrawn too, so it cannot be shared."""
+    named = model.module.named_parameters(remove_duplicate=False)
+    drawn = [weight for name, weight in named if name in trainable and _is_matrix(weight)]
+    shared = model.frozen.tensors.items()
+    model.frozen.thaw([i for i, tensor in shared if any(_equal(tensor, w) for w in drawn)])
+    redraw(model.module, trainable, seed)
 
 
 @torch.no_grad()

@@ -18,6 +18,7 @@ from torch_gen_est.folds.looped import LoopedCopies
 from torch_gen_est.folds.stacked.copies import StackedCopies, obstacle
 from torch_gen_est.method import Predictions
 from torch_gen_est.replica.copying import snapshot
+from torch_gen_est.replica.frozen import merged
 from torch_gen_est.replica.host import learnt_state
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.step import HeldOutBatch, Learnt, Validation
@@ -139,8 +140,9 @@ class Folds:
 
     def weights(self) -> list[dict[str, Tensor]]:
         """Each copy's ``state_dict``, as it would be deployed. Every rank must call it."""
+        frozen, members = self._runner.frozen.tensors, self.copies.members
         with self._deployed():
-            own = {fold: snapshot(m.model.module) for fold, m in self.copies.members.items()}
+            own = {fold: snapshot(member.model.module, frozen) for fold, member in members.items()}
         return self._from_all_ranks(own)
 
     def state_dict(self, context: StepContext) -> dict[str, Any]:
@@ -241,4 +243,4 @@ class Folds:
     def _from_all_ranks(self, own: dict[int, Any]) -> list[Any]:
         """One value for each fold, given this rank's by fold."""
         found = {fold: value for part in self._ranks.gather(own) for fold, value in part.items()}
-        return [found[fold] for fold in range(self._count)]
+        return merged([found[fold] for fold in range(self._count)], self._runner.frozen.by_name())

@@ -12,7 +12,7 @@ from torch_gen_est.rows.batches import MisfitError
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.tape import StepContext
 from torch_gen_est.watch.live import Mirror
-from torch_gen_est.watch.weights import fingerprint
+from torch_gen_est.watch.samples import fingerprint
 
 _WRITES = Task("Finding the weights that the step changes", "all are put back after scoring")
 _SIZES = Task("Trying other batch sizes", "the step is taken to work for any")
@@ -44,6 +44,7 @@ def first_experiment(
             return None
     every = tuple(range(len(model.parameters)))
     written = setbacks.attempt(_WRITES, lambda: _written_parameters(real), every)
+    model.frozen.thaw(written)
     evaluation = Evaluation(written=written)
     model.load_weights()
     required_batch_size, trial_rows = setbacks.attempt(
@@ -71,14 +72,20 @@ def first_experiment(
 def _written_parameters(real: Experiment) -> tuple[int, ...]:
     """The positions of the parameters that the step itself changes."""
     model, batch, before = real.model, real.batch(), {}
-    for index, parameter in enumerate(model.parameters):
-        if parameter.is_floating_point():
-            # An average starts equal to what it follows, so its update shows only if they differ.
-            parameter.data.add_((1 + index % 31) / 1024)
-            before[index] = fingerprint([parameter])
-    model.loss(batch, real.context)
-    written = [i for i, old in before.items() if not fingerprint([model.parameters[i]]).equal(old)]
-    return tuple(written)
+    own = [parameter.data for parameter in model.parameters]
+    try:
+        for index, parameter in enumerate(model.parameters):
+            parameter.data = parameter.data.clone()  # Frozen weights are shared.
+            if parameter.is_floating_point():
+                # An average starts equal to its source, so its update shows only if they differ.
+                parameter.data.add_((1 + index % 31) / 1024)
+                before[index] = fingerprint([parameter])
+        model.loss(batch, real.context)
+        now = model.parameters
+        return tuple(i for i, old in before.items() if not fingerprint([now[i]]).equal(old))
+    finally:
+        for parameter, data in zip(model.parameters, own, strict=True):
+            parameter.data = data
 
 
 def _bearable_sizes(real: Experiment) -> tuple[int, int]:

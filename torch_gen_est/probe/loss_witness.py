@@ -22,7 +22,11 @@ class LossWitness:
 
     def __init__(self, experiment: Experiment, profile: StepProfile) -> None:
         self._experiment, self._profile, self._model = experiment, profile, experiment.model
-        self._weights = [tensor.clone() for tensor in to_host(self._model.tensors())]
+        shared = self._model.frozen.tensors
+        own = {i: tensor for i, tensor in enumerate(self._model.tensors()) if i not in shared}
+        on_host = zip(own, to_host(list(own.values())), strict=True)
+        weights = shared | {index: tensor.clone() for index, tensor in on_host}
+        self._weights = [weights[index] for index in sorted(weights)]
         self._statistics: set[int] | None = None
         self._prediction = self._score(experiment.context)[0]
         self._value = self._loss(experiment.context)
@@ -59,9 +63,9 @@ class LossWitness:
     @contextmanager
     def _old_weights(self) -> Iterator[None]:
         """Inside, the model has what it had learned then, and the settings that it has now."""
-        settings = self._settings()
+        left = self._settings() | self._model.frozen.tensors.keys()
         pairs = enumerate(zip(self._model.tensors(), self._weights, strict=True))
-        learned = [(tensor, old, tensor.data) for i, (tensor, old) in pairs if i not in settings]
+        learned = [(tensor, old, tensor.data) for i, (tensor, old) in pairs if i not in left]
         try:
             for tensor, old, _ in learned:
                 tensor.data = old.to(tensor, copy=True)

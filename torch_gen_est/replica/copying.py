@@ -1,7 +1,7 @@
 """Deep copies of the user's model and its attributes, also where ``deepcopy`` alone fails."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from operator import is_
 from types import CellType, FunctionType, MethodType
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_gen_est.base.blame import UsersCode
+from torch_gen_est.base.nest import memory_of
 from torch_gen_est.base.private import is_compiled, uncompiled
 from torch_gen_est.replica.inert import Sink, is_writer
 from torch_gen_est.replica.step import StepRunner
@@ -22,25 +23,27 @@ _UNCOPYABLE = (Exception,)
 
 
 def duplicate(
-    model: nn.Module, runner: StepRunner, stand_in: Callable[[object], object | None]
+    model: nn.Module, runner: StepRunner, stand_in: Callable[[object], object | None], given: Memo
 ) -> nn.Module:
     """A deep copy of the model that runs its own weights, uncompiled.
 
     Args:
         stand_in: Gives what the copy gets in place of an attribute, or None to copy it.
+        given: What the copy gets in place of some parameters.
     """
     with runner.iterators.hidden():
-        return _duplicate(model, runner, stand_in)
+        return _duplicate(model, runner, stand_in, given)
 
 
 def _duplicate(
-    model: nn.Module, runner: StepRunner, stand_in: Callable[[object], object | None]
+    model: nn.Module, runner: StepRunner, stand_in: Callable[[object], object | None], given: Memo
 ) -> nn.Module:
     modules = list(model.modules())
     attributes = [value for module in modules for value in vars(module).values()]
     shared = {id(value): found for value in attributes if (found := stand_in(value)) is not None}
     # The user's generators are shared, as the runner rewinds them after every draw of ours.
     shared.update((id(generator), generator) for generator in runner.generators)
+    shared.update(given)
     with _DetachOnCopy(), _COPYING:
         memo = dict(shared)
         try:
@@ -63,12 +66,21 @@ def copy_attribute(value: Any, memo: Memo) -> Any:
     return _in_place_of_uncopyable(value)
 
 
-def snapshot(module: nn.Module) -> dict[str, Any]:
-    """A ``state_dict`` that later training leaves alone."""
-    return {
-        name: value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
-        for name, value in module.state_dict().items()
-    }
+def snapshot(module: nn.Module, frozen: Mapping[int, Tensor]) -> dict[str, Any]:
+    """A ``state_dict`` that later training leaves alone.
+
+    Args:
+        frozen: Tensors that never change, to stand for the parameters at these positions.
+    """
+    parameters = list(module.parameters())
+    lasting: dict[Hashable, Tensor] = {memory_of(parameters[i]): t for i, t in frozen.items()}
+
+    def kept(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return copy.deepcopy(value)
+        return lasting[memory_of(value)] if memory_of(value) in lasting else value.clone()
+
+    return {name: kept(value) for name, value in module.state_dict().items()}
 
 
 def _sharing_uncopyable(attributes: list[Any], modules: list[nn.Module], shared: Memo) -> Memo:

@@ -85,8 +85,10 @@ class Host:
     @torch.no_grad()
     def take(self, learnt: Learnt) -> None:
         """Take on a fold's parameters, buffers and other tensors."""
-        for parameter, value in zip(self.model.parameters, learnt.parameters, strict=True):
-            parameter.copy_(value)
+        pairs = zip(self.model.parameters, learnt.parameters, strict=True)
+        for index, (parameter, value) in enumerate(pairs):
+            if index not in self.model.frozen.tensors:
+                parameter.copy_(value)
         for path, value in learnt.others.items():
             if path[:2] not in self._shared and not self._is_own(*path[:2]):
                 # Validation may have rebuilt the container that holds the value.

@@ -1,7 +1,7 @@
 """A private copy of the user's model, on which the user's own step can be run."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -31,13 +31,16 @@ class ModelCopy:
     Attributes:
         module: The copy itself.
         modules, parameters: Its parts, in the order that all copies and the user's model share.
+        frozen: The weights that it has in common with the other copies, and must not write to.
     """
 
     def __init__(self, model: nn.Module, runner: StepRunner) -> None:
         self.runner, self.device = runner, runner.device
-        self.module = duplicate(model, runner, runner.stand_in)
+        self.frozen = runner.frozen
+        self.module = duplicate(model, runner, runner.stand_in, self.frozen.for_copy_of(model))
         self.modules = list(self.module.modules())
         self.parameters = list(self.module.parameters())
+        self.frozen.holders.add(self)
         for module in self.modules:
             if isinstance(module, Metric):
                 keep_local(module)
@@ -61,6 +64,16 @@ class ModelCopy:
     def tensors(self) -> list[Tensor]:
         """The parameters, and then the dense buffers."""
         return tensors_of(self.parameters, self.module)
+
+    def kept_tensors(self) -> list[Tensor]:
+        """The values that :meth:`tensors` have now, which later changes leave alone."""
+        shared = self.frozen.tensors
+        tensors = enumerate(self.tensors())
+        return [shared[i] if i in shared else tensor.detach().clone() for i, tensor in tensors]
+
+    def writable(self) -> AbstractContextManager[None]:
+        """Inside, any of this copy's weights may be written to, even the frozen ones."""
+        return self.frozen.writable(self.parameters)
 
     def memo(self) -> Memo:
         """For ``deepcopy``: what this copy has in place of the user's layers and parameters."""

@@ -16,6 +16,7 @@ from torch_gen_est.base.private import is_compiled
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near, reachable
 from torch_gen_est.replica.backward import Backward
+from torch_gen_est.replica.frozen import FrozenWeights
 from torch_gen_est.replica.inert import idle
 from torch_gen_est.replica.iterators import Iterators
 from torch_gen_est.tape import StepContext
@@ -69,6 +70,7 @@ class StepRunner:
     Attributes:
         generators: The user's own random generators, which :meth:`isolated` puts back.
         iterators: The user's iterators, which :meth:`isolated` hides.
+        frozen: The frozen weights, which all copies that it runs share.
         compiled: Whether any of the user's code is under ``torch.compile``.
         clips: Whether gradients are clipped.
         edits_gradients: Whether :meth:`edit_gradients` does anything.
@@ -98,6 +100,7 @@ class StepRunner:
         self.generators = generators_near(near)
         self.compiled = any(map(is_compiled, near))
         self._users_default_device = torch.get_default_device()
+        self.frozen = FrozenWeights()
         self._isolated = False
         self._backward = Backward()
 

@@ -59,7 +59,12 @@ class TrainedCopy:
         if loss is None or not loss.requires_grad or not weight:
             return None
         factor = weight * (context.loss_scale or 1.0)
-        trainable = [parameter for parameter in model.parameters if parameter.requires_grad]
+        shared = model.frozen.tensors
+        trainable = [
+            p for i, p in enumerate(model.parameters) if p.requires_grad and i not in shared
+        ]
+        if not trainable:
+            return None
         with model.runner.as_user(), STEP:
             model.runner.backward(model.module, loss if factor == 1 else loss * factor, trainable)
         return loss.detach() * weight
@@ -138,6 +143,7 @@ class TrainedCopy:
     @torch.no_grad()
     def blend(self, blends: Sequence[Blend]) -> None:
         """Do to this copy's weights and their average what was done to the user's."""
+        self.model.frozen.thaw(blend.target for blend in blends)
         tensors = self.model.tensors()
         highest = max(max(blend.target, blend.source or 0) for blend in blends)
         if not self.average and highest >= len(tensors):
@@ -177,7 +183,8 @@ class TrainedCopy:
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
         """Load the weights, and with ``same_optimizer`` also the optimizer and the average."""
-        self.model.module.load_state_dict(state["model"], strict=False)
+        with self.model.writable():
+            self.model.module.load_state_dict(state["model"], strict=False)
         if not same_optimizer:
             return
         saved = copy.deepcopy(state["optimizer"])

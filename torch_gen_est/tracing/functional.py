@@ -1,6 +1,6 @@
 """The user's step as a function of tensors, which can be run under ``vmap``, and traced."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, Literal, NoReturn
 
@@ -37,11 +37,19 @@ class Functional:
     Args:
         template: The copy that ``function`` runs. The inputs take the place of its own tensors.
         gradients: Whether to differentiate the function's first result in the parameters too.
+        shared: The positions of the parameters that are one frozen tensor, repeated over the lanes.
+            They are not mapped, so that their layer is one large product, and get no gradient.
     """
 
     def __init__(
-        self, template: ModelCopy, layout: Layout, function: Function, gradients: bool
+        self,
+        template: ModelCopy,
+        layout: Layout,
+        function: Function,
+        gradients: bool,
+        shared: Collection[int] = (),
     ) -> None:
+        self.shared = shared
         self._template, self._layout = template, layout
         self._function, self._gradients = function, gradients
         self._caller = _Caller(template.module)
@@ -58,7 +66,9 @@ class Functional:
         self._metrics = [module for module in template.modules if isinstance(module, Metric)]
 
     @classmethod
-    def of_training(cls, template: ModelCopy, layout: Layout) -> "Functional":
+    def of_training(
+        cls, template: ModelCopy, layout: Layout, shared: Collection[int] = ()
+    ) -> "Functional":
         """The training step, which gives its loss and then each parameter's gradient."""
 
         def loss(batch: Any, size: int, context: StepContext) -> list[Tensor]:
@@ -67,7 +77,7 @@ class Functional:
                 raise UnstackableError("the step returns no loss for some rows")
             return [found.sum() if found.ndim else found]
 
-        return cls(template, layout, loss, gradients=True)
+        return cls(template, layout, loss, gradients=True, shared=shared)
 
     def evaluate(
         self,
@@ -81,9 +91,12 @@ class Functional:
         The step may change the buffers and the fields in place.
         """
         trainable = context.trainable if self._gradients else []
+        trainable = [on and index not in self.shared for index, on in enumerate(trainable)]
         self._template.enter(context)
 
         def one_lane(given: list[Tensor]) -> list[Tensor]:
+            if randomness:
+                given = [inputs[i][0] if i in self.shared else t for i, t in enumerate(given)]
             return self._run(given[: self._tensor_count], given[self._tensor_count :], context)
 
         with (

@@ -100,7 +100,7 @@ class _Audit:
         self._live, self._runner, self._model, self._ranks = live, live.runner, model, ranks
         model.load_weights()
         self._control = TrainedCopy(model, optimizer.copy_for(model))
-        self._before = [parameter.detach().clone() for parameter in model.parameters]
+        self._before = model.kept_tensors()[: len(model.parameters)]
         self._inputs: list[_Input] = []
         self._drew_random_numbers = False
         if self._runner.manual:  # Such a step may add to the gradients of earlier ones.
@@ -200,17 +200,20 @@ class _Audit:
         Entries whose gradient is below ``faint`` times the mean, but not zero, are left out.
         """
         kept = [i for i, g in enumerate(gradients) if update.moved[i] or g is not None]
+        kept = [index for index in kept if index not in self._model.frozen.tensors]
         if not kept:
             return False
 
         def flat(tensors: Sequence[Tensor]) -> Tensor:
             return torch.cat([tensors[index].detach().flatten() for index in kept])
 
-        dense = [
-            torch.zeros_like(weight) if gradient is None else gradient.to_dense()
-            for weight, gradient in zip(self._before, gradients, strict=True)
-        ]
-        size = flat(dense).abs()
+        def dense(index: int) -> Tensor:
+            gradient = gradients[index]
+            return (
+                torch.zeros_like(self._before[index]) if gradient is None else gradient.to_dense()
+            )
+
+        size = torch.cat([dense(index).detach().flatten() for index in kept]).abs()
         compared = (size >= faint * size.mean()) | (size == 0)
         before, real = flat(self._before), flat(self._live.parameters)
         miss = ((flat(self._model.parameters) - real) * compared).norm()

@@ -16,6 +16,7 @@ from torch_gen_est.replica.model_copy import ModelCopy, tensors_of
 from torch_gen_est.replica.optimizers import averages, clone_optimizer
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.watch.attributes import Attributes
+from torch_gen_est.watch.frozen import FrozenWatch
 
 
 class LiveRun:
@@ -40,6 +41,12 @@ class LiveRun:
         self.model, self.optimizer, self.runner, self.averaged = model, optimizer, runner, averaged
         self.modules, self.parameters = list(model.modules()), list(model.parameters())
         self.attributes = Attributes(self.modules, ignored)
+        self.frozen = FrozenWatch(model, optimizer, runner)
+
+    def share_frozen_weights(self) -> None:
+        """Have all later copies share them, unless an average is swapped in and out over them."""
+        if self.averaged is None and not averages(self.optimizer):
+            self.frozen.share()
 
     def tensors(self) -> list[Tensor]:
         """The model's parameters, and then its dense buffers."""
@@ -62,8 +69,13 @@ class Mirror(ModelCopy):
     @torch.no_grad()
     def load_weights(self) -> None:
         """Take on the user's current parameters and buffers."""
-        for mine, theirs in zip(self.parameters, self._live.parameters, strict=True):
-            mine.copy_(theirs)
+        self._live.frozen.check(every_entry=True)
+        pairs = zip(self.parameters, self._live.parameters, strict=True)
+        for index, (mine, theirs) in enumerate(pairs):
+            if index in self.frozen.tensors:
+                mine.data = self.frozen.tensors[index]  # A step may have given it other memory.
+            else:
+                mine.copy_(theirs)
         for module, original in zip(self.modules, self._live.modules, strict=True):
             for name, buffer in own_buffers(original):
                 setattr(module, name, buffer.detach().clone())
@@ -84,7 +96,8 @@ class Mirror(ModelCopy):
 
     def deployed_state(self, averaging: bool) -> dict[str, Any]:
         """The ``state_dict`` of the user's model, with those weights in it."""
-        state = snapshot(self._live.model)
+        self._live.frozen.check(every_entry=True)
+        state = snapshot(self._live.model, self.frozen.tensors)
         if averaging or averages(self._live.optimizer):
             self.load_deployed(averaging)
             weights = set(map(id, self.tensors()))

@@ -15,7 +15,7 @@ from torch_gen_est.base.private import edits
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.optimizers import clone_optimizer, set_groups
 from torch_gen_est.tape import GroupSettings, Update
-from torch_gen_est.watch.weights import fingerprint
+from torch_gen_est.watch.samples import fingerprint
 
 _NOT_SETTINGS = frozenset({"params", "param_names", "fused", "foreach", "capturable"})
 

@@ -1,6 +1,5 @@
 """Noticing changes to the user's weights that were not the optimizer's doing."""
 
-from collections.abc import Iterable
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from torch_gen_est.base.devices import CPU, to_host
 from torch_gen_est.tape import Blending
 from torch_gen_est.watch.blends import BlendFinder
 from torch_gen_est.watch.live import LiveRun
+from torch_gen_est.watch.samples import samples
 
 
 class WeightChanges(NamedTuple):
@@ -24,16 +24,6 @@ class WeightChanges(NamedTuple):
 
     blending: Blending | None
     unexplained: bool
-
-
-def fingerprint(tensors: Iterable[Tensor]) -> Tensor:
-    """A sample of some weights, to tell cheaply whether they were changed."""
-    return torch.cat(samples_of(tensors)).nan_to_num_()
-
-
-def samples_of(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """About 64 entries of each tensor. The stride is odd, so as not to stay in one column."""
-    return [tensor.detach().reshape(-1)[:: (tensor.numel() // 64) | 1] for tensor in tensors]
 
 
 class WeightWatch:
@@ -104,7 +94,7 @@ class WeightWatch:
         tensors = [*own, *self._average]
         addresses = [*map(Tensor.data_ptr, tensors)]
         if addresses != self._addresses:
-            self._views = samples_of(tensors)
+            self._views = samples(tensors)
             # The sample of a tensor that is not contiguous is a copy, which would go stale.
             self._addresses = addresses if all(map(Tensor.is_contiguous, tensors)) else None
             kinds = {(view.device, view.dtype) for view in self._views}

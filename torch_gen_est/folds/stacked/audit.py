@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base import limits
+from torch_gen_est.base.nest import memory_of
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.folds.copies import DealtStep
 from torch_gen_est.folds.looped import LoopedCopies
@@ -36,7 +37,7 @@ class StackAudit:
         self._members, self._update = list(loop.members.values()), update
         for member in self._members:
             member.adopt_settings(update)
-        self._tensors = [[t.detach().clone() for t in m.model.tensors()] for m in self._members]
+        self._tensors = [member.model.kept_tensors() for member in self._members]
         self._optimizers = [copy.deepcopy(m.optimizer.state_dict()) for m in self._members]
         self._lane = self._members[-1]
         _load(reference.tensors(), self._tensors[-1])
@@ -79,13 +80,12 @@ class StackAudit:
         """Whether the lane's weights have landed where the eager copy's did."""
         if not self._compares_update:
             return True
-        count = len(self._lane.model.parameters)
-        sides = (
-            self._tensors[-1][:count],
-            self._lane.model.parameters,
-            self._reference.model.parameters,
-        )
-        before, ours, eager = (torch.cat([t.flatten() for t in side]) for side in sides)
+        model = self._lane.model
+        own = [i for i in range(len(model.parameters)) if i not in model.frozen.tensors]
+        if not own:
+            return True
+        sides = self._tensors[-1], model.parameters, self._reference.model.parameters
+        before, ours, eager = (torch.cat([side[i].flatten() for i in own]) for side in sides)
         rounding = 2 * torch.finfo(before.dtype).eps * before.norm()
         allowed = limits.STACKED_UPDATE_TOLERANCE * (eager - before).norm() + rounding
         return not bool((ours - eager).norm() > allowed)  # Two runs that diverge alike agree.
@@ -101,7 +101,8 @@ class StackAudit:
 @torch.no_grad()
 def _load(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     for target, value in zip(targets, values, strict=True):
-        target.copy_(value)
+        if memory_of(target) != memory_of(value):
+            target.copy_(value)
 
 
 def _laid_out_like(parameter: Tensor, gradient: Tensor) -> Tensor:

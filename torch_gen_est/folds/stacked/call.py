@@ -72,6 +72,11 @@ class StackedCall:
         Both runs get the same random draws, so this also checks a step that is random.
         """
         functional, device = self._functional, self._runner.device
+
+        def last(lanes: slice | int) -> list[Tensor]:
+            shared = functional.shared
+            return [t[lanes] if i in shared else t[lanes].clone() for i, t in enumerate(inputs)]
+
         # The seeds below must not reach the augmentation of rows that are yet to be read.
         with (
             self._runner.isolated(),
@@ -79,10 +84,10 @@ class StackedCall:
             without_dropout(),
         ):
             reseed(0, device, self._runner.generators)
-            two_lanes = [tensor[-2:].clone() for tensor in inputs]
+            two_lanes = last(slice(-2, None))
             together = functional.evaluate(two_lanes, context, "same")
             reseed(0, device, self._runner.generators)
-            alone = functional.evaluate([tensor[-1].clone() for tensor in inputs], context)
+            alone = functional.evaluate(last(-1), context)
         if not agree([r if r is None else r[-1] for r in together], alone):
             raise UnstackableError(
                 "under torch.vmap the step would not give quite the same numbers"
@@ -100,4 +105,4 @@ class StackedCall:
 def key_of(tensors: Sequence[Tensor], fields: Sequence[Tensor]) -> tuple[int, int, bool]:
     """What a trace is specific to: the lanes, each one's rows, and whether they share weights."""
     lanes, size = fields[0].shape[:2]
-    return lanes, size, tensors[0].stride(0) == 0
+    return lanes, size, all(tensor.stride(0) == 0 for tensor in tensors)

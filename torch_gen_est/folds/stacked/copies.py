@@ -130,7 +130,7 @@ class StackedCopies:
         profile: StepProfile,
         context: StepContext,
     ) -> tuple[list[Scored], list[Scored]]:
-        if self._stack and self._stack.rows is self._data.rows and self._scores_stacked:
+        if self._stack and self._stack.fits(self._data.rows) and self._scores_stacked:
             reseed(0, self._runner.device)  # The same noise at every step keeps the curve smooth.
             batches = [held_out[fold] for fold in self.members]
             try:
@@ -142,7 +142,7 @@ class StackedCopies:
     def _plan(self, step: DealtStep) -> Program | None:
         """The one trace that is all this step needs, if there is one and it has been checked."""
         stack, check = self._stack, step.checks[0]
-        if not (stack and stack.joint and stack.rows is self._data.rows and stack.rows.stored):
+        if not (stack and stack.joint and stack.fits(self._data.rows) and stack.rows.stored):
             return None
         if not (step.update and check and check.passed and check.version == stack.version):
             return None
@@ -193,8 +193,8 @@ class StackedCopies:
 
     def _gradients(self, waiting: _Waiting) -> StackedGradients:
         step, profile, program, _ = waiting
-        # A step with a program was planned on the stack's rows, even if those are out of date.
-        if self._stack is None or (self._stack.rows is not self._data.rows and not program):
+        # A step with a program was planned on this stack, even if that is out of date.
+        if self._stack is None or not (program or self._stack.fits(self._data.rows)):
             self._unstack()
             members, rows = list(self.members.values()), self._data.rows
             if reason := obstacle(members, rows, profile, step.contexts[0]):

@@ -1,6 +1,7 @@
 """The copies' weights as stacked tensors, and training and scoring through those.
 
-The first dimension of each stacked tensor has one *lane* for each of this rank's copies.
+The first dimension of each stacked tensor has one *lane* for each of this rank's copies. A frozen
+weight is one tensor, which all lanes view.
 """
 
 import math
@@ -56,7 +57,13 @@ class Stack:
     ) -> None:
         self.rows, self._members, self._template = rows, members, template
         self._tensors = []
-        for alike in zip(*(member.model.tensors() for member in members), strict=True):
+        frozen = template.frozen.tensors
+        self._shared = frozenset(frozen)
+        by_member = (member.model.tensors() for member in members)
+        for index, alike in enumerate(zip(*by_member, strict=True)):
+            if index in frozen:
+                self._tensors.append(frozen[index].expand(len(members), *frozen[index].shape))
+                continue
             # Fused optimizers need a weight and its gradient in one memory format.
             stacked = torch.stack([tensor.detach() for tensor in alike]).contiguous()
             for tensor, lane in zip(alike, stacked, strict=True):
@@ -64,16 +71,23 @@ class Stack:
             self._tensors.append(stacked)
         self._weights = self._tensors[: len(template.parameters)]
         self._buffers = self._tensors[len(template.parameters) :]
-        self._smallest = min(range(len(self._weights)), key=lambda i: self._weights[i].numel())
+        self._smallest = min(
+            range(len(self._weights)), key=lambda i: (i in frozen, self._weights[i].numel())
+        )
         assert rows.layout is not None
         self._layout = rows.layout
-        self.training = StackedCall(Functional.of_training(template, rows.layout), template.runner)
+        training = Functional.of_training(template, rows.layout, self._shared)
+        self.training = StackedCall(training, template.runner)
         self.version: int | None = None
         self._vmap_checked = False
         self._estimates = self._scoring_changes = 0
         self._scoring: StackedCall | None = None
         self._scoring_profile: StepProfile | None = None
         self.joint: JointOptimizer | None = None
+
+    def fits(self, rows: Rows) -> bool:
+        """Whether it was built for these rows, and no weight that its lanes share has thawed."""
+        return rows is self.rows and len(self._shared) == len(self._template.frozen.tensors)
 
     @torch.no_grad()
     def gradients(self, step: DealtStep, program: Program | None) -> StackedGradients:
@@ -139,7 +153,9 @@ class Stack:
         """Score each lane on its batches, and the model with these ``tensors`` on ``in_sample``."""
         if self._scoring is None or self._scoring_profile is not profile:
             function = partial(profile.score, self._template)
-            functional = Functional(self._template, self._layout, function, gradients=False)
+            functional = Functional(
+                self._template, self._layout, function, gradients=False, shared=self._shared
+            )
             self._scoring = StackedCall(functional, self._template.runner)
             self._scoring_profile = profile
         self._estimates += 1
