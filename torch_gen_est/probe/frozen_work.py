@@ -11,6 +11,7 @@ from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.probe.experiment import Experiment
 
 _PASSES_WITH_GRADIENTS = 3  # The backward pass takes about twice the work of the forward pass.
+_LEAST_WORK = 10_000  # Multiplications for a row. Fewer take less time than the step's Python.
 
 
 def is_mostly_frozen(experiment: Experiment) -> bool:
@@ -40,5 +41,5 @@ def is_mostly_frozen(experiment: Experiment) -> bool:
         for layer in model.modules:
             stack.enter_context(layer.register_forward_hook(count))
         model.loss(experiment.batch(), context._replace(trainable=trainable), experiment.evaluation)
-        return work[True] > _PASSES_WITH_GRADIENTS * work[False]
+        return work[True] > max(_PASSES_WITH_GRADIENTS * work[False], _LEAST_WORK * experiment.size)
     return False
