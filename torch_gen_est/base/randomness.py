@@ -57,7 +57,7 @@ class _NumpyReader:
 
     def read(self) -> Any:
         """The state. While the generator stands still, this is the same object each time."""
-        generator, memory = np.random.get_bit_generator(), None
+        generator, memory = np.random.mtrand.get_bit_generator(), None
         if type(generator) is np.random.MT19937:
             memory = ctypes.string_at(generator.ctypes.state_address, self._STATE_BYTES)
         last_memory, state = self._last
