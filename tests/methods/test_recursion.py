@@ -16,9 +16,11 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("stride", [1, 4])
 @pytest.mark.sees_no_correction
-def test_without_curvature_the_correction_undoes_torchs_own_sgd(options):
+def test_without_curvature_the_correction_undoes_torchs_own_sgd(options, stride):
     gradients, none = torch.randn(9, 1, 2).double(), torch.zeros(0, dtype=torch.int64)
+    gradients = gradients[torch.arange(9) // stride]  # A block knows only its mean gradient.
     weight = torch.zeros(1, 2).double().requires_grad_()
     optimizer = torch.optim.SGD([weight], lr=0.0, **options)
     recursion = Recursion(spectrum.Spectrum([1.0], [1.0]), 2, like=gradients)
@@ -28,7 +30,8 @@ def test_without_curvature_the_correction_undoes_torchs_own_sgd(options):
         optimizer.param_groups[0]["lr"], weight.grad = 0.1 * step, gradient.clone()
         optimizer.step()
         rule = Rule.read(optimizer.param_groups[0])
-        recursion.advance(rule, torch.tensor([0]), gradient)
+        follow = recursion.coast if step % stride else recursion.advance
+        follow(rule, torch.tensor([0]), gradient)
     torch.testing.assert_close(recursion.correction(), -weight.detach())
 
 

@@ -6,6 +6,9 @@ cancel a part of the pull. The recursion follows how much of each past pull is l
 Past steps are grouped into *blocks*, and curvature is read on a sample of *tracked* rows. With one
 step per block, every row tracked and one unit variance level, this is the algorithm exactly. With a
 bounded number of blocks its cost per step is constant.
+
+Nearly all of that cost is in finding how the rows react. A *stride* is a run of steps that share
+one block, and for which the reaction is found only once, at the first step.
 """
 
 from typing import Any, NamedTuple
@@ -87,11 +90,28 @@ class _Tracked(NamedTuple):
     weights: Tensor
 
 
+class _Stride(NamedTuple):
+    """What the later steps of a stride take over from its first.
+
+    The rows' reaction adds ``memory + damping @ response`` to the response's gradient.
+
+    Attributes:
+        memory: (J + 1, q, D) their reaction to what the response was in earlier blocks.
+        damping: (J + 1, q, q) their reaction to the response as it stands.
+        unit: The first step's unit, to which the block's row of Y is scaled until the stride ends.
+    """
+
+    memory: Tensor
+    damping: Tensor
+    unit: float
+
+
 class Recursion:
     """How the first layer's weights respond to each past block of pre-gradients.
 
     Call :meth:`resize` to make room, :meth:`set_curvature` whenever the curvature or the size has
-    changed, and :meth:`advance` at each optimizer step. :meth:`correction` gives the result.
+    changed, and :meth:`advance` at each optimizer step, or :meth:`coast` at one that is to join the
+    last step's stride. :meth:`correction` gives the result, after any step.
 
     There are S slots for blocks, D = S q, J variance levels and r tracked rows. Slots are in no
     order, so that a merge moves no other block. One more level, the last, has no variance: its
@@ -123,6 +143,7 @@ class Recursion:
         self.buffer: Tensor | None = None
         self.tracked: _Tracked | None = None
         self._slots: list[_Slot] = []
+        self._stride: _Stride | None = None
 
     @property
     def steps(self) -> int:
@@ -149,6 +170,9 @@ class Recursion:
             self.past_response = F.pad(self.past_response, square_padding)
             if self.buffer is not None:
                 self.buffer = F.pad(self.buffer, (0, more_columns))
+            if self._stride is not None:
+                memory = F.pad(self._stride.memory, (0, more_columns))
+                self._stride = self._stride._replace(memory=memory)
         self._take_views()
         self.tracked = None
 
@@ -178,7 +202,7 @@ class Recursion:
         )
 
     def advance(self, rule: Rule, ids: Tensor, pre_gradient: Tensor) -> None:
-        """Follow one optimizer step, merging two blocks first if every slot is in use.
+        """Follow the first step of a stride, merging two blocks first if every slot is in use.
 
         Args:
             ids: (b,) the rows in the step, on the CPU; they may repeat.
@@ -186,6 +210,7 @@ class Recursion:
         """
         assert self.tracked is not None
         rows, curvature, scaled, weights = self.tracked
+        self._end_stride()
 
         # The step becomes a block of its own.
         index = len(self.blocks)
@@ -196,7 +221,6 @@ class Recursion:
         slot = self._slots[index]
         first_column = index * self.width
         add_rows(slot.pull, ids, pre_gradient, alpha=unit)
-        slot.past_row.copy_(self.response)
 
         # Each tracked row's gradient answers with a_k = L_k (E - c_k R Y_k). Here R is the total
         # response, and E (q, D) is the identity in the new block's columns and zero elsewhere.
@@ -210,12 +234,38 @@ class Recursion:
         # The sum of c_k a_k over all rows is the paper's -tau / lr.
         feedback = (weights @ answer.flatten(1)).view(self.width, -1)
 
-        # The response obeys the optimizer's own rule, as the weights do. At level j its gradient is
-        # level_j * feedback @ P_j - E / unit.
-        gradient = torch.bmm(self._levels * feedback, self.past_response)
-        gradient.narrow(2, first_column, self.width).sub_(self._identity, alpha=1 / unit)
-        direction, self.buffer = rule.direction(self.response, gradient, self.buffer)
-        self.response.sub_(direction, alpha=rule.lr)
+        # At level j the reaction is level_j * feedback @ P_j. The new block's row of P, which is
+        # still zero, is the response itself, and so its term can follow every step of the stride.
+        by_level = self._levels * feedback
+        self._stride = _Stride(
+            memory=torch.bmm(by_level, self.past_response),
+            damping=by_level.narrow(2, first_column, self.width).contiguous(),
+            unit=unit,
+        )
+        slot.past_row.copy_(self.response)
+        self._move_response(rule)
+
+    def coast(self, rule: Rule, ids: Tensor, pre_gradient: Tensor) -> None:
+        """Follow a later step of a stride, in which the rows answer as they did in the first.
+
+        The arguments are those of :meth:`advance`. Their answer does not adjust, so a
+        stride is unstable once its summed rate times the curvature passes 2.
+        """
+        before = self.blocks[-1]
+        unit = max(rule.lr, _SMALLEST_UNIT)
+        block = Block(before.slot, before.start, before.end + 1, before.units + unit)
+        self.blocks[-1] = block
+        slot = self._slots[block.slot]
+        add_rows(slot.pull, ids, pre_gradient, alpha=unit)
+
+        # The block's response is the average by units over its steps, as it is after a merge.
+        earlier_share = before.units / block.units
+        slot.response.mul_(earlier_share)
+        slot.past_column.mul_(earlier_share)
+        if self.buffer is not None:
+            self.buffer.narrow(2, block.slot * self.width, self.width).mul_(earlier_share)
+        slot.past_row.lerp_(self.response, 1 / block.steps)
+        self._move_response(rule)
 
     def correction(self) -> Tensor:
         """Return what undoes each row's pull on its own pre-activation, (m, q).
@@ -246,6 +296,7 @@ class Recursion:
         """
         buffer = self.buffer
         return {
+            "stride": None if self._stride is None else list(self._stride),
             "pull": self.pull,
             "response": self.response[:-1],
             "past_response": self.past_response[:-1],
@@ -273,8 +324,30 @@ class Recursion:
         if same_optimizer and state["buffer"] is not None:
             self.buffer = with_free_level("buffer")
         self.blocks = [Block(*block) for block in state["blocks"]]
+        if state.get("stride") is not None:
+            memory, damping, unit = state["stride"]
+            self._stride = _Stride(memory.to(self._identity), damping.to(self._identity), unit)
         self._take_views()
         self.tracked = None
+
+    def _move_response(self, rule: Rule) -> None:
+        """Take the response through one step. It obeys the optimizer's rule, as the weights do.
+
+        Its gradient is the rows' reaction, less ``E / units`` for the newest block's own pull.
+        """
+        assert self._stride is not None
+        block = self.blocks[-1]
+        gradient = torch.baddbmm(self._stride.memory, self._stride.damping, self.response)
+        own_columns = gradient.narrow(2, block.slot * self.width, self.width)
+        own_columns.sub_(self._identity, alpha=1 / block.units)
+        direction, self.buffer = rule.direction(self.response, gradient, self.buffer)
+        self.response.sub_(direction, alpha=rule.lr)
+
+    def _end_stride(self) -> None:
+        """Count the tracked rows' answer for all of the stride's steps, and not just its first."""
+        if self._stride is not None and self.blocks[-1].steps > 1:
+            block = self.blocks[-1]
+            self._slots[block.slot].reaction_row.mul_(block.units / self._stride.unit)
 
     def _take_views(self) -> None:
         """Cut the state into slots. This must follow whenever one of its tensors is replaced."""

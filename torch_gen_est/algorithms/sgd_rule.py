@@ -30,6 +30,16 @@ class Rule(NamedTuple):
             nesterov=bool(settings.get("nesterov")),
         )
 
+    @property
+    def steady_rate(self) -> float:
+        """How far a lasting gradient of 1 moves a weight in each step, once momentum has built up.
+
+        Under a momentum of 1 or more it never stops building up, and so it counts as just below 1.
+        """
+        if not self.momentum:
+            return self.lr
+        return self.lr * (1 - self.dampening) / max(1 - self.momentum, 1e-3)
+
     def direction(
         self, weight: Tensor, gradient: Tensor, buffer: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:

@@ -87,7 +87,7 @@ class MethodChoice:
     def replay_onsager(self, events: Sequence[Event]) -> None:
         """Let Onsager follow the events, if it runs."""
         if self.onsager:
-            with self._trying_onsager(), self._runner.isolated():
+            with self._trying_onsager():
                 self.onsager.replay(events)
 
     def review(self, experiment: Callable[[], Experiment]) -> None:

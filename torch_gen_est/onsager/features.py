@@ -12,6 +12,7 @@ from torch_gen_est.base.devices import select
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.onsager.first_layer import Head
 from torch_gen_est.onsager.sgd import relative_rate
+from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import at_least_two
 from torch_gen_est.tape import StepContext
@@ -48,7 +49,10 @@ class Features:
             :func:`bias_weight`.
     """
 
-    def __init__(self, data: Intake, head: Head, bias: float, ranks: Ranks) -> None:
+    def __init__(
+        self, data: Intake, head: Head, bias: float, runner: StepRunner, ranks: Ranks
+    ) -> None:
+        self._runner = runner
         self._data = data
         self._head = head
         self._ranks = ranks
@@ -136,8 +140,9 @@ class Features:
 
     @torch.no_grad()
     def _read(self, ids: Tensor | range, context: StepContext) -> Tensor:
-        batch = self._head.batch(self._data.rows, at_least_two(ids))
-        return self._head.features(batch, context)[: len(ids)].to(self.lengths.dtype)
+        with self._runner.isolated():
+            batch = self._head.batch(self._data.rows, at_least_two(ids))
+            return self._head.features(batch, context)[: len(ids)].to(self.lengths.dtype)
 
 
 def bias_weight(live: LiveRun, first_index: int) -> float:

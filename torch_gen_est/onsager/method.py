@@ -1,7 +1,7 @@
 """The Onsager method: undo each row's pull on the first layer, and run the rest of the model."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -26,8 +26,9 @@ from torch_gen_est.onsager.observer import Observer
 from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
 from torch_gen_est.onsager.shifted import ShiftedScoring
 from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes, claim_tangents, expected_rows
+from torch_gen_est.onsager.strided_correction import StridedCorrection
 from torch_gen_est.onsager.tangent_correction import TangentCorrection, upper_rates
-from torch_gen_est.onsager.tracking import HeldCurvature, TrackedRows
+from torch_gen_est.onsager.tracking import CheckSchedule, TrackedRows
 from torch_gen_est.probe.experiment import Experiment
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
@@ -121,26 +122,28 @@ class Onsager:
 
         self._head = Head(Mirror(live), first.index, profile)
         self._scoring = ShiftedScoring(self._head)
-        self._features = Features(data, self._head, bias_weight(live, first.index), ranks)
+        bias = bias_weight(live, first.index)
+        self._features = Features(data, self._head, bias, live.runner, ranks)
         self._observer = Observer(live, data, self._head, self._features, clock, ranks, notices)
-        self._held = HeldCurvature()
+        self._checks = CheckSchedule()
         self._backlog: list[Observation] = []
         self._correction: Correction | None = None
         self._fitted_rows = 0  # How many rows there were when the tracked ones were last chosen.
 
     def watch(self) -> AbstractContextManager[None]:
         """Return a context for the user's step to run in. It draws no random numbers."""
-        return self._observer.watch(wants_curvature=not self._held.serves())
+        return self._observer.watch(runs_again=self._checks.is_due())
 
     def replay(self, events: Sequence[Event]) -> None:
-        """Follow what training has done since the last call."""
+        """Follow what training has done since the last call. It draws no random numbers."""
         for event in events:
             if isinstance(event, Batch):
                 self._end_batch(event)
             elif isinstance(event, Step):
                 self._step(event)
             elif isinstance(event, EpochEnd):
-                self._end_epoch(event.context)
+                with self._live.runner.isolated():
+                    self._end_epoch(event.context)
 
     def use(self, profile: StepProfile) -> None:
         """Go on under a new profile. Everything here reads the profile from the head."""
@@ -180,7 +183,7 @@ class Onsager:
             "observer": self._observer.state_dict(),
             "tracked": self._tracked.state_dict(),
             "backlog": [_saved(observation) for observation in self._backlog],
-            "held": self._held.state_dict(),
+            "held": self._checks.state_dict(),
             "fitted_rows": self._fitted_rows,
             **_STATE_WITHOUT_CORRECTION,
         }
@@ -196,7 +199,7 @@ class Onsager:
         self._features.bias = state["bias"]
         self._fitted_rows = state["fitted_rows"]
         self._tracked.load_state_dict(state["tracked"])
-        self._held.load_state_dict(state["held"], device)
+        self._checks.load_state_dict(state["held"])
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
         self._backlog = [_restored(saved, device) for saved in state["backlog"]]
@@ -214,7 +217,7 @@ class Onsager:
             self._tracked.choose(keys, len(keys))
             self._fitted_rows = len(keys)
         self._tracked.extend(keys)
-        wanted = None if self._held.serves() else self._tracked.mask()
+        wanted = self._tracked.mask() if self._checks.is_due() else None
         self._observer.end_batch(batch, wanted, self._curvature_kinds())
 
     def _curvature_kinds(self) -> Sequence[Curvature]:
@@ -232,9 +235,13 @@ class Onsager:
         if self._clock.epochs == 0:
             self._backlog.append(observation)
         elif not self._settings.recursion_only:
-            observation = self._held.complete(observation, len(self._data.rows))
+            was_checked = len(observation.tracked) > 0
+            self._checks.count(passed=was_checked and not self._observer.doubts_loss)
         if self._correction is not None:
-            self._correction.add(observation, step.batches[-1].context)
+            # Isolation costs as much as a step of a stride, so strides see to it when they need it.
+            in_strides = isinstance(self._correction, StridedCorrection)
+            with nullcontext() if in_strides else self._live.runner.isolated():
+                self._correction.add(observation, step.batches[-1].context)
 
     def _end_epoch(self, context: StepContext) -> None:
         """Close an epoch, which the clock has not counted yet."""
@@ -326,10 +333,11 @@ class Onsager:
         self._correction = None  # A provisional recursion gives up its memory first.
         if self._settings.paper:
             isotropic = self._features.isotropic()
-            correction = self._new_recursion(isotropic, statistics.mean_length, "hessian")
+            correction = self._new_recursion(isotropic, statistics.mean_length, "hessian", final)
         else:
             curvature = regime.curvature_for(statistics, self._width)
-            correction = self._new_recursion(statistics.spectrum, statistics.mean_length, curvature)
+            spectrum, mean_length = statistics.spectrum, statistics.mean_length
+            correction = self._new_recursion(spectrum, mean_length, curvature, final)
         correction.catch_up(self._backlog, context)
         return correction
 
@@ -354,21 +362,23 @@ class Onsager:
             return self._new_tangents(gram, state["tangents"]["upper_rates"])
         if state["recursion"] is not None:
             spectrum = Spectrum(*state["spectrum"])
-            return self._new_recursion(spectrum, state["mean_length"], state["curvature"])
+            final = self._clock.epochs > 0
+            return self._new_recursion(spectrum, state["mean_length"], state["curvature"], final)
         return None
 
     def _new_tangents(self, gram: Tensor, rates: dict[int, float]) -> Correction:
         return TangentCorrection(gram, rates, self._data, self._head, self._features)
 
     def _new_recursion(
-        self, spectrum: Spectrum, mean_length: float, curvature: Curvature
+        self, spectrum: Spectrum, mean_length: float, curvature: Curvature, final: bool
     ) -> Correction:
+        """Build an empty recursion. A ``final`` one takes strides, unless the user set it up."""
         scales_rows = not self._settings.paper
         settings = RecursionSettings(spectrum, mean_length, curvature, scales_rows)
-        weight = self._head.layer.weight
-        return RecursionCorrection(
-            settings, weight, self._data, self._features, self._tracked, self._sizes
-        )
+        shared = self._data, self._features, self._tracked, self._sizes
+        if final and not self._settings.recursion_only:
+            return StridedCorrection(settings, self._head, self._live.runner, *shared)
+        return RecursionCorrection(settings, self._head.layer.weight, *shared)
 
 
 def _saved(observation: Observation) -> list[Any]:

@@ -19,7 +19,7 @@ from torch_gen_est.onsager.assumptions import cause
 from torch_gen_est.onsager.correction import Observation
 from torch_gen_est.onsager.features import Features
 from torch_gen_est.onsager.first_layer import Head, LayerWatch
-from torch_gen_est.onsager.sgd import UpdateCheck, group_of
+from torch_gen_est.onsager.sgd import UpdateCheck, checked_columns, group_of
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
 from torch_gen_est.tape import Batch, Step, StepContext
@@ -77,7 +77,10 @@ class _WeighedBatch(NamedTuple):
 
 
 class Observer:
-    """Watches the user's first layer, and checks at every step that the assumptions still hold.
+    """Watches the user's first layer, and checks that the assumptions still hold.
+
+    The update is checked at every step. The features and the loss's gradient are checked in the
+    batches whose tracked rows are run again, which also gives those rows' curvature.
 
     Run each batch inside :meth:`watch`, and then call :meth:`end_batch`. Call :meth:`step` when
     the batches' gradients have been used or thrown away.
@@ -99,6 +102,7 @@ class Observer:
         self._clock = clock
         self._ranks = ranks
         self._notices = notices
+        self._runner = live.runner
         self._device = live.runner.device
         self._name = head.name
         self._layer: Any = live.modules[head.index]
@@ -114,16 +118,21 @@ class Observer:
         self._strikes = 0  # How many batches running have fitted no such factor.
         self._peak = 0.0  # The largest mean squared gradient of a batch's tracked rows so far.
 
+    @property
+    def doubts_loss(self) -> bool:
+        """Whether the gradient that was checked last was not that of the loss that we assume."""
+        return self._strikes > 0
+
     @contextmanager
-    def watch(self, wants_curvature: bool) -> Iterator[None]:
+    def watch(self, runs_again: bool) -> Iterator[None]:
         """Inside, the user's first layer is watched for one batch.
 
-        Curvature is taken at the weights from before the update, so with ``wants_curvature`` the
-        head's copy of the model takes those on first.
+        Rows are run again at the weights from before the update, so with ``runs_again`` the head's
+        copy of the model takes those on first.
         """
         if not self._unread:
             self._weight_before = self._check.sample()
-        if wants_curvature:
+        if runs_again:
             self._head.model.load_weights()
         watch = LayerWatch(self._layer)
         self._watch = watch
@@ -136,7 +145,7 @@ class Observer:
         """Take what is needed from the batch that was just watched.
 
         Args:
-            wanted: (m,) marks the rows whose curvature is needed; None if no row's is.
+            wanted: (m,) marks the rows to run again; None if there are none.
             kinds: The kinds of curvature to take.
         """
         watch, self._watch = self._watch, None
@@ -156,7 +165,8 @@ class Observer:
             tracked = _Tracked(_NO_ROWS, curvatures={}, readings=[])
         else:
             places = wanted[ids].nonzero()[:, 0]
-            tracked = self._track(watch, ids, places, pre_gradient, kinds, batch.context)
+            with self._runner.isolated():
+                tracked = self._track(watch, ids, places, pre_gradient, kinds, batch.context)
 
         rounding = 4 * torch.finfo(watch.pre_gradient.dtype).eps
         if is_low_precision(pre_gradient):
@@ -212,6 +222,7 @@ class Observer:
 
     def state_dict(self) -> dict[str, Any]:
         return {
+            "columns": self._check.columns,
             "buffer": self._check.buffer,
             "noise": self._check.noise,
             "factor": self._factor,
@@ -219,6 +230,9 @@ class Observer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        # A state that does not list its columns has a buffer for single, evenly spaced ones.
+        weight = self._layer.weight
+        self._check.columns = state.get("columns", checked_columns(weight, run=1)).to(weight.device)
         self._check.buffer = None if state["buffer"] is None else state["buffer"].cpu()
         self._check.noise = state["noise"]
         self._factor = state["factor"]

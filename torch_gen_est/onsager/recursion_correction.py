@@ -38,7 +38,7 @@ class RecursionSettings(NamedTuple):
 
 
 class RecursionCorrection:
-    """Feeds the steps to a :class:`Recursion`, and grows it as rows and steps come.
+    """Feeds the steps to a :class:`Recursion` one by one, and grows it as rows and steps come.
 
     Args:
         weight: The first layer's weight, which gives the width, the dtype and the device.
@@ -60,7 +60,6 @@ class RecursionCorrection:
         self._sizes = sizes
         self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
         self._stiffness = Stiffness(settings.curvature)
-        self._last_curvature: Tensor | None = None  # The one that the recursion was last given.
 
     @property
     def curvature_kinds(self) -> Sequence[Curvature]:
@@ -107,15 +106,11 @@ class RecursionCorrection:
         """Take the recursion through one step."""
         recursion = self._recursion
         self._make_room(max(recursion.slots, self._sizes.slots_for(recursion.steps)), context)
-        curvature = observation.curvatures[self._settings.curvature]
-        # One curvature may serve several steps, and then it is set only once.
-        if recursion.tracked is None or curvature is not self._last_curvature:
-            self._set_curvature(observation.tracked, curvature)
+        self._set_curvature(observation.tracked, observation.curvatures[self._settings.curvature])
         recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
 
     def _set_curvature(self, ids: Tensor, curvature: Tensor) -> None:
         """Give the recursion the curvature of those of the rows ``ids`` that are still tracked."""
-        self._last_curvature = curvature
         places = self._tracked.places[ids]
         kept = (places >= 0).nonzero()[:, 0]
         scales = select(self._scales(), self._tracked.ids)

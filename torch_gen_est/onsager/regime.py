@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.spectrum import Spectrum
@@ -50,17 +49,22 @@ def curvature_for(statistics: FeatureStatistics, width: int) -> Curvature:
     return "gauss-newton" if few else "hessian"
 
 
-def blocks_for(steps: int) -> int:
-    """Return into how many blocks the recursion merges so many steps. A longer past needs more."""
-    if steps < 96:
+def blocks_for(strides: int) -> int:
+    """Return into how many blocks the recursion merges its strides. A longer past needs more."""
+    if strides < 96:
         return 8
-    if steps < 180:
+    if strides < 180:
         return 16
     return 24
 
 
 def curvature_life(steps: int) -> int:
-    """Return for how many full-batch steps a curvature serves. It changes fastest at the start."""
+    """Return for how many steps a curvature serves. It changes fastest at the start."""
+    return min(32, 1 + steps // 6)
+
+
+def check_interval(steps: int) -> int:
+    """Return after how many steps the features and the loss's gradient are checked again."""
     return min(8, 1 + steps // 4)
 
 
@@ -98,21 +102,20 @@ class Stiffness:
     def __init__(self, kind: Curvature, observations: Iterable[Observation] = ()) -> None:
         self._kind = kind
         self._rows = 0
-        # The two sums over rows stay on the device, as tensors, until a verdict is needed.
-        self._total: Any = 0.0
-        self._last_norms: Any = 0.0
-        self._last_curvature: Tensor | None = None
+        self._total: Any = 0.0  # It stays on the device, as a tensor, until a verdict is needed.
         for observation in observations:
             self.add(observation)
 
     def add(self, observation: Observation) -> None:
         """Count the tracked rows of one step."""
         curvature = observation.curvatures[self._kind]
-        if curvature is not self._last_curvature:  # One curvature may serve several steps.
-            self._last_curvature = curvature
-            self._last_norms = torch.linalg.vector_norm(curvature, dim=(1, 2)).sum()
-        self._total += observation.rule.lr * self._last_norms
-        self._rows += len(curvature)
+        norms = torch.linalg.vector_norm(curvature, dim=(1, 2))
+        self.add_rows(len(curvature), observation.rule.lr * norms.sum())
+
+    def add_rows(self, rows: int, total: Any) -> None:
+        """Count so many rows, whose ``lr |L|`` sum to ``total``, a number or a tensor."""
+        self._total += total
+        self._rows += rows
 
     def clear(self) -> None:
         """Forget the steps so far."""
@@ -121,16 +124,10 @@ class Stiffness:
 
     def shortfall(self, mean_length: float) -> str | None:
         """Say why the steps are too large for the recursion, or return None if they are not."""
-        if isinstance(self._total, Tensor):
-            self._total, self._last_norms = self._read_sums()
-        share = mean_length * self._total / max(self._rows, 1)
+        share = mean_length * float(self._total) / max(self._rows, 1)
         if not share > limits.MOST_STIFFNESS:
             return None
         return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
-
-    def _read_sums(self) -> list[float]:
-        """Read both sums in one transfer, so that steps on a held curvature need no other."""
-        return torch.stack([self._total, self._last_norms]).tolist()
 
 
 def check_isotropy(notices: Notices, statistics: FeatureStatistics, isotropic: Spectrum) -> None:

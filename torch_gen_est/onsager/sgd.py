@@ -12,6 +12,8 @@ from torch_gen_est.base import limits
 
 # An update is checked in at most this many of the weight's columns, to keep the check cheap.
 _CHECKED_COLUMNS = 64
+# They lie in runs of this many, as neighbouring features are read from memory together.
+_RUN = 8
 
 
 def group_of(optimizer: Optimizer, parameter: Tensor) -> int | None:
@@ -63,33 +65,42 @@ def acts_like_sgd(optimizer: Optimizer, weight: nn.Parameter, group: int) -> boo
     return True
 
 
+def checked_columns(weight: Tensor, run: int = _RUN) -> Tensor:
+    """Choose the columns in which to check an update: evenly spaced runs of ``run`` neighbours."""
+    available = weight.shape[1]
+    if available <= _CHECKED_COLUMNS:
+        return torch.arange(available).to(weight.device)
+    starts = torch.linspace(0, available - run, _CHECKED_COLUMNS // run).long()
+    return (starts[:, None] + torch.arange(run)).flatten().to(weight.device)
+
+
 class UpdateCheck:
     """Compares the first layer's real update with SGD on ``X^T g``, in a sample of its columns.
 
     Only :meth:`gradient_scale` reads numbers, and it is given them on the CPU.
 
     Attributes:
+        columns: The checked columns, on the weight's device.
         buffer: The momentum buffer that SGD would have in those columns, on the CPU.
         noise: How much rounding error that buffer may have gathered.
     """
 
     def __init__(self, weight: nn.Parameter) -> None:
         self._weight = weight
-        count = min(_CHECKED_COLUMNS, weight.shape[1])
-        self._columns = torch.linspace(0, weight.shape[1] - 1, count).long().to(weight.device)
+        self.columns = checked_columns(weight)
         self.buffer: Tensor | None = None
         self.noise = 0.0
 
     def sample(self) -> Tensor:
         """Return a copy of the checked columns of the weight."""
-        return self._weight.detach().index_select(1, self._columns)
+        return self._weight.detach().index_select(1, self.columns)
 
     def gradient(self, features: Tensor, pre_gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Return one batch's part of the gradient, and the product of its two factors' norms.
 
         The gradient's rounding error is in proportion to that product.
         """
-        columns = features.index_select(1, self._columns).to(pre_gradient.dtype)
+        columns = features.index_select(1, self.columns).to(pre_gradient.dtype)
         size = vector_norm(pre_gradient) * vector_norm(columns)
         return pre_gradient.T @ columns, size
 

@@ -52,11 +52,11 @@ class RecursionSizes:
         self._budget = budget
         self._notices = notices
 
-    def slots_for(self, steps: int) -> int:
-        """Return how many blocks the recursion has room for after so many steps."""
+    def slots_for(self, strides: int) -> int:
+        """Return how many blocks the recursion has room for after so many strides."""
         if self._grows:
-            return (steps // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
-        return self._blocks or regime.blocks_for(steps)
+            return (strides // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
+        return self._blocks or regime.blocks_for(strides)
 
     def claim(self, rows: int, slots: int) -> None:
         """Claim the memory for a recursion of this size, or refuse.

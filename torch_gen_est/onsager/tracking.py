@@ -1,4 +1,4 @@
-"""Which rows' curvature is followed, and for how many steps one reading of it serves."""
+"""Which rows' curvature is followed, and at which steps the observer runs them again."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gen_est.algorithms.derivatives import Curvature
-from torch_gen_est.base.nest import copy_to
 from torch_gen_est.onsager import regime
-from torch_gen_est.onsager.correction import Observation
 
 _LARGEST_KEY = 2**63 - 1
 
@@ -89,40 +86,27 @@ class TrackedRows:
         self.places = state["places"].cpu().clone()
 
 
-class HeldCurvature:
-    """Uses one full batch's curvature for the next few steps, as it changes slowly."""
+class CheckSchedule:
+    """Says at which steps the features and the loss's gradient are checked, on the tracked rows."""
 
     def __init__(self) -> None:
         self._steps = 0
-        self._steps_left = 0  # How many more steps the held curvature serves.
-        self._tracked = torch.zeros(0, dtype=torch.int64)
-        self._curvatures: dict[Curvature, Tensor] = {}
+        self._steps_left = 0  # How many more steps go unchecked.
 
-    def serves(self) -> bool:
-        """Whether the coming step can do without a curvature of its own."""
-        return self._steps_left > 0
+    def is_due(self) -> bool:
+        """Whether the coming step is checked."""
+        return self._steps_left == 0
 
-    def complete(self, observation: Observation, rows: int) -> Observation:
-        """Give a step the held curvature, or hold its own if it took all ``rows`` rows."""
+    def count(self, passed: bool) -> None:
+        """Count a step. A check that was due and has not ``passed`` is due again at the next."""
         self._steps += 1
-        is_full_batch = len(observation.ids) >= rows
-        if self.serves():
-            self._steps_left = self._steps_left - 1 if is_full_batch else 0
-            return observation._replace(tracked=self._tracked, curvatures=self._curvatures)
-        if is_full_batch:
-            self._steps_left = regime.curvature_life(self._steps) - 1
-            self._tracked = observation.tracked
-            self._curvatures = observation.curvatures
-        return observation
+        if not self.is_due():
+            self._steps_left -= 1
+        elif passed:
+            self._steps_left = regime.check_interval(self._steps) - 1
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "steps": [self._steps, self._steps_left],
-            "tracked": self._tracked,
-            "curvatures": self._curvatures,
-        }
+        return {"steps": [self._steps, self._steps_left]}
 
-    def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         self._steps, self._steps_left = state["steps"]
-        self._tracked = state["tracked"].cpu()
-        self._curvatures = copy_to(state["curvatures"], device)
