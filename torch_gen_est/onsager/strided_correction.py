@@ -29,7 +29,7 @@ _LARGEST_STEP = 1.5
 _LONGEST_SHARE = 0.07
 
 
-class Reading(NamedTuple):
+class CurvatureReading(NamedTuple):
     """The curvature of the r tracked rows, as it was last taken.
 
     Attributes:
@@ -87,7 +87,7 @@ class StridedCorrection(RecursionCorrection):
         sizes: RecursionSizes,
     ) -> None:
         super().__init__(settings, head.layer.weight, data, features, tracked, sizes)
-        self.reading: Reading | None = None
+        self.reading: CurvatureReading | None = None
         self._head = head
         self._runner = runner
         self._progress = _Progress()
@@ -147,7 +147,7 @@ class StridedCorrection(RecursionCorrection):
         )
         if strides["reading"] is not None:
             curvature, *numbers = strides["reading"]
-            self.reading = Reading(curvature.to(self._recursion.pull, copy=True), *numbers)
+            self.reading = CurvatureReading(curvature.to(self._recursion.pull, copy=True), *numbers)
 
     def _stride_goes_on(self) -> bool:
         """Whether the last stride is still short and stable, with the new step's time counted."""
@@ -180,7 +180,7 @@ class StridedCorrection(RecursionCorrection):
         curvature = reading.curvature * send(weights, scales.device)[:, None, None]
         recursion.set_curvature(places, select(curvature, places), scales)
 
-    def _read(self, scales: Tensor, context: StepContext) -> Reading:
+    def _read(self, scales: Tensor, context: StepContext) -> CurvatureReading:
         """Take the curvature of the tracked rows, whose scales c are given, and size it up."""
         curvature = self._curvature(context)
         norms = torch.linalg.vector_norm(curvature, dim=(1, 2))
@@ -194,7 +194,7 @@ class StridedCorrection(RecursionCorrection):
         stiffness = (math.sqrt(shared) + math.sqrt(own)) ** 2
 
         steps = self._recursion.steps
-        return Reading(
+        return CurvatureReading(
             curvature, float(norms.mean()), stiffness, steps + regime.curvature_life(steps)
         )
 
