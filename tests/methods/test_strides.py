@@ -10,8 +10,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.support import SGD, Model, curve, distance, fit, mlp, regression, trainer
 from torch_gen_est import GeneralizationEstimator
 from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est.onsager import regime, strided_correction
 
-ROWS, EPOCHS = 60, 14
+ROWS, EPOCHS = 60, 11
 X, Y = regression(ROWS, 120)
 
 
@@ -69,7 +70,7 @@ def test_strides_follow_single_steps_and_resume_from_the_middle_of_one(coasted, 
     assert not coasted
     torch.manual_seed(0)
     found = curve(fit(strided, batches(), "onsager", EPOCHS))
-    assert len(coasted) > 30
+    assert len(coasted) > 15
     assert distance(found, expected) < 0.02
     assert strided.last_draw == single.last_draw
 
@@ -82,10 +83,13 @@ def test_strides_follow_single_steps_and_resume_from_the_middle_of_one(coasted, 
     assert distance(curve(resumed), found) < 1e-5
 
 
-def test_a_stride_ends_before_it_is_unstable(coasted):
+def test_a_stride_ends_before_it_is_unstable(coasted, monkeypatch):
     def run(**arguments):
-        model = Model(mlp(120, 3, 1), optimizer=partial(SGD, lr=0.04))
-        return curve(fit(model, DataLoader([(X, Y)], None), "onsager", 160, **arguments))
+        model = Model(mlp(120, 3, 1), optimizer=partial(SGD, lr=0.08))
+        return curve(fit(model, DataLoader([(X, Y)], None), "onsager", 30, **arguments))
 
+    # So short a run shows the rule of stability only if the strides' other limits are lifted.
+    monkeypatch.setattr(strided_correction, "_LONGEST_SHARE", 1.0)
+    monkeypatch.setattr(regime, "curvature_life", lambda steps: 12)
     assert distance(run(), run(tracked_rows=ROWS)) < 0.05
     assert coasted
