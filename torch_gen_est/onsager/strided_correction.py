@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_gen_est.algorithms.derivatives import Curvature, derivatives
 from torch_gen_est.base.devices import select, send
@@ -21,6 +21,7 @@ from torch_gen_est.onsager.tracking import TrackedRows
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import at_least_two
+from torch_gen_est.scoring.objective import read
 from torch_gen_est.tape import StepContext
 
 # A stride's time, multiplied by the stiffness, stays below this. From 2 on it would be unstable.
@@ -201,16 +202,21 @@ class StridedCorrection(RecursionCorrection):
     def _curvature(self, context: StepContext) -> Tensor:
         """Return the tracked rows' L (r, q, q), unweighted, at the user's current weights."""
         head, rows, kind = self._head, self._data.rows, self._settings.curvature
-        ids = at_least_two(self._tracked.ids)
+        pre_activations: list[Tensor] = []
+
+        def cut(module: nn.Module, args: Any, output: Tensor) -> Tensor:
+            if not torch.is_grad_enabled():  # The step also runs the model to log something.
+                return output
+            pre_activations.append(output.detach().to(head.layer.weight.dtype).requires_grad_())
+            return pre_activations[-1].clone()  # An in-place ReLU may follow.
+
         head.model.load_weights()
-        with self._runner.isolated():
-            with torch.no_grad():
-                features = head.features(head.batch(rows, ids), context)
-                pre_activation = head.layer.forward(features.to(head.layer.weight.dtype))
-            pre_activation.requires_grad_()
-            prediction, target = head.predict_from(pre_activation, head.batch(rows, ids), context)
+        with self._runner.isolated(), head.layer.register_forward_hook(cut):
+            batch = head.batch(rows, at_least_two(self._tracked.ids))
+            tap = head.objective.tap
+            prediction, target = read(tap, head.model, batch, context, evaluation=None)
             loss = head.objective.loss
-            _, curvatures = derivatives(loss, prediction, target, pre_activation, [kind])
+            _, curvatures = derivatives(loss, prediction, target, pre_activations[-1], [kind])
         return curvatures[kind][: len(self._tracked.ids)]
 
     def _make_room(self, slots: int, context: StepContext) -> None:
