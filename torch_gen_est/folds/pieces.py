@@ -1,13 +1,13 @@
 """Collecting the scores of many batches without fragmenting the heap."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from torch import Tensor
 
 from torch_gen_est.folds.copies import Scored
 
 
-def packed(pieces: Iterable[Scored], batches: Iterable[Sequence[Tensor]]) -> list[Scored]:
+def packed(pieces: Iterable[Scored], batches: Collection[Sequence[Tensor]]) -> list[Scored]:
     """The pieces, copied into one as they come. Any that differ in shape or type follow it.
 
     A small result that outlives its batch lands in the memory that the batch's activations have
@@ -16,6 +16,8 @@ def packed(pieces: Iterable[Scored], batches: Iterable[Sequence[Tensor]]) -> lis
     Args:
         batches: Lists of the batches of row ids that the pieces are the scores of.
     """
+    if all(len(own) <= 1 for own in batches):  # There is no next batch.
+        return list(pieces)
     rows = sum(ids.shape[0] for own in batches for ids in own)
     columns: list[Tensor] = []
     others, filled = [], 0

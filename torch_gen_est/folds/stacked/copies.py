@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_gen_est.base.blame import is_out_of_memory, is_user_error
 from torch_gen_est.base.errors import UnsupportedSetupError
 from torch_gen_est.base.interrupts import Uninterrupted
-from torch_gen_est.base.randomness import reseed
+from torch_gen_est.base.randomness import reseed, reseed_torch
 from torch_gen_est.folds.copies import DealtStep, Scored, despite_interrupt
 from torch_gen_est.folds.looped import LoopedCopies
 from torch_gen_est.folds.stacked.audit import StackAudit, is_audited
@@ -131,7 +131,9 @@ class StackedCopies:
         context: StepContext,
     ) -> tuple[list[Scored], list[Scored]]:
         if self._stack and self._stack.fits(self._data.rows) and self._scores_stacked:
-            reseed(0, self._runner.device)  # The same noise at every step keeps the curve smooth.
+            # The same noise at every step keeps the curve smooth. A stacked step draws from torch
+            # alone, so the other generators, which are slow to put back, only serve to read rows.
+            (reseed_torch if self._data.rows.stored else reseed)(0, self._runner.device)
             batches = [held_out[fold] for fold in self.members]
             try:
                 return self._stack.score(batches, model.tensors(), in_sample, profile, context)
