@@ -1,4 +1,4 @@
-"""NumPy's global generator is put back exactly, though its state is seldom read."""
+"""NumPy's global generator is put back exactly, with any normal draw that it has in reserve."""
 
 import numpy as np
 import pytest
@@ -19,6 +19,8 @@ def test_draws_inside_leave_no_trace(earlier, inside):
         with (state := RandomState(CPU)):
             legacy.randn(ours)
             assert state.others_have_moved() == bool(ours)
+        with RandomState(CPU):
+            legacy.seed(1)
         return legacy.randn(3).tolist()
 
     assert later_draws(inside) == legacy.RandomState(0).randn(earlier + 3).tolist()[earlier:]

@@ -1,6 +1,5 @@
 """Keeping our random draws apart from the user's."""
 
-import ctypes
 import random
 from collections.abc import Sequence
 from typing import Any
@@ -47,43 +46,20 @@ class TorchState:
         self.restore()
 
 
-class _NumpyReader:
-    """Reads the state of NumPy's global generator, which is slow, only if it may have moved."""
-
-    _STATE_BYTES = 2500  # A Mersenne Twister has 624 words and a position.
-
-    def __init__(self) -> None:
-        self._last: tuple[bytes, Any] = b"", None
-
-    def read(self) -> Any:
-        """The state. While the generator stands still, this is the same object each time."""
-        generator, memory = np.random.mtrand.get_bit_generator(), None
-        if type(generator) is np.random.MT19937:
-            memory = ctypes.string_at(generator.ctypes.state_address, self._STATE_BYTES)
-        last_memory, state = self._last
-        if memory != last_memory:
-            state = np.random.get_state(legacy=False)  # noqa: NPY002
-            # A normal draw that NumPy has in reserve is used up with no change in that memory.
-            self._last = (memory, state) if memory and not state["has_gauss"] else (b"", None)
-        return state
-
-
-_NUMPY = _NumpyReader()
-
-
 class RandomState(TorchState):
     """A snapshot of torch's, NumPy's and Python's global generators, and of ``generators``."""
 
     def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
         super().__init__(device)
         self._others = [(generator, _get_state(generator)) for generator in generators]
-        self._numpy = _NUMPY.read()
+        self._numpy: Any = np.random.get_state(legacy=False)  # noqa: NPY002
         self._python = random.getstate()
 
     def restore(self) -> None:
         super().restore()
-        now = _NUMPY.read()
-        if now is not self._numpy and _comparable(now) != _comparable(self._numpy):
+        # Reading NumPy's state is ten times as fast as setting it, and it has seldom moved.
+        now = np.random.get_state(legacy=False)  # noqa: NPY002
+        if _comparable_numpy(now) != _comparable_numpy(self._numpy):
             np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         for generator, state in self._others:
@@ -119,6 +95,14 @@ def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> N
             generator.seed(seed)
         else:
             generator.manual_seed(seed)
+
+
+def _comparable_numpy(numpy_state: dict[str, Any]) -> Any:
+    """Do as :func:`_comparable`, but quickly for NumPy's usual state, as this runs at each step."""
+    if numpy_state["bit_generator"] != "MT19937":
+        return _comparable(numpy_state)
+    inner = numpy_state["state"]
+    return inner["key"].tobytes(), inner["pos"], numpy_state["has_gauss"], numpy_state["gauss"]
 
 
 def _comparable(state: Any) -> list[Any]:
