@@ -140,8 +140,10 @@ def test_a_stream_that_cycles_through_its_rows_is_followed():
         def __iter__(self):
             return cycle(zip(X, Y, strict=True))
 
-    cycled = fit(Model(), DataLoader(Cycle(), 20), "onsager", options={"max_steps": 12})
-    plain = fit(Model(), loader(X, Y, batch_size=20), "onsager")
+    # A stream's first epoch is seen to end a step later, which would shift the strides.
+    stepwise = {"method": "onsager", "blocks": 12}
+    cycled = fit(Model(), DataLoader(Cycle(), 20), options={"max_steps": 12}, **stepwise)
+    plain = fit(Model(), loader(X, Y, batch_size=20), **stepwise)
     assert distance(curve(cycled)[-1], curve(plain)[-1]) < 1e-5
 
 

@@ -115,13 +115,14 @@ class Observer:
         self._unread: list[_UnreadBatch] = []
         self._problems: list[str] = []  # They wait for the step, where all ranks refuse together.
         self._factor: float | None = None  # The step's loss over the mean or sum of ours.
+        self._factor_moved = False  # Whether the last step's check found another factor.
         self._strikes = 0  # How many batches running have fitted no such factor.
         self._peak = 0.0  # The largest mean squared gradient of a batch's tracked rows so far.
 
     @property
     def doubts_loss(self) -> bool:
-        """Whether the gradient that was checked last was not that of the loss that we assume."""
-        return self._strikes > 0
+        """Whether the last check found another loss than we assume, or that loss scaled anew."""
+        return self._strikes > 0 or self._factor_moved
 
     @contextmanager
     def watch(self, runs_again: bool) -> Iterator[None]:
@@ -285,7 +286,7 @@ class Observer:
 
         Returns the weight's checked columns before and after the step, and this rank's batches.
         """
-        unread, self._unread = self._unread, []
+        unread, self._unread, self._factor_moved = self._unread, [], False
         on_device = [reading for batch in unread for reading in batch.readings]
         before, after, *on_host = to_host([self._weight_before, self._check.sample(), *on_device])
         readings = iter(on_host)
@@ -337,7 +338,9 @@ class Observer:
         self._peak = max(self._peak, assumed_square)
         least_squared_cosine = 1 - limits.LOSS_GRADIENT_TOLERANCE**2
         if overlap > 0 and overlap**2 >= least_squared_cosine * real_square * assumed_square:
-            self._factor = overlap / assumed_square
+            before, self._factor = self._factor, overlap / assumed_square
+            if before and abs(self._factor / before - 1) > limits.LOSS_GRADIENT_TOLERANCE:
+                self._factor_moved = True
             self._strikes = 0
         elif assumed_square > limits.MEMORISED_GRADIENT_SHARE * self._peak:
             self._strikes += 1
