@@ -327,8 +327,8 @@ class Onsager:
         self._fitted_rows = len(rows)
         self._tracked.choose(rows.keys, self._rows_to_plan_for() if final else len(rows))
         if final and self._can_track_fewer_rows(statistics):
-            (step,) = self._backlog
-            self._tracked.thin(step.ids, step.pre_gradient, regime.FULL_BATCH_ROWS)
+            ids, pre_gradient = concatenate([(s.ids, s.pre_gradient) for s in self._backlog])
+            self._tracked.thin(ids, pre_gradient, regime.spread_rows_for(len(self._backlog)))
 
         self._correction = None  # A provisional recursion gives up its memory first.
         if self._settings.paper:
@@ -342,10 +342,10 @@ class Onsager:
         return correction
 
     def _can_track_fewer_rows(self, statistics: FeatureStatistics) -> bool:
-        """Whether this is full-batch training inside the regime, on a sample of tracked rows."""
+        """Whether the run is inside the regime, and has only a sample of its rows tracked."""
         if self._settings.recursion_only or regime.recursion_shortfall(statistics, self._width):
             return False
-        return len(self._backlog) == 1 and not self._tracked.mask().all()
+        return bool(self._backlog) and not self._tracked.mask().all()
 
     def _rows_to_plan_for(self) -> int:
         """Return how many rows to expect when the tracked ones are chosen for good.

@@ -12,8 +12,6 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.onsager.correction import Observation
 from torch_gen_est.onsager.features import FeatureStatistics
 
-# This many tracked rows suffice if each of them is in every step.
-FULL_BATCH_ROWS = 32
 # All warnings here are of one kind, so that only the first is given.
 _KIND = "regime"
 
@@ -74,6 +72,14 @@ def tracked_rows_for(width: int) -> int:
     A wider layer gets fewer, since each row costs more and averages over more entries.
     """
     return max(16, min(128, 128 * 12**2 // width**2))
+
+
+def spread_rows_for(steps_in_epoch: int) -> int:
+    """Return how many tracked rows suffice inside the regime, if they span the residuals.
+
+    Fewer are needed with full batches, as each row is then in every step.
+    """
+    return 32 if steps_in_epoch == 1 else 64
 
 
 def _too_few_dimensions(statistics: FeatureStatistics, width: int, per_unit: int) -> str | None:

@@ -49,12 +49,12 @@ class TrackedRows:
             self.ids = torch.cat([self.ids, chosen])
 
     def thin(self, ids: Tensor, pre_gradient: Tensor, count: int) -> None:
-        """Keep ``count`` rows, evenly spread along the main axis of a full batch's gradients.
+        """Keep ``count`` rows, evenly spread along the main axis of an epoch's gradients.
 
         A row's curvature follows its residual, so these stand for the rest better than chance.
 
         Args:
-            ids, pre_gradient: The rows of the batch (b,), and their pre-gradients (b, q).
+            ids, pre_gradient: The rows of the epoch (b,), and their pre-gradients (b, q).
         """
         known = len(self.ids)
         by_row = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
