@@ -4,7 +4,7 @@ OLDEST := .venv-oldest
 BENCHMARK := .venv-benchmark
 EXTRA := dev
 PINS := constraints.txt
-PYTEST := -m pytest -q -n 2 --dist loadfile
+PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: benchmark demo test lint test-faults test-oldest test-install
 

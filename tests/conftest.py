@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import pytest
@@ -19,6 +20,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker(f"sees_{FAULT}"):
             item.add_marker(pytest.mark.xfail(strict=True, reason=f"It must see FAULT={FAULT}."))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would otherwise go through all that the imports made.
 
 
 @pytest.fixture(autouse=True)

@@ -96,14 +96,16 @@ def test_the_manual_runs_from_top_to_bottom():
     assert pages == {"getting-started.md", "paper.md"}
 
 
-def test_importing_the_callback_leaves_lightnings_logger_alone():
-    code = (
-        "import logging, lightning; logging.getLogger('lightning.pytorch').setLevel('ERROR');"
-        "from torch_gen_est import GeneralizationEstimator; lightning.Trainer(logger=False)"
-    )
-    assert (
-        "available"
-        not in subprocess.run(
-            [sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True
-        ).stderr
-    )
+def test_lightning_is_imported_only_for_the_callback_and_keeps_its_loggers_level():
+    code = """
+import logging, sys, torch_gen_est.theory
+assert not {"lightning", "pytorch_lightning", "torch_gen_est.callback"} & set(sys.modules)
+import lightning
+logging.getLogger("lightning.pytorch").setLevel("ERROR")
+from torch_gen_est import GeneralizationEstimator
+lightning.Trainer(logger=False)
+"""
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=ROOT, check=False, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "available" not in done.stderr

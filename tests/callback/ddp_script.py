@@ -4,6 +4,7 @@ Every new process has to import Lightning, which takes far longer than its runs.
 """
 
 import copy
+import gc
 import sys
 import warnings
 
@@ -36,6 +37,7 @@ def fit_in_new_workers():
 
 
 if __name__ == "__main__":
+    gc.freeze()
     if "workers" in sys.argv:
         fit_in_new_workers()
     else:

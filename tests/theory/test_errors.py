@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -117,10 +114,3 @@ def test_bad_arguments_to_results_and_models():
         theory.single_index(5, feature_law="cauchy")
     with pytest.raises(TypeError, match="activation must be a class"):
         theory.gaussian_mlp(5, activation=nn.Tanh())
-
-
-def test_theory_imports_neither_lightning_nor_the_callback():
-    code = "import sys, torch_gen_est.theory; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "torch_gen_est.theory" in modules
-    assert not {"lightning", "pytorch_lightning", "torch_gen_est.callback"} & set(modules)
