@@ -145,10 +145,8 @@ def onsager(
 
 
 def _estimated_rho(case: Case, seed: int) -> Tensor:
-    """Read ``rho[t, 1:t]`` at the last step, ``(steps, q, q)``, from the callback's checkpoint."""
-    state = fit(case, "paper", seed).state_dict()
-    (response,) = state["methods"]["estimators"]["paper"]["recursion"]["response"]
-    return torch.stack(response.split(case.width, dim=1)[: case.steps])
+    """The callback's ``rho[t, 1:t]`` at the last step, ``(steps, q, q)``."""
+    return fit(case, "paper", seed).onsager().rho
 
 
 def population(

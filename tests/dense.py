@@ -18,11 +18,12 @@ def identity(h):
     return h, torch.ones_like(h), torch.zeros_like(h)
 
 
-def algorithm_1(x, y, weights, rates, activation):
+def algorithm_1(x, y, weights, rates, activation, quantities=None):
     """The estimate after each step.
 
     ``weights`` are the paper's: (n, q), then (q, q), the last with one non-zero column.
-    ``rates[t][a]`` is layer ``a``'s rate at step ``t``.
+    ``rates[t][a]`` is layer ``a``'s rate at step ``t``. A list given as ``quantities`` gets a dict
+    of them for each step.
     """
     (m, n), q, depth = x.shape, weights[0].shape[1], len(weights)
     phi = m / n
@@ -69,6 +70,11 @@ def algorithm_1(x, y, weights, rates, activation):
         u = x @ w[1]
         for s, pull in enumerate(pulls):
             u = u + pull @ rho[-q:, s * q : (s + 1) * q].T / phi
+        if quantities is not None:
+            of_rows = {"pre_gradient": p[1] * first, "curvature": ds.permute(1, 2, 0)}
+            last_rows = {"rho": rho[-q:], "tau": tau[-q:]}
+            by_step = {name: torch.stack(row.split(q, dim=1)) for name, row in last_rows.items()}
+            quantities.append({**of_rows, **by_step, "corrected": u})
         for a in range(2, depth + 1):
             u = sigma[a - 1](u)[0] @ w[a]
         estimates.append(float((y_q - u).square().sum() / m))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torch_gen_est.base.errors import EstimateWarning, UnsupportedSetupError
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError, generalization_error
+from torch_gen_est.paper.algorithm import algorithm_1
 from torch_gen_est.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ __all__ = [
     "GeneralizationEstimator",
     "Tracker",
     "UnsupportedSetupError",
+    "algorithm_1",
     "generalization_error",
 ]
 

@@ -25,6 +25,7 @@ from torch_gen_est.engine.results import Result
 from torch_gen_est.engine.scoring import Estimate, new_metric
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.onsager.record import OnsagerRecord
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.scoring.losses import LossFunction
 from torch_gen_est.watch.live import LiveRun
@@ -167,6 +168,11 @@ class Tracker:
         """The out-of-sample results of each training row in ``batch``."""
         self._estimate()
         return self._result.out_of_sample(batch)
+
+    def onsager(self, batch: Any) -> OnsagerRecord:
+        """The quantities of the paper's Algorithm 1, for the training rows in ``batch``."""
+        self._estimate()
+        return self._result.onsager(batch)
 
     def error_interval(self, coverage: float = 0.95) -> tuple[float, float]:
         """``(low, high)`` for the test error of the model's weights."""

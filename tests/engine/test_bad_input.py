@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import R2Score
 
 from tests.support import METHODS, SGD, Model, any_regime, curve, fit, loader, mlp, regression
-from torch_gen_est import EstimateWarning, GeneralizationEstimator, UnsupportedSetupError
+from torch_gen_est import GeneralizationEstimator, UnsupportedSetupError
 
 X, Y = regression(30, 8)
 AWKWARD = {
@@ -118,13 +118,3 @@ def test_too_little_memory_is_refused_before_the_first_step(method, limit):
     with pytest.raises(UnsupportedSetupError, match=r"needs [\d.]+ .B.*max_memory is \d+ kB"):
         fit(model, loader(*regression()), method, max_memory=limit)
     assert model.trainer.global_step == 0
-
-
-def test_paper_warns_before_it_runs_out_of_memory():
-    model = Model()
-    with (
-        pytest.warns(EstimateWarning, match=r"will pass max_memory \(2 MB\) after step") as caught,
-        pytest.raises(UnsupportedSetupError, match='method="onsager"'),
-    ):
-        fit(model, loader(*regression()), "paper", epochs=100, max_memory="2MB")
-    assert any(f"after step {model.trainer.global_step - 1}." in str(w.message) for w in caught)

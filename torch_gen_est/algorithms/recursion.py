@@ -144,6 +144,7 @@ class Recursion:
         self.tracked: _Tracked | None = None
         self._slots: list[_Slot] = []
         self._stride: _Stride | None = None
+        self._tau: Tensor | None = None  # (q, D), from the last stride's first step.
 
     @property
     def steps(self) -> int:
@@ -233,6 +234,7 @@ class Recursion:
             slot.reaction_row[rows] = unit * answer
         # The sum of c_k a_k over all rows is the paper's -tau / lr.
         feedback = (weights @ answer.flatten(1)).view(self.width, -1)
+        self._tau = feedback * -rule.lr
 
         # At level j the reaction is level_j * feedback @ P_j. The new block's row of P, which is
         # still zero, is the response itself, and so its term can follow every step of the stride.
@@ -274,6 +276,18 @@ class Recursion:
         """
         return F.linear(self.pull, self._total_response())
 
+    def rho(self) -> Tensor:
+        """Return the paper's rho for each block, (blocks, q, q): the levels' mean, by variance."""
+        return self._by_block(self._total_response() / self._variances.sum())
+
+    def tau(self) -> Tensor | None:
+        """Return the paper's tau for each block, or None if no step has been seen to give it."""
+        return None if self._tau is None else self._by_block(self._tau)
+
+    def spans(self) -> list[list[int]]:
+        """Return the start and the end of each block."""
+        return [[block.start, block.end] for block in self.blocks]
+
     def gain(self) -> float:
         """Return the size of the response over that of the free response.
 
@@ -297,6 +311,7 @@ class Recursion:
         buffer = self.buffer
         return {
             "stride": None if self._stride is None else list(self._stride),
+            "tau": self._tau,
             "pull": self.pull,
             "response": self.response[:-1],
             "past_response": self.past_response[:-1],
@@ -324,6 +339,7 @@ class Recursion:
         if same_optimizer and state["buffer"] is not None:
             self.buffer = with_free_level("buffer")
         self.blocks = [Block(*block) for block in state["blocks"]]
+        self._tau = None if state.get("tau") is None else read("tau")
         if state.get("stride") is not None:
             memory, damping, unit = state["stride"]
             self._stride = _Stride(memory.to(self._identity), damping.to(self._identity), unit)
@@ -361,6 +377,11 @@ class Recursion:
             strict=True,
         )
         self._slots = [_Slot(*of_slot) for of_slot in views]
+
+    def _by_block(self, by_slot: Tensor) -> Tensor:
+        """Cut a matrix (q, D) into those of the blocks, from the oldest to the newest."""
+        order = torch.tensor([block.slot for block in self.blocks], dtype=torch.int64, device="cpu")
+        return select(by_slot.view(self.width, -1, self.width).transpose(0, 1), order)
 
     def _total_response(self) -> Tensor:
         """Return R (q, D): the sum of the levels' responses, each times its total variance."""
@@ -402,6 +423,19 @@ def _average_into(kept: Tensor, freed: Tensor, share: float) -> None:
     """Make ``kept`` the average of the two, with ``share`` on ``freed``, and zero ``freed``."""
     kept.lerp_(freed, share)
     freed.zero_()
+
+
+def unmerged_slots(steps: int) -> int:
+    """Return how many slots a state needs in order to take one more step without a merge."""
+    return (steps // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
+
+
+def most_slots(room: int, rows: int, tracked: int, width: int, itemsize: int) -> int:
+    """Return the most slots that a state can grow to in ``room`` bytes, or else its first size."""
+    slots = SLOTS_AT_A_TIME
+    while recursion_footprint(rows, tracked, slots + SLOTS_AT_A_TIME, width, itemsize) <= room:
+        slots += SLOTS_AT_A_TIME
+    return slots
 
 
 def recursion_footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:

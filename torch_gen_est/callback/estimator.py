@@ -33,6 +33,7 @@ from torch_gen_est.engine.results import Result, no_estimate
 from torch_gen_est.engine.scoring import new_metric, recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.onsager.record import OnsagerRecord
 from torch_gen_est.plot import plot_history
 
 if TYPE_CHECKING:
@@ -58,8 +59,9 @@ class GeneralizationEstimator(Callback):
             batch, or one label per row of the data set.
         metrics: torchmetrics metrics to compute on the out-of-sample predictions. Each is logged
             as ``est_test_<name>``.
-        every_n_steps: Score after every so many optimizer steps, besides each epoch's end.
-            By default, at some of the steps that Lightning logs.
+        every_n_steps: Score after every so many optimizer steps, besides each epoch's end, and
+            send each estimate to the loggers. By default, score at some of the steps that
+            Lightning logs.
         restore_best: Put the weights of ``best_step`` back when the fit ends.
         on_unsupported: ``"warn"`` lets a run that cannot be estimated go on without an estimate.
         prefix: The start of every logged key.
@@ -158,6 +160,14 @@ class GeneralizationEstimator(Callback):
                 set, in its own order.
         """
         return self._result.out_of_sample(batch)
+
+    def onsager(self, batch: Any = None) -> OnsagerRecord:
+        """The quantities of the paper's Algorithm 1, for the rows of :meth:`out_of_sample`.
+
+        During a fit they are those of the newest estimate, and afterwards those of the weights
+        that the fit left. Under folds this raises, and says what kept the run from Onsager.
+        """
+        return self._result.onsager(batch)
 
     def error_interval(self, coverage: float = 0.95) -> tuple[float, float]:
         """``(low, high)`` for the test error of the weights that the fit left in the model."""

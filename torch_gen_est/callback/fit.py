@@ -140,8 +140,8 @@ class Fit:
                 values = self._estimate()
             if not self._announced:
                 self._announce()
-        if values and lightning_logs:
-            self._publisher.log_step(values)
+        if values and (lightning_logs or (stepped and self._is_nth_step())):
+            self._publisher.log_step(values, self._sizes(), save=lightning_logs)
 
     def before_validation(self) -> None:
         """Make an estimate for the monitors that check after a validation in mid-epoch."""
@@ -165,7 +165,7 @@ class Fit:
         if self._result.stopped and self._settings.on_unsupported == "raise":
             values = self._all_nan()
         if values:
-            self._publisher.log_epoch(values)
+            self._publisher.log_epoch(values, self._sizes())
             self._monitors.end_epoch(self.notices)
 
     def close(self, keep: bool) -> None:
@@ -260,7 +260,7 @@ class Fit:
                 values = self._estimate(final=True) if self.replaced else None
                 self._monitors.end_fit(self.notices)
         if values:
-            self._publisher.log_epoch(values)
+            self._publisher.log_epoch(values, self._sizes())
         self.close(keep=True)
         return hook()
 
@@ -270,8 +270,18 @@ class Fit:
             if self._step % interval == 0:
                 return True
         if self._settings.every_n_steps is not None:
-            return self._step % self._settings.every_n_steps == 0
+            return self._is_nth_step()
         return lightning_logs and bool(self._trainer.loggers) and self._engine.is_worth_scoring()
+
+    def _is_nth_step(self) -> bool:
+        """Whether ``every_n_steps`` asks for an estimate after this step."""
+        interval = self._settings.every_n_steps
+        return interval is not None and self._step % interval == 0
+
+    def _sizes(self) -> dict[str, float]:
+        """The newest estimate's values that are for the loggers alone."""
+        latest = self._result.history.latest
+        return latest.sizes if latest and not self._result.stopped else {}
 
     def _estimate(self, final: bool = False) -> dict[str, float] | None:
         """Give the monitors a current estimate. They may act on a ``final`` one in any case."""

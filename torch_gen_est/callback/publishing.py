@@ -64,22 +64,23 @@ class Publisher:
         named = dict(zip([prefix + name for name in values], numbers.unbind(), strict=True))
         return named | {f"{prefix}{name}_step": named[prefix + name] for name in _STEP_KEYS}
 
-    def log_step(self, values: dict[str, float]) -> None:
-        """Write the estimate of a single step to the loggers."""
-        named = {f"{self._prefix}{name}_step": values[name] for name in _STEP_KEYS}
-        self._to_loggers(named, private.logger_step(self._trainer))
-        self._save()
+    def log_step(self, values: dict[str, float], sizes: dict[str, float], save: bool) -> None:
+        """Write the estimate of a single step to the loggers, and with ``save`` on to their files.
 
-    def log_epoch(self, values: dict[str, float]) -> None:
+        ``sizes`` are the further values of the Onsager methods.
+        """
+        logged = {name: values[name] for name in _STEP_KEYS} | sizes
+        named = {f"{self._prefix}{name}_step": value for name, value in logged.items()}
+        self._to_loggers(named, private.logger_step(self._trainer))
+        self._save(at_once=save)
+
+    def log_epoch(self, values: dict[str, float], sizes: dict[str, float]) -> None:
         """Write the estimate at an epoch's end to the loggers and the progress bar."""
         self._trainer.progress_bar_metrics[f"{self._prefix}test_error"] = values["test_error"]
-        named = {self._prefix + name: value for name, value in values.items()}
+        named = {self._prefix + name: value for name, value in (values | sizes).items()}
         # Lightning has counted the epoch's last batch by now, and logs the epoch at that batch.
         self._to_loggers(named, max(private.logger_step(self._trainer) - 1, 0))
-        # Epochs may take milliseconds. Lightning saves what is left when the fit ends or fails.
-        if time.monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
-            self._saved_at = time.monotonic()
-            self._save()
+        self._save(at_once=False)
 
     def _to_loggers(self, named: dict[str, float], step: int) -> None:
         """Hand values to each logger."""
@@ -87,9 +88,15 @@ class Publisher:
         for logger in trainer.loggers:
             logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=step)
 
-    def _save(self) -> None:
-        for logger in self._trainer.loggers:
-            logger.save()
+    def _save(self, at_once: bool) -> None:
+        """Have the loggers write their files: now, or else if they have not done so lately.
+
+        Steps and epochs may take milliseconds. Lightning saves the rest when a fit ends or fails.
+        """
+        if at_once or time.monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
+            self._saved_at = time.monotonic()
+            for logger in self._trainer.loggers:
+                logger.save()
 
     def withdraw(self) -> None:
         """Remove our keys from the Trainer's metrics, where they would keep their last values."""

@@ -242,7 +242,10 @@ class Estimation:
         if folds and self._options.validate:
             values |= self._summary.of_validation(folds.validate(context), values)
         count = self._options.folds if folds else None
-        return Estimate(clock.steps, values, predictions, losses, clock.epochs > 0, count)
+        onsager = None if folds else self.methods.onsager
+        quantities = onsager.quantities if onsager else None
+        complete = clock.epochs > 0
+        return Estimate(clock.steps, values, predictions, losses, complete, count, quantities)
 
     def _summarise(self, context: StepContext) -> Summarised:
         """Have the method score every row, and sum the rows up."""

@@ -13,7 +13,9 @@ from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.engine.choice import BLACK_BOX, GIVE_LOSS
 from torch_gen_est.engine.history import History
+from torch_gen_est.engine.scoring import Estimate
 from torch_gen_est.ensemble.link import class_probabilities
+from torch_gen_est.onsager.record import OnsagerRecord, as_ranges
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
@@ -95,14 +97,7 @@ class RowLookup:
         estimate, objective = history.best if best else history.latest, self.profile.objective
         assert estimate is not None
         with self._on_training_device():
-            ids = self._ids(batch)
-            used = (ids >= 0) & (ids < len(estimate.losses))
-            used[used.clone()] = self.data.counts.weights()[ids[used]] > 0
-            if not used.any():
-                raise ValueError(
-                    "Training used none of these rows. Pass a batch just as training_step receives "
-                    "it, after any transfer hook."
-                )
+            ids, used = self._used_ids(estimate, batch)
             losses = estimate.losses
             if estimate.predictions is None:
                 losses = self._row_by_row(ids[used], history.best_copies if best else self.copies)
@@ -112,6 +107,42 @@ class RowLookup:
             if objective and estimate.predictions is not None:
                 found._target, found._scale = _pick(self.target, ids, used), objective.loss.scale
         return found
+
+    def onsager(self, estimate: Estimate, batch: Any = None) -> OnsagerRecord:
+        """The paper's quantities at an estimate, for the same rows as :meth:`out_of_sample`."""
+        assert estimate.onsager is not None
+        found, curvature = copy_to(estimate.onsager, CPU), None
+        with self._on_training_device():
+            ids, used = self._used_ids(estimate, batch)
+            if "curvature" in found:
+                tracked = found["tracked"]
+                places = torch.full((len(estimate.losses),), -1)
+                places[tracked] = torch.arange(len(tracked))
+                places = _pick(places, ids, used)
+                curvature = _pick(found["curvature"], places, places >= 0)
+            return OnsagerRecord(
+                step=estimate.step,
+                test_error=estimate.values["test_error"],
+                train_error=estimate.values["train_error"],
+                pre_gradient=_pick(found["pre_gradient"], ids, used),
+                curvature=curvature,
+                rho=found.get("rho"),
+                tau=found.get("tau"),
+                blocks=as_ranges(found.get("blocks")),
+                corrected=_pick(found["corrected"], ids, used),
+            )
+
+    def _used_ids(self, estimate: Estimate, batch: Any) -> tuple[Tensor, Tensor]:
+        """The ids of the rows that are asked for, and whether the estimate has each of them."""
+        ids = self._ids(batch)
+        used = (ids >= 0) & (ids < len(estimate.losses))
+        used[used.clone()] = self.data.counts.weights()[ids[used]] > 0
+        if not used.any():
+            raise ValueError(
+                "Training used none of these rows. Pass a batch just as training_step receives "
+                "it, after any transfer hook."
+            )
+        return ids, used
 
     def _ids(self, batch: Any) -> Tensor:
         rows = self.data.rows

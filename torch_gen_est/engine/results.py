@@ -19,6 +19,7 @@ from torch_gen_est.engine.out_of_sample import OutOfSample, RowLookup
 from torch_gen_est.engine.scoring import recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
+from torch_gen_est.onsager.record import OnsagerRecord
 from torch_gen_est.replica.optimizers import averages
 from torch_gen_est.watch.live import LiveRun
 
@@ -112,13 +113,21 @@ class Result:
 
     def out_of_sample(self, batch: Any) -> OutOfSample:
         self.check_estimate()
-        rows = self._engine.row_lookup() if self._engine else self._ending.rows
-        if rows is None:
+        return self._rows().out_of_sample(self.history, self.restored, batch)
+
+    def onsager(self, batch: Any) -> OnsagerRecord:
+        self.check_estimate()
+        estimate = self.history.best if self.restored else self.history.latest
+        assert estimate is not None
+        rows = self._rows()
+        if estimate.folds is not None:
+            raise RuntimeError(self._why_folds(estimate.step))
+        if estimate.onsager is None:
             raise RuntimeError(
-                "This callback holds the history of a run but not its rows: it was pickled, or "
-                "resumed a run that was complete. Resume for at least one more step."
+                f"The estimate of step {estimate.step} is from the checkpoint of an earlier "
+                "release, which kept no such record. Train anew, or without restore_best."
             )
-        return rows.out_of_sample(self.history, self.restored, batch)
+        return rows.onsager(estimate, batch)
 
     def error_interval(self, coverage: float) -> tuple[float, float]:
         self.check_estimate()
@@ -137,6 +146,28 @@ class Result:
         frozen = state.get("frozen", [])
         return ensembles.build(
             state["ensemble"], frozen, self.history, self.restored, self._describe()
+        )
+
+    def _rows(self) -> RowLookup:
+        rows = self._engine.row_lookup() if self._engine else self._ending.rows
+        if rows is None:
+            raise RuntimeError(
+                "This callback holds the history of a run but not its rows: it was pickled, or "
+                "resumed a run that was complete. Resume for at least one more step."
+            )
+        return rows
+
+    def _why_folds(self, step: int) -> str:
+        """Say what kept the estimate of this step from the Onsager method, and what to do."""
+        if self.options.method == "folds":
+            reason = 'You passed method="folds".'
+        elif self.method == "folds" and self.description:
+            reason = f"The run uses {self.description.partition(' The estimate is ')[0]}"
+        else:
+            reason = 'Under method="auto" the folds give the estimates of the first epoch.'
+        return (
+            f"The estimate of step {step} is by folds, so it has no Onsager quantities. {reason} "
+            'For them, pass method="onsager", with torch.optim.SGD on an MLP.'
         )
 
     def check_estimate(self) -> None:

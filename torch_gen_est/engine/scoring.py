@@ -5,6 +5,7 @@ Pickled callbacks name this module. The scoring of rows is in the folder ``scori
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ class Estimate:
         losses: Its loss; for a black box, that of its held-out batch.
         complete: Whether a whole epoch's rows are in it.
         folds: How many there are, or None under the Onsager methods.
+        onsager: Under those, the paper's quantities, as ``Quantities.of_estimate`` gives them.
     """
 
     step: int
@@ -31,6 +33,12 @@ class Estimate:
     losses: Tensor
     complete: bool
     folds: int | None = None
+    onsager: dict[str, Any] | None = None
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """The values that only loggers get: how large the correction is, and the layer's move."""
+        return self.onsager["sizes"] if self.onsager else {}
 
     @property
     def positive(self) -> bool:

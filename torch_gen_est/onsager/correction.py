@@ -67,6 +67,12 @@ class Correction(Protocol):
     def shift(self, context: StepContext) -> Shift:
         """Return the shift of every row, after the steps so far."""
 
+    def quantities(self) -> dict[str, Any]:
+        """Return copies of those of the paper's quantities that this form has, by name.
+
+        A ``curvature`` is that of the rows ``tracked``.
+        """
+
     def state_dict(self) -> dict[str, Any]:
         """Return the entries that this form fills in the method's saved state."""
 

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.method import Predictions
 from torch_gen_est.probe.experiment import Experiment
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.scoring.objective import Objective, Reached, read
@@ -153,8 +152,10 @@ class Head(FirstLayer):
     @torch.no_grad()
     def predict_shifted(
         self, batch: Any, same_batch: Any, shift: Tensor, context: StepContext
-    ) -> Predictions:
+    ) -> tuple[Tensor, ...]:
         """Predict some rows with ``shift`` added to the layer's output, and without.
+
+        Returns the columns of ``Predictions``, and then the layer's shifted output.
 
         The layer itself, which is most of the work on wide data, runs for only one of the two.
         Each of the two runs gets a batch of its own, as the step may edit it.
@@ -166,9 +167,10 @@ class Head(FirstLayer):
 
         with self.layer.register_forward_hook(record):
             in_sample, target = self.predict(batch, context)
+        corrected = shifted_outputs[-1].clone()  # An in-place ReLU may follow.
         with self._returning(iter(shifted_outputs)):
             out_of_sample, _ = self.predict(same_batch, context)
-        return Predictions(out_of_sample, in_sample, target)
+        return out_of_sample, in_sample, target, corrected
 
 
 def _input(args: Any, kwargs: Any) -> Tensor:

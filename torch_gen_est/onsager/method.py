@@ -23,6 +23,7 @@ from torch_gen_est.onsager.correction import Correction, Observation
 from torch_gen_est.onsager.features import Features, FeatureStatistics, bias_weight
 from torch_gen_est.onsager.first_layer import FirstLayer, Head, linear_calls
 from torch_gen_est.onsager.observer import Observer
+from torch_gen_est.onsager.quantities import Quantities
 from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
 from torch_gen_est.onsager.shifted import ShiftedScoring
 from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes, claim_tangents, expected_rows
@@ -83,6 +84,9 @@ class Onsager:
     Args:
         profile: What is known of the step. Its loss must have been recognised.
         experiment: Is used to check the method's assumptions, and is not kept.
+
+    Attributes:
+        quantities: The paper's quantities at the last :meth:`predict`, as plain data on the CPU.
     """
 
     def __init__(
@@ -126,6 +130,9 @@ class Onsager:
         self._features = Features(data, self._head, bias, live.runner, ranks)
         self._observer = Observer(live, data, self._head, self._features, clock, ranks, notices)
         self._checks = CheckSchedule()
+        layer: Any = live.modules[first.index]
+        self._quantities = Quantities(layer.weight)
+        self.quantities: dict[str, Any] | None = None
         self._backlog: list[Observation] = []
         self._correction: Correction | None = None
         self._fitted_rows = 0  # How many rows there were when the tracked ones were last chosen.
@@ -169,7 +176,9 @@ class Onsager:
         own_pieces = self._scoring.predict(rows, own_rows, shift.pre_activation, context)
         pieces_by_rank = self._ranks.gather(own_pieces, self._live.runner.device)
         pieces = [piece for of_rank in pieces_by_rank for piece in of_rank]
-        held_out, in_sample, target = concatenate(pieces)
+        held_out, in_sample, target, corrected = concatenate(pieces)
+        of_form = self._correction.quantities()
+        self.quantities = self._quantities.of_estimate(corrected, shift.pre_activation, of_form)
         if shift.outputs is not None:
             loss = self._head.objective.loss
             natural = loss.natural(held_out).reshape(len(shift.outputs), -1) + shift.outputs
@@ -185,6 +194,7 @@ class Onsager:
             "backlog": [_saved(observation) for observation in self._backlog],
             "held": self._checks.state_dict(),
             "fitted_rows": self._fitted_rows,
+            "quantities": self._quantities.state_dict(),
             **_STATE_WITHOUT_CORRECTION,
         }
         if self._correction is not None:
@@ -200,6 +210,7 @@ class Onsager:
         self._fitted_rows = state["fitted_rows"]
         self._tracked.load_state_dict(state["tracked"])
         self._checks.load_state_dict(state["held"])
+        self._quantities.load_state_dict(state.get("quantities"))
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
         self._backlog = [_restored(saved, device) for saved in state["backlog"]]
@@ -232,6 +243,7 @@ class Onsager:
         observation = self._observer.step(step)
         if observation is None:
             return
+        self._quantities.add(observation, len(self._data.rows))
         if self._clock.epochs == 0:
             self._backlog.append(observation)
         elif not self._settings.recursion_only:

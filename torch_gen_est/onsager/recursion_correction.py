@@ -11,9 +11,10 @@ from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.spectrum import Spectrum
 from torch_gen_est.base import limits
-from torch_gen_est.base.devices import select
+from torch_gen_est.base.devices import as_index, select
 from torch_gen_est.onsager.correction import Observation, Shift
 from torch_gen_est.onsager.features import Features
+from torch_gen_est.onsager.quantities import nan_padded
 from torch_gen_est.onsager.regime import Stiffness
 from torch_gen_est.onsager.sizes import RecursionSizes
 from torch_gen_est.onsager.tracking import TrackedRows
@@ -60,6 +61,8 @@ class RecursionCorrection:
         self._sizes = sizes
         self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
         self._stiffness = Stiffness(settings.curvature)
+        # This is each tracked row's last curvature, on the scale of its own loss.
+        self._last_curvature = weight.new_zeros(0, len(weight), len(weight))
 
     @property
     def curvature_kinds(self) -> Sequence[Curvature]:
@@ -90,8 +93,19 @@ class RecursionCorrection:
             shift.fill_(math.nan)
         return Shift(pre_activation=shift, outputs=None)
 
+    def quantities(self) -> dict[str, Any]:
+        recursion, tracked = self._recursion, self._tracked.ids
+        return {
+            "tracked": tracked,
+            "curvature": nan_padded(self._last_curvature, len(tracked)).clone(),
+            "rho": recursion.rho(),
+            "tau": recursion.tau(),
+            "blocks": recursion.spans(),
+        }
+
     def state_dict(self) -> dict[str, Any]:
         return {
+            "last_curvature": self._last_curvature,
             "curvature": self._settings.curvature,
             "mean_length": self._settings.mean_length,
             "spectrum": list(self._settings.spectrum),
@@ -101,20 +115,26 @@ class RecursionCorrection:
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
         """Restore the recursion, in a correction that was built with the saved settings."""
         self._recursion.load_state_dict(state["recursion"], same_optimizer)
+        if "last_curvature" in state:
+            self._last_curvature = state["last_curvature"].to(self._last_curvature, copy=True)
 
     def _advance(self, observation: Observation, context: StepContext) -> None:
         """Take the recursion through one step."""
         recursion = self._recursion
         self._make_room(max(recursion.slots, self._sizes.slots_for(recursion.steps)), context)
-        self._set_curvature(observation.tracked, observation.curvatures[self._settings.curvature])
+        self._set_curvature(observation)
         recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
 
-    def _set_curvature(self, ids: Tensor, curvature: Tensor) -> None:
-        """Give the recursion the curvature of those of the rows ``ids`` that are still tracked."""
-        places = self._tracked.places[ids]
+    def _set_curvature(self, observation: Observation) -> None:
+        """Give the recursion the curvature of those of the step's rows that are still tracked."""
+        places = self._tracked.places[observation.tracked]
         kept = (places >= 0).nonzero()[:, 0]
+        places = places[kept]
+        curvature = select(observation.curvatures[self._settings.curvature], kept)
         scales = select(self._scales(), self._tracked.ids)
-        self._recursion.set_curvature(places[kept], select(curvature, kept), scales)
+        self._recursion.set_curvature(places, curvature, scales)
+        self._last_curvature = nan_padded(self._last_curvature, len(scales))
+        self._last_curvature[as_index(places, curvature.device)] = len(observation.ids) * curvature
 
     def _scales(self) -> Tensor:
         """Return each row's scale c, (m,)."""

@@ -136,19 +136,27 @@ class Stiffness:
         return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
 
 
+def isotropy_shortfall(fitted: Spectrum, mean_length: float, assumed: float) -> str | None:
+    """Return the problem, if the features are far from ``assumed`` independent ones of variance 1.
+
+    It is worded to follow the name of the method.
+    """
+    found, variance = fitted.effective_dimension, mean_length / assumed
+    has_unit_variance = limits.LEAST_PAPER_VARIANCE < variance < limits.MOST_PAPER_VARIANCE
+    if has_unit_variance and found >= limits.LEAST_PAPER_DIMENSION_SHARE * assumed:
+        return None
+    return (
+        f"assumes independent features of unit variance. These have mean square {variance:.2g} "
+        f"and {found:.0f} effective dimensions of {assumed:.0f}, so the estimate can be several "
+        "times too high."
+    )
+
+
 def check_isotropy(notices: Notices, statistics: FeatureStatistics, isotropic: Spectrum) -> None:
     """Warn if the features are far from the ``isotropic`` ones that the paper assumes."""
-    assumed = isotropic.counts[0]
-    found = statistics.spectrum.effective_dimension
-    variance = statistics.mean_length / assumed
-    has_unit_variance = limits.LEAST_PAPER_VARIANCE < variance < limits.MOST_PAPER_VARIANCE
-    if not has_unit_variance or found < limits.LEAST_PAPER_DIMENSION_SHARE * assumed:
-        notices.warn(
-            _KIND,
-            'method="paper" assumes independent features of unit variance. These have mean square '
-            f"{variance:.2g} and {found:.0f} effective dimensions of {assumed:.0f}, so the "
-            'estimate can be several times too high. Use method="auto".',
-        )
+    shortfall = isotropy_shortfall(statistics.spectrum, statistics.mean_length, isotropic.counts[0])
+    if shortfall:
+        notices.warn(_KIND, f'method="paper" {shortfall} Use method="auto".')
 
 
 def warn_of_features(notices: Notices, shortfall: str, tangents: bool) -> None:

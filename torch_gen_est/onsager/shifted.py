@@ -24,7 +24,7 @@ from torch_gen_est.tracing.functional import Functional
 from torch_gen_est.tracing.program import Program
 from torch_gen_est.tracing.trace import UntraceableError
 
-Columns = tuple[Tensor, ...]  # The columns of ``Predictions``, for some of the rows.
+Columns = tuple[Tensor, ...]  # What ``Head.predict_shifted`` gives, for some of the rows.
 
 # The step itself runs on one chunk to check the trace, so with fewer chunks a trace saves nothing.
 _FEWEST_CHUNKS = 3
@@ -60,7 +60,7 @@ class ShiftedScoring:
         head, ids = self._head, at_least_two(part)
         batches = head.batch(rows, ids), head.batch(rows, ids)
         columns = head.predict_shifted(*batches, shift[part.start : part.stop], context)
-        if len(columns.out_of_sample) != len(ids):
+        if len(columns[0]) != len(ids):
             raise LossLostError.here()
         return tuple(column[: len(part)] for column in columns)
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.algorithms import recursion, tangents
-from torch_gen_est.algorithms.recursion import SLOTS_AT_A_TIME
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.memory import MemoryBudget, describe
@@ -16,7 +15,6 @@ from torch_gen_est.tape import StepContext
 
 MEMORY = "the Onsager correction"  # The correction's name in the memory budget.
 _LONGEST_RUN = 10**9  # No run has more steps, so the number of blocks is final by then.
-_STOP_GROWING = 'use method="onsager", whose memory does not grow'
 
 
 def expected_rows(data: Intake) -> int:
@@ -30,7 +28,7 @@ class RecursionSizes:
     Args:
         weight: The first layer's weight, which gives the width and the size of a number.
         blocks: The number of blocks that the user asked for, if any.
-        grows: Whether every step keeps a block of its own, so that the state grows without end.
+        grows: Whether every step keeps a block of its own, for as long as the memory lasts.
     """
 
     def __init__(
@@ -55,7 +53,7 @@ class RecursionSizes:
     def slots_for(self, strides: int) -> int:
         """Return how many blocks the recursion has room for after so many strides."""
         if self._grows:
-            return (strides // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
+            return self._affordable(strides)
         return self._blocks or regime.blocks_for(strides)
 
     def claim(self, rows: int, slots: int) -> None:
@@ -64,31 +62,36 @@ class RecursionSizes:
         A bounded recursion claims its final size at once, so that a refusal comes early.
         """
         if self._grows:
-            self._budget.claim(MEMORY, self._bytes(rows, slots), _STOP_GROWING)
-            self._warn_of_growth(rows, slots)
+            self._budget.claim(MEMORY, self._bytes(rows, slots), 'use method="onsager"')
+            if planned_steps := self._data.source.steps:
+                self._affordable(planned_steps - 1)  # Any warning comes before the time is spent.
         else:
             remedy = 'set blocks= and tracked_rows= lower, or use method="folds"'
             self._budget.claim(MEMORY, self._bytes(rows, self.slots_for(_LONGEST_RUN)), remedy)
 
-    def _warn_of_growth(self, rows: int, slots: int) -> None:
-        """Warn if the state will outgrow the budget in the planned steps, or else on doubling."""
-        planned_steps = self._data.source.steps
-        final_slots = self.slots_for(planned_steps - 1) if planned_steps else 2 * slots
-        room = self._budget.room(MEMORY)
-        if self._bytes(rows, final_slots) <= room:
-            return
-        last_step = slots
-        while self._bytes(rows, last_step + SLOTS_AT_A_TIME) <= room:
-            last_step += SLOTS_AT_A_TIME
-        self._notices.warn(
-            "growth",
-            'The memory of method="paper" grows with the square of the step count, and will '
-            f"pass max_memory ({describe(self._budget.limit)}) after step {last_step}. To train "
-            f"for longer, raise max_memory or {_STOP_GROWING}.",
-        )
+    def _affordable(self, steps: int) -> int:
+        """Return a slot for each of so many steps and the next, or warn and return all that fit."""
+        rows, room = expected_rows(self._data), self._budget.room(MEMORY)
+        slots = recursion.unmerged_slots(steps)
+        if self._bytes(rows, slots) <= room:
+            return slots
+        most = recursion.most_slots(room, rows, self._count(rows), self._width, self._itemsize)
+        if self._bytes(rows, most) <= room:  # Otherwise the claim is about to be refused.
+            self._notices.warn(
+                "growth",
+                'The memory of method="paper" grows with the square of the step count, and would '
+                f"pass max_memory ({describe(self._budget.limit)}) after step {most}. From then on "
+                "earlier steps are merged into blocks, which is an approximation. To stay exact "
+                "for longer, raise max_memory.",
+            )
+        return most
+
+    def _count(self, rows: int) -> int:
+        """Return how many of so many rows are tracked."""
+        return min(rows, max(self._tracked.count or rows, len(self._tracked.ids)))
 
     def _bytes(self, rows: int, slots: int) -> int:
-        tracked = min(rows, max(self._tracked.count or rows, len(self._tracked.ids)))
+        tracked = self._count(rows)
         return recursion.recursion_footprint(rows, tracked, slots, self._width, self._itemsize)
 
 

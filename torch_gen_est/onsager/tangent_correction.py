@@ -71,6 +71,10 @@ class TangentCorrection:
         self._take_new_rows(context)
         return Shift(self._tangents.correction(), outputs=self._tangents.upper_shift)
 
+    def quantities(self) -> dict[str, Any]:
+        """Return nothing, as tangents stand in for both the curvature and the Onsager matrices."""
+        return {}
+
     def state_dict(self) -> dict[str, Any]:
         return {"tangents": {**self._tangents.state_dict(), "upper_rates": self._upper_rates}}
 

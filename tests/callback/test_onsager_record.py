@@ -1,0 +1,161 @@
+"""The paper's quantities, as the callback, ``Tracker`` and the loggers give them."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import (
+    ADAM,
+    SGD,
+    Model,
+    any_regime,
+    curve,
+    distance,
+    fit,
+    loader,
+    mlp,
+    regression,
+    trainer,
+)
+from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker
+
+pytestmark = any_regime
+X, Y = regression()
+SLOW = partial(SGD, lr=0.02)
+close = partial(torch.testing.assert_close, rtol=1e-4, atol=1e-5, equal_nan=True)
+
+
+def tensors(record):
+    return {name: value for name, value in vars(record).items() if name != "blocks"}
+
+
+@pytest.mark.parametrize("method", ["onsager", "paper"])
+def test_each_row_has_the_pre_gradient_of_its_last_visit(method):
+    expected = torch.zeros(len(X), 4)
+
+    def note(_, module, batch, index):
+        rows = torch.cdist(batch[0], X).argmin(1)
+        u = module.net[0](batch[0])
+        expected[rows] = torch.autograd.grad((module.net[1:](u) - batch[1]).square().sum(), u)[0]
+
+    estimator, model = GeneralizationEstimator(method), Model(optimizer=SLOW)
+    noting = LambdaCallback(on_train_batch_start=note)
+    trainer(estimator, noting, epochs=3).fit(model, loader(X, Y, batch_size=25, shuffle=True))
+
+    record = estimator.onsager()
+    close(record.pre_gradient, expected)
+    close(model.net[1:](record.corrected), estimator.out_of_sample().prediction)
+    assert record.test_error == estimator.history["est_test_error"][-1]
+    close(estimator.onsager((X[5:9], Y[5:9])).corrected, record.corrected[5:9])
+
+
+def test_strides_give_the_quantities_of_single_steps_for_a_sample_of_rows():
+    def record(method):
+        model = Model(mlp(300, 2, 1), lambda p, y: F.mse_loss(p, y) / 2, SLOW)
+        return fit(model, loader(*regression(140, 300)), method, epochs=24).onsager()
+
+    strided, exact = record("onsager"), record("paper")
+    tracked = strided.curvature.isfinite().all((1, 2))
+    assert int(tracked.sum()) == 32
+    assert [step for block in strided.blocks for step in block] == list(range(24))
+    merged = torch.stack([exact.rho[block].mean(0) for block in strided.blocks])
+    for ours, theirs in [
+        (strided.curvature[tracked], exact.curvature[tracked]),
+        (strided.rho, merged),
+        (strided.tau.sum(0), exact.tau.sum(0)),
+        (strided.corrected, exact.corrected),
+    ]:
+        assert (ours - theirs).norm() < 0.15 * theirs.norm()
+
+
+def test_tangents_have_no_onsager_matrices():
+    x, y = regression(40, 6)
+    record = fit(Model(mlp(6, 2, 1)), loader(x, y), "onsager").onsager()
+    assert (record.rho, record.tau, record.curvature, record.blocks) == (None,) * 4
+    assert record.corrected.shape == record.pre_gradient.shape == (40, 2)
+
+
+def test_during_the_fit_after_restore_best_and_in_a_plain_loop():
+    estimator, model, seen = GeneralizationEstimator("paper", restore_best=True), Model(), []
+    net = copy.deepcopy(model.net)
+    looking = LambdaCallback(on_train_epoch_end=lambda *_: seen.append(estimator.onsager()))
+    trainer(estimator, looking, epochs=12).fit(model, loader(X, Y))
+    assert [record.step for record in seen] == list(range(1, 13))
+    assert estimator.best_step < 12
+    close(tensors(estimator.onsager()), tensors(seen[estimator.best_step - 1]))
+
+    optimizer = SGD(net.parameters())
+    tracker = Tracker(
+        net, optimizer, lambda net, batch: F.mse_loss(net(batch[0]), batch[1]), "paper"
+    )
+    for _ in range(3):
+        with tracker.batch((X, Y)):
+            optimizer.zero_grad()
+            F.mse_loss(net(X), Y).backward()
+            optimizer.step()
+        tracker.end_epoch()
+    close(tensors(tracker.onsager((X, Y))), tensors(seen[2]))
+
+
+def test_a_resumed_run_has_the_same_record():
+    data, model = loader(X, Y, batch_size=20), Model(optimizer=SLOW)
+    whole = fit(Model(optimizer=SLOW), data, "onsager", epochs=6)
+    fit(model, data, "onsager", epochs=5)
+    model.trainer.save_checkpoint("five.ckpt")
+    resumed = GeneralizationEstimator("onsager")
+    trainer(resumed, epochs=6).fit(Model(optimizer=SLOW), data, ckpt_path="five.ckpt")
+    close(tensors(resumed.onsager()), tensors(whole.onsager()))
+
+
+@pytest.mark.parametrize(
+    ("method", "optimizer", "reason"),
+    [
+        ("folds", SGD, 'You passed method="folds"'),
+        ("auto", ADAM, r"the optimizer \(Adam\) is not SGD"),
+        ("auto", SLOW, "the folds give the estimates of the first epoch"),
+    ],
+)
+def test_under_folds_it_says_why(method, optimizer, reason):
+    estimator = GeneralizationEstimator(method, every_n_steps=1)
+    asking = LambdaCallback(on_train_batch_end=lambda *_: estimator.onsager())
+    with pytest.raises(RuntimeError, match=f'{reason}.*pass method="onsager"'):
+        trainer(estimator, asking).fit(Model(optimizer=optimizer), loader(X, Y, batch_size=20))
+
+
+@pytest.mark.parametrize(("method", "interval"), [("onsager", 1), ("folds", 2)])
+def test_every_n_steps_alone_reaches_tensorboard(method, interval):
+    model, logger = Model(optimizer=SLOW), TensorBoardLogger(".")
+    start = model.net[0].weight.detach().clone()
+    options = {"logger": logger, "log_every_n_steps": 50}
+    estimator = fit(model, loader(X, Y, batch_size=15), method, 2, options, every_n_steps=interval)
+
+    events = EventAccumulator(logger.log_dir).Reload()
+    found = events.Scalars("est_test_error_step")
+    assert [event.step + 1 for event in found] == list(range(interval, 9, interval))
+    assert distance([event.value for event in found], curve(estimator)) < 1e-6
+    assert ("est_correction_size" in events.Tags()["scalars"]) == (method == "onsager")
+    if method == "onsager":
+        correction = estimator.onsager().corrected - model.net[0](X)
+        sizes = {
+            "est_correction_size": correction.square().mean().sqrt(),
+            "est_first_layer_distance": (model.net[0].weight - start).norm() / start.norm(),
+        }
+        for key, size in sizes.items():
+            assert len(events.Scalars(f"{key}_step")) == 8
+            assert events.Scalars(key)[-1].value == pytest.approx(size.item(), rel=1e-4)
+
+
+def test_paper_merges_earlier_steps_when_it_outgrows_max_memory():
+    run = partial(fit, data=loader(X, Y), method="paper", epochs=30)
+    exact = curve(run(Model(optimizer=SLOW)))
+    with pytest.warns(EstimateWarning, match=r"would pass max_memory \(2 MB\) after step 12\."):
+        merged = run(Model(optimizer=SLOW), max_memory="2MB")
+    assert len(merged.onsager().blocks) == 12
+    assert distance(curve(merged)[:12], exact[:12]) < 1e-6
+    assert distance(curve(merged), exact) < 0.01
