@@ -1,4 +1,4 @@
-# Section 6.2 of Han and Imaizumi at depth 2, by Algorithm 1 exactly.
+# Section 6.2 of Han and Imaizumi at depth 2, by Algorithm 1 exactly, stopped on the estimate.
 # The paper's rate of 2 is unstable in the last layer, which here gets 0.2.
 seed_everything: 0
 model:
@@ -12,7 +12,9 @@ trainer:
   max_epochs: 70
   log_every_n_steps: 1
   default_root_dir: out/algorithm1
-  enable_checkpointing: false  # The exact algorithm's state grows to 600 MB.
+  enable_checkpointing: false  # The exact algorithm's state grows to hundreds of MB.
   callbacks:
     - class_path: torch_gen_est.GeneralizationEstimator
-      init_args: {method: paper}
+      init_args: {method: paper, restore_best: true}
+    - class_path: EarlyStopping
+      init_args: {monitor: est_test_error, patience: 30}

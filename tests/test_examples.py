@@ -2,12 +2,14 @@
 
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib as mpl
 import pytest
+from matplotlib.image import imread
 
 from tests.support import ROOT
 
@@ -32,13 +34,25 @@ def number(label, text):
 
 
 @pytest.mark.sees_leak
-def test_the_demo_stops_early_near_the_true_error(example):
-    text = example("demo.py")
-    miss = number("estimated test error", text) - number("  true test error", text)
-    assert abs(miss) < 2 * number("standard error", text)
-    assert number("Stopped after step", text) < 1500
-    assert Path("out/demo/curves.png").exists()
-    assert list(Path("out/demo").rglob("events.out.tfevents.*"))
+@pytest.mark.sees_no_correction
+def test_the_demo_stops_both_runs_early_near_the_true_error(example):
+    # A copy of the demo with less patience keeps the test short.
+    for folder in ("examples", "configs"):
+        shutil.copytree(ROOT / folder, folder)
+    for config in Path("configs").glob("*.yaml"):
+        config.write_text(re.sub(r"patience: \d+", "patience: 3", config.read_text()))
+
+    _, paper, diabetes = example(Path("examples/demo.py").resolve()).split("\n== ")
+    for text, last_step in ((paper, 70), (diabetes, 1500)):
+        miss = number("estimated test error", text) - number("  true test error", text)
+        assert abs(miss) < 2 * number("standard error", text)
+        assert number("lowest at step", text) < number("Stopped after step", text) < last_step
+    assert number("training error", paper) < number("  true test error", paper) / 3
+    assert number("The stop cost", paper) < 1
+    height, width, _ = imread("out/demo/curves.png").shape
+    assert width > 2 * height
+    for folder in ("out/algorithm1", "out/demo"):
+        assert list(Path(folder).rglob("events.out.tfevents.*"))
 
 
 def test_the_papers_setting_runs_from_its_config(example):
