@@ -103,7 +103,9 @@ def test_the_manual_runs_from_top_to_bottom():
         exec(block, names)
     assert names["trainer"].current_epoch < 1000
     assert (names["low"] < names["high"]).all()
-    (theory,) = blocks("docs/paper.md")
+    algorithm, theory = blocks("docs/paper.md")
+    exec(algorithm, names)
+    assert names["record"].train_error < 0.1 * names["record"].test_error
     exec(theory.replace("steps=70", "steps=12, particles=2000"), names)
     assert names["run"].test_error.argmin() < 11
     pages = {path.name for path in (ROOT / "docs").glob("*.md") if blocks(path)}

@@ -139,6 +139,8 @@ def test_every_n_steps_alone_reaches_tensorboard(method, interval):
     found = events.Scalars("est_test_error_step")
     assert [event.step + 1 for event in found] == list(range(interval, 9, interval))
     assert distance([event.value for event in found], curve(estimator)) < 1e-6
+    layout = events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
+    assert b"^est_train_error_step$" in layout
     assert ("est_correction_size" in events.Tags()["scalars"]) == (method == "onsager")
     if method == "onsager":
         correction = estimator.onsager().corrected - model.net[0](X)

@@ -108,7 +108,7 @@ class Fit:
                 self.notices, always_fresh=one_step or self._settings.every_n_steps == 1
             )
         if not self._result.stopped:
-            self._publisher.add_chart()
+            self._publisher.add_charts(by_step=self._settings.every_n_steps is not None)
 
     def see_batch(self, index: int) -> None:
         """Note a batch that has come from the loader. Hooks may yet edit or skip it."""

@@ -37,14 +37,16 @@ class Publisher:
         self._tensors: dict[str, torch.Tensor] = {}
         self._saved_at = -math.inf
 
-    def add_chart(self) -> None:
-        """Add one TensorBoard chart with both errors, under Custom Scalars."""
-        title = f"{self._prefix}test_error and {self._prefix}train_error"
-        tags = [f"^{re.escape(self._prefix + name)}$" for name in ("test_error", "train_error")]
+    def add_charts(self, by_step: bool) -> None:
+        """Add a TensorBoard chart of both errors under Custom Scalars, and one more ``by_step``."""
+        own: dict[str, list[object]] = {}
+        for suffix in ("", "_step") if by_step else ("",):
+            keys = [f"{self._prefix}{name}{suffix}" for name in ("test_error", "train_error")]
+            own[" and ".join(keys)] = ["Multiline", [f"^{re.escape(key)}$" for key in keys]]
         for logger in self._trainer.loggers:
             if is_a(logger, "TensorBoardLogger") and self._trainer.is_global_zero:
                 charts = _CHARTS.setdefault(logger, {})
-                charts[title] = ["Multiline", tags]
+                charts.update(own)
                 logger.experiment.add_custom_scalars({"Generalization": charts})  # type: ignore[attr-defined]
 
     def to_monitors(self, values: dict[str, float]) -> None:
