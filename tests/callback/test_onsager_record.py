@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from unittest.mock import create_autospec
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ import torch.nn.functional as F
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader, IterableDataset
 
 from tests.support import (
     ADAM,
@@ -24,6 +26,7 @@ from tests.support import (
     trainer,
 )
 from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker
+from torch_gen_est.algorithms.recursion import Recursion
 
 pytestmark = any_regime
 X, Y = regression()
@@ -36,20 +39,30 @@ def tensors(record):
 
 
 @pytest.mark.parametrize("method", ["onsager", "paper"])
-def test_each_row_has_the_pre_gradient_of_its_last_visit(method):
-    expected = torch.zeros(len(X), 4)
+@pytest.mark.parametrize(("reduction", "window"), [("mean", 2), ("sum", 1)])
+def test_each_row_has_the_derivatives_of_its_last_visit(method, reduction, window):
+    expected, curvature = torch.zeros(len(X), 4), torch.zeros(len(X), 4, 4)
 
     def note(_, module, batch, index):
         rows = torch.cdist(batch[0], X).argmin(1)
         u = module.net[0](batch[0])
-        expected[rows] = torch.autograd.grad((module.net[1:](u) - batch[1]).square().sum(), u)[0]
 
-    estimator, model = GeneralizationEstimator(method), Model(optimizer=SLOW)
+        def loss(u):
+            return (module.net[1:](u) - batch[1]).square().sum()
+
+        expected[rows] = torch.func.grad(loss)(u).detach()
+        curvature[rows] = torch.einsum("kikj->kij", torch.func.hessian(loss)(u)).detach()
+
+    model = Model(None, partial(F.mse_loss, reduction=reduction), partial(SGD, lr=0.001))
+    estimator = GeneralizationEstimator(method)
     noting = LambdaCallback(on_train_batch_start=note)
-    trainer(estimator, noting, epochs=3).fit(model, loader(X, Y, batch_size=25, shuffle=True))
+    fitting = trainer(estimator, noting, epochs=3, accumulate_grad_batches=window)
+    fitting.fit(model, loader(X, Y, batch_size=25, shuffle=True))
 
     record = estimator.onsager()
     close(record.pre_gradient, expected)
+    if method == "paper":
+        close(record.curvature, curvature)
     close(model.net[1:](record.corrected), estimator.out_of_sample().prediction)
     assert record.test_error == estimator.history["est_test_error"][-1]
     close(estimator.onsager((X[5:9], Y[5:9])).corrected, record.corrected[5:9])
@@ -156,8 +169,25 @@ def test_every_n_steps_alone_reaches_tensorboard(method, interval):
 def test_paper_merges_earlier_steps_when_it_outgrows_max_memory():
     run = partial(fit, data=loader(X, Y), method="paper", epochs=30)
     exact = curve(run(Model(optimizer=SLOW)))
-    with pytest.warns(EstimateWarning, match=r"would pass max_memory \(2 MB\) after step 12\."):
+    with pytest.warns(EstimateWarning, match=r"max_memory \(2 MB\) has room for 12 steps"):
         merged = run(Model(optimizer=SLOW), max_memory="2MB")
     assert len(merged.onsager().blocks) == 12
     assert distance(curve(merged)[:12], exact[:12]) < 1e-6
     assert distance(curve(merged), exact) < 0.01
+
+
+def test_paper_gives_up_blocks_as_a_stream_brings_more_rows(monkeypatch):
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return zip(*regression(100), strict=True)
+
+    def run(**arguments):
+        model = Model(optimizer=partial(SGD, lr=0.003, momentum=0.5))
+        return fit(model, DataLoader(Stream(), 4), "paper", 1, every_n_steps=1, **arguments)
+
+    shrink = create_autospec(Recursion.shrink, side_effect=Recursion.shrink)
+    monkeypatch.setattr(Recursion, "shrink", shrink)
+    with pytest.warns(EstimateWarning, match="earlier steps are merged"):
+        merged = run(max_memory="4MB")
+    assert shrink.called
+    assert distance(curve(merged), curve(run())) < 0.01

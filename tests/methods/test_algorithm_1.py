@@ -1,6 +1,7 @@
 """``algorithm_1`` is the paper's algorithm, and its record has the paper's quantities."""
 
 import copy
+import math
 from functools import partial
 
 import pytest
@@ -51,8 +52,8 @@ def test_it_trains_and_estimates_as_the_callback_does(outputs):
     options = {"precision": "64-true"}
     estimator = fit(model, loader(X, y, shuffle=True), "paper", epochs=8, options=options)
 
-    with torch.no_grad():
-        records = list(algorithm_1(net, X, y, lr=0.1, steps=8))
+    with torch.inference_mode():
+        records = list(algorithm_1(net, X.clone(), y, lr=0.1, steps=8))
 
     torch.testing.assert_close(net.state_dict(), model.net.state_dict())
     assert distance([record.test_error for record in records], curve(estimator)) < 1e-9
@@ -83,6 +84,15 @@ def test_features_that_the_paper_does_not_cover_get_a_warning():
         algorithm_1(network(4, 1), 5 * X / X.square().mean().sqrt(), Y, 0.01, 1)
 
 
+def test_a_rate_too_high_for_the_recursion_gets_warnings():
+    with pytest.warns(EstimateWarning) as caught:
+        *_, last = algorithm_1(mlp(120, 4, 1), *regression(), [8, 0.2], 25)
+    first, second = (str(warning.message) for warning in caught)
+    assert "may be far off" in first
+    assert "blown up" in second
+    assert math.isnan(last.test_error)
+
+
 def around(*modules):
     return nn.Sequential(nn.Linear(50, 4), *modules, nn.Linear(4, 1)).double()
 
@@ -105,6 +115,7 @@ SHARED = nn.Linear(4, 4)
         ({"x": X.T}, r"x must have the shape \(rows, 50\)"),
         ({"x": X.numpy()}, "x must be a tensor"),
         ({"x": X.float()}, "x is torch.float32"),
+        ({"model": around().bfloat16(), "x": X.bfloat16()}, "too coarse"),
         ({"y": Y[:-1]}, r"y must have the shape \(30, 1\)"),
         ({"y": Y / 0}, "y holds NaN or infinity"),
         ({"lr": [0.1] * 3}, "3 rates, but the model has 2"),

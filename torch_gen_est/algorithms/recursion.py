@@ -177,6 +177,25 @@ class Recursion:
         self._take_views()
         self.tracked = None
 
+    def shrink(self, slots: int) -> None:
+        """Merge blocks until they fit in so many slots, and give up the other slots' memory."""
+        self._end_stride()
+        self._stride = self._tau = None
+        while len(self.blocks) > slots:
+            self._merge()
+        used = [block.slot for block in self.blocks]
+        kept = [*used, *(slot for slot in range(self.slots) if slot not in used)][:slots]
+        numbers = [slot * self.width + offset for slot in kept for offset in range(self.width)]
+        columns = as_index(torch.tensor(numbers, device="cpu"), self.pull.device)
+        self.pull, self.response = self.pull[:, columns], self.response[..., columns]
+        self.reaction = self.reaction[:, columns[:, None], columns]
+        self.past_response = self.past_response[:, columns[:, None], columns]
+        if self.buffer is not None:
+            self.buffer = self.buffer[..., columns]
+        self.blocks = [block._replace(slot=slot) for slot, block in enumerate(self.blocks)]
+        self._take_views()
+        self.tracked = None
+
     def set_curvature(self, tracked: Tensor, curvature: Tensor, scales: Tensor) -> None:
         """Set the curvature that :meth:`advance` uses until this is called again.
 

@@ -167,7 +167,8 @@ class Result:
             reason = 'Under method="auto" the folds give the estimates of the first epoch.'
         return (
             f"The estimate of step {step} is by folds, so it has no Onsager quantities. {reason} "
-            'For them, pass method="onsager", with torch.optim.SGD on an MLP.'
+            'For them, pass method="onsager". It needs torch.optim.SGD on a plain MLP, and names '
+            "whatever else stands in its way."
         )
 
     def check_estimate(self) -> None:

@@ -177,8 +177,9 @@ class Onsager:
         pieces_by_rank = self._ranks.gather(own_pieces, self._live.runner.device)
         pieces = [piece for of_rank in pieces_by_rank for piece in of_rank]
         held_out, in_sample, target, corrected = concatenate(pieces)
-        of_form = self._correction.quantities()
-        self.quantities = self._quantities.of_estimate(corrected, shift.pre_activation, of_form)
+        self.quantities = self._quantities.of_estimate(
+            corrected, shift.pre_activation, self._correction.quantities(), self._observer.factor
+        )
         if shift.outputs is not None:
             loss = self._head.objective.loss
             natural = loss.natural(held_out).reshape(len(shift.outputs), -1) + shift.outputs

@@ -120,6 +120,11 @@ class Observer:
         self._peak = 0.0  # The largest mean squared gradient of a batch's tracked rows so far.
 
     @property
+    def factor(self) -> float:
+        """The step's loss over the mean or sum of the recognised one, as it was last found."""
+        return self._factor or 1.0
+
+    @property
     def doubts_loss(self) -> bool:
         """Whether the last check found another loss than we assume, or that loss scaled anew."""
         return self._strikes > 0 or self._factor_moved
@@ -318,7 +323,7 @@ class Observer:
                 f"the rows no longer reach {self._name} as they first did (noise, dropout or "
                 "a transformation that changes)"
             )
-        weight = nominal * (self._factor or 1.0)
+        weight = nominal * self.factor
         return _WeighedBatch(
             ids=batch.ids,
             pre_gradient=batch.pre_gradient,

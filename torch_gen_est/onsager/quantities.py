@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_gen_est.base.devices import as_index, to_host
+from torch_gen_est.base.devices import as_index, send, to_host
 from torch_gen_est.onsager.correction import Observation
 
 
@@ -24,26 +24,30 @@ class Quantities:
         self._pre_gradient = weight.new_zeros(0, len(weight))
 
     def add(self, observation: Observation, rows: int) -> None:
-        """Note a step's pre-gradients, on the scale of each row's own loss."""
+        """Note a step's pre-gradients, without the rows' weights in its loss."""
         self._pre_gradient = nan_padded(self._pre_gradient, rows)
-        ids = as_index(observation.ids, self._pre_gradient.device)
-        self._pre_gradient[ids] = len(ids) * observation.pre_gradient
+        device = self._pre_gradient.device
+        weights = send(observation.weights, device)[:, None]
+        self._pre_gradient[as_index(observation.ids, device)] = observation.pre_gradient / weights
 
     def of_estimate(
-        self, corrected: Tensor, shift: Tensor, of_form: dict[str, Any]
+        self, corrected: Tensor, shift: Tensor, of_form: dict[str, Any], factor: float
     ) -> dict[str, Any]:
         """Return all quantities as plain data on the CPU, with the logged ones under ``"sizes"``.
 
         Args:
             corrected, shift: (m, q) the corrected pre-activations, and what was added to them.
             of_form: What the form of the correction has besides.
+            factor: The constant in the user's loss, such as a half, which derivatives include.
         """
         sizes = {"correction_size": vector_norm(shift) / shift.numel() ** 0.5}
         if self._start is not None:
             moved = vector_norm(self._weight.detach() - self._start)
             sizes["first_layer_distance"] = moved / vector_norm(self._start)
-        pre_gradient = nan_padded(self._pre_gradient, len(corrected)).clone()
+        pre_gradient = factor * nan_padded(self._pre_gradient, len(corrected))
         found = {"corrected": corrected, "pre_gradient": pre_gradient, **of_form, **sizes}
+        if "curvature" in found:
+            found["curvature"] = factor * found["curvature"]
         tensors = {name: value for name, value in found.items() if isinstance(value, Tensor)}
         found.update(zip(tensors, to_host(list(tensors.values())), strict=True))
         found["sizes"] = {name: found.pop(name).item() for name in sizes}

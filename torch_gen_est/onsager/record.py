@@ -11,11 +11,14 @@ class OnsagerRecord:
     """The quantities of Algorithm 1 (Han and Imaizumi, arXiv 2505.04898) after step t.
 
     There are m rows, n features and q units in the first layer, and phi is m / n. A row's *own
-    loss* is its term in the step's mean loss, which in the paper is half its squared error. Its
+    loss* is its term in the step's mean or sum, which in the paper is half its squared error. Its
     *pre-activation* is the first layer's output, a row of ``X W_1``. With full batches, plain
     descent and one block for each step, as in the paper::
 
         corrected = X W_1 + sum over steps s of lr(s) * pre_gradient(s) @ rho[s].T / phi
+
+    A trained bias counts as a feature, and ``"onsager"`` also scales each row's sum by the row's
+    squared length over the mean.
 
     Symbols below are the paper's, without their hats. Tensors are on the CPU. A row that has no
     such value has NaN, and a quantity that the form of the correction does not have is None:

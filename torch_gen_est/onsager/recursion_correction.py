@@ -11,7 +11,7 @@ from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.spectrum import Spectrum
 from torch_gen_est.base import limits
-from torch_gen_est.base.devices import as_index, select
+from torch_gen_est.base.devices import as_index, select, send
 from torch_gen_est.onsager.correction import Observation, Shift
 from torch_gen_est.onsager.features import Features
 from torch_gen_est.onsager.quantities import nan_padded
@@ -61,7 +61,7 @@ class RecursionCorrection:
         self._sizes = sizes
         self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
         self._stiffness = Stiffness(settings.curvature)
-        # This is each tracked row's last curvature, on the scale of its own loss.
+        # This is each tracked row's last curvature, without its weight in the step's loss.
         self._last_curvature = weight.new_zeros(0, len(weight), len(weight))
 
     @property
@@ -133,8 +133,12 @@ class RecursionCorrection:
         curvature = select(observation.curvatures[self._settings.curvature], kept)
         scales = select(self._scales(), self._tracked.ids)
         self._recursion.set_curvature(places, curvature, scales)
+
+        weights = observation.weights.new_ones(len(self._tracked.places))
+        weights[observation.ids] = observation.weights
+        own_weights = send(weights[observation.tracked[kept]], curvature.device)[:, None, None]
         self._last_curvature = nan_padded(self._last_curvature, len(scales))
-        self._last_curvature[as_index(places, curvature.device)] = len(observation.ids) * curvature
+        self._last_curvature[as_index(places, curvature.device)] = curvature / own_weights
 
     def _scales(self) -> Tensor:
         """Return each row's scale c, (m,)."""
@@ -144,10 +148,13 @@ class RecursionCorrection:
         return torch.ones_like(lengths)
 
     def _make_room(self, slots: int, context: StepContext) -> None:
-        """Take in the new rows, and grow the recursion to hold them and ``slots`` blocks."""
+        """Take in the new rows, and size the recursion for them and up to ``slots`` blocks."""
         rows = self._data.rows
         self._features.extend(context)
         self._tracked.extend(rows.keys)
+        slots = self._sizes.fitting(slots)
+        if slots < self._recursion.slots:  # More rows have come, or max_memory was lowered.
+            self._recursion.shrink(slots)
         if slots > self._recursion.slots or len(rows) > len(self._recursion.pull):
             self._sizes.claim(len(rows), slots)
             self._recursion.resize(len(rows), len(self._tracked.ids), slots)

@@ -56,6 +56,10 @@ class RecursionSizes:
             return self._affordable(strides)
         return self._blocks or regime.blocks_for(strides)
 
+    def fitting(self, slots: int) -> int:
+        """Return ``slots``, or fewer if a state that grows has no room for so many."""
+        return self._affordable(slots - 1) if self._grows else slots
+
     def claim(self, rows: int, slots: int) -> None:
         """Claim the memory for a recursion of this size, or refuse.
 
@@ -79,10 +83,10 @@ class RecursionSizes:
         if self._bytes(rows, most) <= room:  # Otherwise the claim is about to be refused.
             self._notices.warn(
                 "growth",
-                'The memory of method="paper" grows with the square of the step count, and would '
-                f"pass max_memory ({describe(self._budget.limit)}) after step {most}. From then on "
-                "earlier steps are merged into blocks, which is an approximation. To stay exact "
-                "for longer, raise max_memory.",
+                'The memory of method="paper" grows with the square of the step count, and '
+                f"max_memory ({describe(self._budget.limit)}) has room for {most} steps. Beyond "
+                "that, earlier steps are merged into blocks, which is an approximation. To stay "
+                "exact for longer, raise max_memory.",
             )
         return most
 

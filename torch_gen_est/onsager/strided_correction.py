@@ -119,7 +119,7 @@ class StridedCorrection(RecursionCorrection):
         if self._stride_goes_on():
             recursion.coast(rule, ids, pre_gradient)
         else:
-            self._begin_stride(_total(weights), context)
+            self._begin_stride(context)
             recursion.advance(rule, ids, pre_gradient)
             progress.strides += 1
             progress.stride_time = time
@@ -160,11 +160,8 @@ class StridedCorrection(RecursionCorrection):
         is_short = progress.stride_time <= _LONGEST_SHARE * progress.time
         return is_short and progress.stride_time * reading.stiffness <= _LARGEST_STEP
 
-    def _begin_stride(self, factor: float, context: StepContext) -> None:
-        """Give the recursion room for one more block, and the tracked rows' weighted curvature.
-
-        ``factor`` is the step's loss over the mean of the recognised one.
-        """
+    def _begin_stride(self, context: StepContext) -> None:
+        """Give the recursion room for one more block, and the tracked rows' weighted curvature."""
         recursion, tracked = self._recursion, self._tracked.ids
         slots = max(recursion.slots, self._sizes.slots_for(self._progress.strides))
         self._make_room(slots, context)
@@ -177,7 +174,7 @@ class StridedCorrection(RecursionCorrection):
         if reading is None or is_stale or len(reading.curvature) < len(tracked):
             reading = self.reading = self._read(scales, context)
             self._earlier_weights.zero_()
-            self._last_curvature = factor * reading.curvature
+            self._last_curvature = reading.curvature
 
         weights = (self._recent_weights[tracked] / steps).to(scales.dtype)
         self._recent_weights.zero_()

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch_gen_est.algorithms.derivatives import derivatives
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.sgd_rule import Rule
-from torch_gen_est.base import limits
 from torch_gen_est.onsager.record import OnsagerRecord, as_ranges
 from torch_gen_est.paper.problem import HalfSquaredError, Problem
 
@@ -39,6 +38,7 @@ def algorithm_1(
     return _descend(Problem(model, x, y, lr, steps))  # Bad input raises here, not in the loop.
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
 def _descend(problem: Problem) -> Iterator[OnsagerRecord]:
     """Take the paper's six steps, again and again. The recursion works on the mean loss."""
@@ -73,7 +73,7 @@ def _descend(problem: Problem) -> Iterator[OnsagerRecord]:
             # 6. The estimate. It is NaN if the recursion has blown up.
             pre_activation = first(x)
             corrected = pre_activation + recursion.correction()
-            if not recursion.gain() < limits.LARGEST_GAIN:
+            if not problem.is_stable(recursion, curvature):
                 corrected.fill_(torch.nan)
             test, train = (2 * loss(rest(u), y).mean().item() for u in (corrected, pre_activation))
 

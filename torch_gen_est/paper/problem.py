@@ -10,13 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_gen_est.algorithms import spectrum
-from torch_gen_est.algorithms.recursion import most_slots, unmerged_slots
-from torch_gen_est.base import memory
+from torch_gen_est.algorithms.recursion import Recursion, most_slots, unmerged_slots
+from torch_gen_est.base import limits, memory
 from torch_gen_est.base.arguments import whole_number
-from torch_gen_est.base.errors import warn
+from torch_gen_est.base.errors import Notices, warn
 from torch_gen_est.base.randomness import TorchState
 from torch_gen_est.engine.options import DEFAULT_MEMORY
-from torch_gen_est.onsager.regime import isotropy_shortfall
+from torch_gen_est.onsager.regime import Stiffness, isotropy_shortfall
 
 _USE_CALLBACK = "For other models, use GeneralizationEstimator or Tracker."
 
@@ -61,6 +61,8 @@ class Problem:
         has_bias = self.first.bias is not None and self.first.bias.requires_grad
         self.spectrum = spectrum.Spectrum(levels=[1.0], counts=[x.shape[1] + has_bias])
         _warn_unless_isotropic(F.pad(self.x, (0, int(has_bias)), value=1.0))
+        self._notices = Notices()
+        self._mean_length = float(self.x.square().sum(1).mean()) + has_bias
         sizes = len(x), len(x), self.first.out_features, x.element_size()
         self._most_blocks = most_slots(memory.parse(DEFAULT_MEMORY), *sizes)
 
@@ -70,6 +72,20 @@ class Problem:
         for module in self._later:
             values = module(values)
         return values
+
+    def is_stable(self, recursion: Recursion, curvature: Tensor) -> bool:
+        """Say whether the recursion still holds, and warn if the rate is too high to trust it."""
+        stiffness, norms = Stiffness("hessian"), torch.linalg.matrix_norm(curvature)
+        stiffness.add_rows(len(norms), self.rates[0] * float(norms.mean()))
+        remedy = "Lower the first layer's rate."
+        if shortfall := stiffness.shortfall(self._mean_length):
+            message = f"The estimate of algorithm_1 may be far off, as {shortfall}. {remedy}"
+            self._notices.warn("steps", message)
+        if recursion.gain() < limits.LARGEST_GAIN:
+            return True
+        message = f"The recursion has blown up at step {recursion.steps}, so the estimate is NaN."
+        self._notices.warn("unstable", f"{message} {remedy}")
+        return False
 
     def blocks_at(self, step: int) -> int:
         """Return how many blocks the recursion has room for, and warn as merging begins."""
@@ -145,24 +161,32 @@ def _checked_rows(x: Tensor, y: Tensor, layers: list[nn.Linear]) -> tuple[Tensor
             f"x is {x.dtype} on {x.device}, but the model is {weight.dtype} on {weight.device}. "
             "Pass x.to(model[0].weight)."
         )
+    if x.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{x.dtype} is too coarse for the recursion. Call .float() on the model.")
     columns = y[:, None] if y.ndim == 1 else y
     if columns.shape != (len(x), outputs):
         raise ValueError(
             f"y must have the shape {(len(x), outputs)}, for the rows of x and the model's "
             f"outputs, not {tuple(y.shape)}."
         )
-    return x.detach(), columns.detach().to(x)
+    with torch.inference_mode(False):  # Autograd cannot use a tensor that inference mode made.
+        return x.detach().clone(), columns.detach().to(x, copy=True)
 
 
 def _rates(lr: Any, layers: int) -> list[float]:
     """Return one learning rate for each linear layer."""
-    given = lr.tolist() if hasattr(lr, "tolist") else lr
-    rates = list(given) if isinstance(given, Sequence) else [given] * layers
+    given = _plain(lr)
+    rates = [*map(_plain, given)] if isinstance(given, Sequence) else [given] * layers
     if not all(isinstance(rate, Real) and 0 <= float(rate) < math.inf for rate in rates):
         raise ValueError(f"lr must be a number from 0 up, or one for each layer, not {lr!r}.")
     if len(rates) != layers:
         raise ValueError(f"lr has {len(rates)} rates, but the model has {layers} nn.Linear layers.")
     return [float(rate) for rate in rates]
+
+
+def _plain(value: Any) -> Any:
+    """Turn a tensor or an array into a number or a list."""
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _warn_unless_isotropic(features: Tensor) -> None:
