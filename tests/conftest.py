@@ -12,6 +12,7 @@ collect_ignore = ["device/fake_device.py", "device/simulate.py"]
 
 def pytest_configure():
     torch.set_num_threads(1)  # Tiny models; the tests run in parallel instead.
+    gc.set_threshold(50_000)  # Collecting less often saves a part of the time.
     for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
 

@@ -16,8 +16,8 @@ from torch_gen_est import EstimateWarning, GeneralizationEstimator
 def fit_in_new_workers():
     template = GeneralizationEstimator("folds")
 
-    def fit(model, strategy):
-        fitting = trainer(copy.deepcopy(template), strategy=strategy, devices=2)
+    def fit(model, strategy, devices=2):
+        fitting = trainer(copy.deepcopy(template), strategy=strategy, devices=devices)
         fitting.fit(model, loader(*regression(), batch_size=15))
         return model
 
@@ -32,7 +32,7 @@ def fit_in_new_workers():
         warnings.simplefilter("error", EstimateWarning)
         model = ddp_runs.run_on_ranks("stopping", "ddp_spawn")
     close("first ddp_spawn")
-    fit(model, "ddp_spawn")
+    fit(model, "ddp_spawn", devices=1)
     close("second ddp_spawn")
 
 

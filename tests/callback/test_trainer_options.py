@@ -108,5 +108,5 @@ def test_anomaly_detection_is_left_to_the_users_own_steps(method):
             assert torch.is_anomaly_enabled()
 
     data = loader(*regression())
-    found = fit(Checked(), data, method, options={"detect_anomaly": True})
-    assert curve(found).equal(curve(fit(Model(), data, method)))
+    found = fit(Checked(), data, method, 2, options={"detect_anomaly": True})
+    assert curve(found).equal(curve(fit(Model(), data, method, 2)))

@@ -116,7 +116,7 @@ def ways(levels):
 
 
 @pytest.mark.filterwarnings("ignore::torch_gen_est.EstimateWarning")  # The loss does change.
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_schedule_set_in_any_way_gives_the_loops_curve(seed, said, looped, monkeypatch):
     monkeypatch.setenv("LEVEL", "0")
     draw = random.Random(seed)

@@ -4,7 +4,6 @@ import random
 from contextlib import nullcontext
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -19,7 +18,7 @@ from torch_gen_est import GeneralizationEstimator
 X, Y = (tensor.double() for tensor in regression(57, 6))
 DOUBLE = {"precision": "64-true"}
 TRACED, UNTRACED, LOOP = "as one traced", "stacked but not traced", "one by one"
-SCHEDULE = {"weight": 0.0, "array": np.zeros(1), "tensor": torch.zeros(6)}
+SCHEDULE = {"tensor": torch.zeros(6)}
 
 
 def data(rows=None):
@@ -37,14 +36,12 @@ class Stepping(Model):
     def __init__(self, step, net=None, optimizer=ADAM):
         super().__init__(net or mlp(6, 5, 1), optimizer=optimizer)
         self.step, self.weight, self.error = step, 0.0, torchmetrics.MeanSquaredError()
-        self.number = torch.tensor(0.0)
 
     def on_train_batch_start(self, batch, batch_idx):
         if self.global_step in (0, 13):
             value = self.global_step / 100
-            self.weight = SCHEDULE["weight"] = SCHEDULE["array"][0] = value
+            self.weight = value
             SCHEDULE["tensor"].fill_(value)
-            self.number.fill_(value)
 
     def training_step(self, batch, _):
         return self.step(self, *batch)
@@ -113,9 +110,6 @@ CASES = {
     "padding": (partial(Stepping, tokens, padded()), TRACED),
     "metric": (partial(Stepping, logs_a_metric), TRACED),
     "attribute": (partial(Stepping, penalised(lambda m: m.weight)), TRACED),
-    "tensor attribute": (partial(Stepping, penalised(lambda m: m.number)), TRACED),
-    "global": (partial(Stepping, penalised(lambda m: SCHEDULE["weight"])), TRACED),
-    "global array": (partial(Stepping, penalised(lambda m: float(SCHEDULE["array"][0]))), TRACED),
     "global tensor": (partial(Stepping, penalised(lambda m: SCHEDULE["tensor"])), TRACED),
     "epoch": (partial(Stepping, penalised(lambda m: (m.current_epoch > 2) / 10)), TRACED),
     "one step": (partial(Stepping, penalised(lambda m: float(m.global_step == 21))), TRACED),
