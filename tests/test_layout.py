@@ -9,7 +9,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "torch_gen_est"
 ORDER = ["base", "algorithms", "metric", "tape", "rows", "replica", "scoring", "tracing"]
 ORDER += ["method", "folds", "watch", "probe", "onsager", "ensemble", "engine"]
-ORDER += ["paper", "plot", "tracker", "callback"]
+ORDER += ["comparison", "paper", "plot", "tracker", "callback"]
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 

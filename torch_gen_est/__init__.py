@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from torch_gen_est.base.errors import EstimateWarning, UnsupportedSetupError
+from torch_gen_est.comparison.ranking import compare
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError, generalization_error
 from torch_gen_est.paper.algorithm import algorithm_1
@@ -19,6 +20,7 @@ __all__ = [
     "Tracker",
     "UnsupportedSetupError",
     "algorithm_1",
+    "compare",
     "generalization_error",
 ]
 

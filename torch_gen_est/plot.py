@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
-    """Draw the training error, the estimate with its 95% interval, and the best step."""
+    """Draw the training error, the estimate with its 95% interval, and the best step.
+
+    If another value chooses the best step, it is drawn against an axis on the right.
+    """
     if ax is None:
         ax = _new_axes()
     steps = history.steps
@@ -23,6 +26,13 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
     low, high = zip(*_intervals(history), strict=True)
     ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
+    monitor = history.monitor
+    if monitor.name in history.columns and monitor.name not in ("test_error", "train_error"):
+        label = monitor.key.replace("$", r"\$")  # Matplotlib reads text between two as a formula.
+        right = ax.twinx()
+        right.plot(steps, history.columns[monitor.name], color="C1", marker=marker)
+        right.set_ylabel(label, color="C1")
+        right.tick_params(axis="y", colors="C1")
     if history.best:
         step = history.best.step
         ax.axvline(step, color="C3", linestyle=":", label=f"best step ({step})")

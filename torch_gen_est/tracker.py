@@ -10,8 +10,10 @@ from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import START_OVER, UnsupportedSetupError, warn
 from torch_gen_est.base.ranks import Ranks
+from torch_gen_est.base.table import Table
 from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.history import History
+from torch_gen_est.engine.monitor import Mode, make_monitor
 from torch_gen_est.engine.options import (
     DEFAULT_MEMORY,
     MethodName,
@@ -21,7 +23,9 @@ from torch_gen_est.engine.options import (
 )
 from torch_gen_est.engine.out_of_sample import OutOfSample
 from torch_gen_est.engine.provenance import Provenance, shared_ledger
+from torch_gen_est.engine.report import Figure
 from torch_gen_est.engine.results import Result
+from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import Estimate, new_metric
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
@@ -79,6 +83,8 @@ class Tracker:
         tracked_rows: int | None = None,
         ensemble: bool | Callable[[Any], Any] = False,
         restore_best: bool = False,
+        monitor: str | None = None,
+        mode: Mode | None = None,
     ) -> None:
         options = make_options(
             method=method,
@@ -94,7 +100,8 @@ class Tracker:
         )
         check_choice("restore_best", restore_best, (False, True))
         self._model, self._optimizer = model, optimizer
-        history, metric = History(keep_weights=restore_best), new_metric()
+        history = History(restore_best, make_monitor(monitor, mode, "est_", options))
+        metric = new_metric()
         describe = partial(_describe, model, optimizer, step, clip)
         self._engine = Engine(describe, options, Ranks(), history, metric)
         self._result = Result(options, history, metric)
@@ -126,7 +133,7 @@ class Tracker:
 
     @property
     def best_step(self) -> int | None:
-        """After how many optimizer steps the estimate was lowest."""
+        """After how many optimizer steps the monitored value was best."""
         return self._result.best_step
 
     @contextmanager
@@ -179,11 +186,21 @@ class Tracker:
         self._estimate()
         return self._result.error_interval(coverage)
 
+    def summary(self) -> Table[str, Figure]:
+        """The figures to report for the model's weights, as the callback gives them."""
+        self._estimate()
+        return self._result.summary()
+
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module. The estimate describes one model."""
         if self._result.options.ensemble:
             self._estimate()
         return self._result.ensemble()
+
+    def _scorecard(self) -> Scorecard:
+        """Each row's result, for ``compare``."""
+        self._estimate()
+        return self._result.scorecard()
 
     def _estimate(self) -> Estimate:
         """The estimate of the weights that are in the model, made now if it is not yet."""

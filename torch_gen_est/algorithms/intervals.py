@@ -1,14 +1,19 @@
-"""An interval for the test error, from its estimate and the standard error over rows."""
+"""Intervals for a test error, and for the difference of two, from standard errors over rows."""
 
 import math
 from numbers import Real
 from statistics import NormalDist
+
+from scipy.special import stdtrit
 
 # The upper bound allows for an estimate that is too low by this share of the gap. That is as much
 # as an estimate from five folds can be too high.
 _SHARE_OF_GAP = 1 / 8
 # On real data, the Onsager estimate's errors spread over about this many standard errors.
 ONSAGER_WIDENING = 1.5
+# The true difference of two models' errors lies this many times as far from its estimate as the
+# rows' paired differences suggest, because the copies are not the models. It was measured.
+_DIFFERENCE_WIDENING = 2.0
 # ``math.exp`` overflows a little beyond this.
 _LARGEST_EXPONENT = 700
 
@@ -19,6 +24,11 @@ def check_coverage(coverage: float) -> None:
         raise ValueError(
             f"coverage must be a number strictly between 0 and 1, such as 0.9; got {coverage!r}."
         )
+
+
+def widening(folds: int | None) -> float:
+    """How many times the standard error over rows an estimate's own error is taken to be."""
+    return ONSAGER_WIDENING if folds is None else math.sqrt(1 + folds / (folds - 1))
 
 
 def error_interval(
@@ -48,8 +58,7 @@ def error_interval(
     [0.75, 1.34]
     """
     check_coverage(coverage)
-    widening = ONSAGER_WIDENING if folds is None else math.sqrt(1 + folds / (folds - 1))
-    margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening * standard_error
+    margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening(folds) * standard_error
     if math.isnan(error + margin):
         return math.nan, math.nan
     low = high = error
@@ -62,3 +71,20 @@ def error_interval(
         return 0.0, margin
     factor = math.exp(min(margin / error, _LARGEST_EXPONENT))
     return low / factor, high * factor
+
+
+def difference_margin(standard_error: float, draws: int, gaps: float, coverage: float) -> float:
+    """Return half the width of an interval for the difference of two test errors.
+
+    Args:
+        standard_error: That of the mean of the paired differences, over so many ``draws``.
+        gaps: The difference of the two runs' gaps. Each estimate's bias grows with its gap, so
+            only that part of the biases does not cancel.
+
+    >>> round(difference_margin(0.01, 400, 0.0, 0.95), 3)
+    0.039
+    """
+    if draws < 2:
+        return math.nan
+    t = float(stdtrit(draws - 1, (1 + coverage) / 2))  # This is the quantile of Student's t.
+    return t * _DIFFERENCE_WIDENING * standard_error + _SHARE_OF_GAP * abs(gaps)

@@ -222,3 +222,14 @@ LOSS_GRADIENT_STRIKES = 3
 # Once the rows' mean squared gradient is below this share of its peak, they are memorised. What is
 # left of the gradient is then mostly rounding, and says nothing against the loss that we assume.
 MEMORISED_GRADIENT_SHARE = 1e-2
+
+# Reporting and comparing
+
+# The members' disagreement is a mean that varies little, so this many rows are enough for it.
+DISAGREEMENT_ROWS = 2048
+# A metric's interval comes from this many resamples, which fix its width to about 5%.
+RESAMPLES = 400
+# A resample has at most this many rows or groups, to bound its cost.
+LARGEST_RESAMPLE = 5000
+# A black box is a mean over rows if its rows, scored one by one, give its error within this share.
+SINGLE_ROW_TOLERANCE = 0.01

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 
 from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal, warn
-from torch_gen_est.callback import continuity, private
+from torch_gen_est.base.table import Table
+from torch_gen_est.callback import continuity, last_checkpoint, private
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.fit import Fit, Settings
 from torch_gen_est.callback.live import describe_run
@@ -20,6 +22,7 @@ from torch_gen_est.callback.step import averaging_callbacks
 from torch_gen_est.engine import checkpoint
 from torch_gen_est.engine.checkpoint import sharing_with
 from torch_gen_est.engine.history import History
+from torch_gen_est.engine.monitor import Mode, make_monitor
 from torch_gen_est.engine.options import (
     DEFAULT_MEMORY,
     MethodName,
@@ -29,7 +32,9 @@ from torch_gen_est.engine.options import (
 )
 from torch_gen_est.engine.out_of_sample import OutOfSample
 from torch_gen_est.engine.provenance import shared_ledger
+from torch_gen_est.engine.report import Figure
 from torch_gen_est.engine.results import Result, no_estimate
+from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import new_metric, recall
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
@@ -72,6 +77,10 @@ class GeneralizationEstimator(Callback):
             place of ``True`` is called with each copy, to set them.
         validate: Run the module's validation on the out-of-fold predictions, and log all
             that it logs as ``est_<name>``.
+        monitor: The logged key that chooses ``best_step``, such as ``"est_test_f1"``. By default
+            the test error does.
+        mode: Whether its ``"min"`` or its ``"max"`` is best. By default the lowest value is,
+            unless the key is that of one of ``metrics`` for which higher is better.
     """
 
     _fit: Fit | None  # The latest fit.
@@ -96,6 +105,8 @@ class GeneralizationEstimator(Callback):
         tracked_rows: int | None = None,
         ensemble: bool | Callable[[Any], Any] = False,
         validate: bool = False,
+        monitor: str | None = None,
+        mode: Mode | None = None,
     ) -> None:
         options = make_options(
             method=method,
@@ -117,7 +128,8 @@ class GeneralizationEstimator(Callback):
         if every_n_steps is not None:
             every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
-        self._result = Result(options, History(keep_weights=restore_best), new_metric())
+        history = History(restore_best, make_monitor(monitor, mode, prefix, options))
+        self._result = Result(options, history, new_metric())
         self._ledger = shared_ledger()
         self._forget_fit()
         self._loaded: dict[str, Any] | None = None  # A checkpoint's state, until a fit uses it.
@@ -141,7 +153,7 @@ class GeneralizationEstimator(Callback):
 
     @property
     def best_step(self) -> int | None:
-        """After how many optimizer steps the estimate was lowest."""
+        """After how many optimizer steps the monitored value was best."""
         return self._result.best_step
 
     @property
@@ -173,10 +185,20 @@ class GeneralizationEstimator(Callback):
         """``(low, high)`` for the test error of the weights that the fit left in the model."""
         return self._result.error_interval(coverage)
 
+    def summary(self) -> Table[str, Figure]:
+        """The figures to report for the weights that the fit left. The dict prints as a table.
+
+        It maps ``test_error``, ``train_error``, ``test_<name>`` for each metric and, with an
+        ensemble, ``ensemble_test_error`` to a ``value`` and a 95% interval from ``low`` to
+        ``high``. The training error is exact, so its interval has no width. The intervals and the
+        ensemble's figure are measured to hold, and not proved.
+        """
+        return self._result.summary()
+
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module, for the weights that the fit left.
 
-        The logged errors describe one model. The ensemble's is usually lower.
+        The logged errors describe one model. :meth:`summary` has the ensemble's too.
         """
         return self._result.ensemble()
 
@@ -195,7 +217,7 @@ class GeneralizationEstimator(Callback):
         if self._fit is None:
             return self._loaded or {}
         result = self._result
-        if result.restored and result.history.best is not result.history.latest:
+        if self._restored_earlier_step:
             problem = "restore_best had put earlier weights in the model"
             return {**result.state_dict(), "stopped": problem}
         return result.state_dict()
@@ -236,6 +258,15 @@ class GeneralizationEstimator(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains and not trainer.sanity_checking:
             self._fit.before_validation()
+        elif not self._trains:
+            self.on_test_start(trainer, pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._restored_earlier_step and trainer.state.fn != "fit":
+            last_checkpoint.warn_if_loaded(trainer, self._result.history)
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_test_start(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains:
@@ -263,11 +294,12 @@ class GeneralizationEstimator(Callback):
             fit.provenance.note()
             if result.history.best is not result.history.latest:
                 state = checkpoint.at_best_step(state)
+                last_checkpoint.announce(trainer, result.history)
                 if fit.replaced:
                     fit.notices.warn(
                         "restored",
                         f"restore_best put back the weights of step {self.best_step}, in place of "
-                        "the average that training ended with, whose estimate is higher.",
+                        "the average that training ended with, whose estimate is worse.",
                     )
         continuity.remember(pl_module, self._settings.prefix, state)
 
@@ -315,6 +347,7 @@ class GeneralizationEstimator(Callback):
         if metric is None:  # The first release pickled none.
             metric = new_metric()
             recall(metric, history.latest)
+        history.monitor = replace(history.monitor, prefix=state["_settings"].prefix)
         self._result = Result(state.pop("_options"), history, metric)
         self._result.restored = state.pop("_restored")
         vars(self).update(state)
@@ -323,13 +356,24 @@ class GeneralizationEstimator(Callback):
         if "_ledger" not in state or not self._ledger.is_shared():
             self._ledger = shared_ledger()
 
+    @property
+    def _restored_earlier_step(self) -> bool:
+        """Whether ``restore_best`` has put other weights in the model than the last."""
+        history = self._result.history
+        return self._result.restored and history.best is not history.latest
+
+    def _scorecard(self) -> Scorecard:
+        """Each row's result, for ``compare``."""
+        return self._result.scorecard()
+
     def _forget_fit(self) -> None:
         self._fit, self._draws, self._trains = None, None, False
 
     def _start_new_result(self) -> None:
         options, metric = self._result.options, self._result.metric
         metric.reset()
-        self._result = Result(options, History(keep_weights=self._settings.restore_best), metric)
+        history = History(self._settings.restore_best, self._result.history.monitor)
+        self._result = Result(options, history, metric)
 
     def _stop_listening(self) -> Fit | None:
         """Ignore all hooks from here on. Returns the fit that was training, if one was."""

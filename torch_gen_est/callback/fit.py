@@ -107,6 +107,7 @@ class Fit:
             self._monitors.warn_about_settings(
                 self.notices, always_fresh=one_step or self._settings.every_n_steps == 1
             )
+            self._monitors.warn_of_other_criteria(self._result.history.monitor, self.notices)
         if not self._result.stopped:
             self._publisher.add_charts(by_step=self._settings.every_n_steps is not None)
 

@@ -16,6 +16,7 @@ from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
 from torch_gen_est.callback.readers import find_clues, is_stopper_or_checkpoint, noting_reads
+from torch_gen_est.engine.monitor import Monitor, name_of
 from torch_gen_est.engine.summary import ERROR_NAMES
 
 _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
@@ -175,6 +176,24 @@ class Monitors:
                     f"ModelCheckpoint saves by the clock, when {checkpoint.monitor!r} may be "
                     "stale: it would rank weights by an earlier step's estimate. Give it "
                     "every_n_train_steps, or give GeneralizationEstimator every_n_steps=1.",
+                )
+
+    def warn_of_other_criteria(self, ours: Monitor, notices: Notices) -> None:
+        """Warn if ``EarlyStopping`` seems to call another step the best than ``ours`` does.
+
+        A user who names one key here and another there is taken to mean it.
+        """
+        watched = [(name_of(own.monitor, ours.prefix), own.mode) for own in self._stoppers]
+        if (ours.name, ours.mode) in watched:
+            return
+        for stopper, (name, mode) in zip(self._stoppers, watched, strict=True):
+            if name == ours.name or not ours.chosen:
+                notices.warn(
+                    "other criterion",
+                    f"EarlyStopping looks for the {Monitor(name, mode, ours.prefix).meaning}, but "
+                    f"best_step and restore_best go by the {ours.meaning}. For one criterion, give "
+                    f'both EarlyStopping and the estimator monitor="{stopper.monitor}" and one '
+                    "mode=. To keep two, name the estimator's own as monitor=.",
                 )
 
     def _warn_of_waiting(self, notices: Notices, validations: float) -> None:

@@ -9,7 +9,7 @@ from torch_gen_est.base.errors import START_OVER, Cause, UnsupportedSetupError, 
 from torch_gen_est.engine.options import Options
 from torch_gen_est.replica.frozen import merged
 
-FORMAT = 2
+FORMAT = 3
 TRAINED_BEFORE = (
     "These weights were trained before, and the estimate starts anew: it is too low if they have "
     "seen any of these rows. If so, go on from a checkpoint with fit(ckpt_path=...), or "
@@ -42,7 +42,10 @@ def sharing_with(weights: dict[str, Any], state: dict[str, Any]) -> dict[str, An
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """A state of any released format, in today's."""
+    """A state of any released format, in today's.
+
+    Format 3 only adds entries to format 2, and whatever reads one of them has a default for it.
+    """
     found = state.get("format")
     if not isinstance(found, int) or not 1 <= found <= FORMAT:
         raise refusal(

@@ -185,6 +185,7 @@ class Estimation:
         safeguards.check_same_loss(profile, self._target, self._model.device, changed)
         safeguards.check_same_rows(self._data.counts.dropped(), estimate.step)
         safeguards.check_finite(estimate, self._live.parameters)
+        safeguards.check_monitored(estimate)
         is_best = history.add(estimate)
         if is_best and history.keep_weights:
             history.best_weights = self._model.deployed_state(self.averaging)

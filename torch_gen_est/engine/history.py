@@ -8,6 +8,7 @@ import torch
 from torch_gen_est.algorithms.intervals import error_interval
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.nest import copy_to
+from torch_gen_est.engine.monitor import Monitor
 from torch_gen_est.engine.scoring import Estimate
 from torch_gen_est.replica.frozen import merged
 
@@ -16,18 +17,20 @@ class History:
     """Keeps the values of every estimate, but each row's results only for the latest and the best.
 
     Attributes:
+        monitor: What makes an estimate the best.
         steps, columns: The step of each estimate, and its values by name.
         best_weights: The model's ``state_dict`` at the best step, if weights are kept.
         best_copies: The fold copies' at that step.
     """
 
-    # These two have defaults here because callbacks that the first release pickled lack them.
+    # These have defaults here because callbacks that earlier releases pickled lack them.
 
+    monitor = Monitor()
     best_copies: list[dict[str, Any]] | None = None
     _beaten: tuple[Any, Any, Any] | None = None  # The best before the latest, with its weights.
 
-    def __init__(self, keep_weights: bool = False) -> None:
-        self._keep_weights = keep_weights
+    def __init__(self, keep_weights: bool, monitor: Monitor) -> None:
+        self._keep_weights, self.monitor = keep_weights, monitor
         self.clear()
 
     @property
@@ -88,11 +91,13 @@ class History:
         return error_interval(error, spread, estimate.folds, coverage, estimate.positive, gap)
 
     def _beats_best(self, estimate: Estimate) -> bool:
-        error = estimate.values["test_error"]
-        if not math.isfinite(error):
+        value = estimate.logged(self.monitor.name)
+        if not math.isfinite(value):
             return False
         # Within the first epoch each estimate is of other rows, so the newest always wins.
-        return self.best is None or not self.best.complete or error < self.best.values["test_error"]
+        if self.best is None or not self.best.complete:
+            return True
+        return self.monitor.prefers(value, self.best.logged(self.monitor.name))
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -100,6 +105,7 @@ class History:
             "columns": {k: torch.tensor(v, dtype=torch.float64) for k, v in self.columns.items()},
             "latest": self.latest and dict(vars(self.latest)),
             "best": self.best and dict(vars(self.best)),
+            "monitor": [self.monitor.name, self.monitor.mode],
             "best_weights": self.best_weights,
             "best_copies": self.best_copies,
         }
@@ -113,6 +119,15 @@ class History:
         if best and latest and (best.step, best.values) == (latest.step, latest.values):
             self.best = latest  # ``best is latest`` is how callers ask whether they are one.
         self.best_weights, self.best_copies = state["best_weights"], state["best_copies"]
+        name, mode = state.get("monitor", ("test_error", "min"))
+        if self.best and (name, mode) != (self.monitor.name, self.monitor.mode):
+            notices.warn(
+                "other monitor",
+                f"The earlier run chose its best step by the "
+                f"{Monitor(name, mode, self.monitor.prefix).meaning}, and this one goes by the "
+                f"{self.monitor.meaning}. Only the steps from here on can be its best.",
+            )
+            self.forget_best()
         if self._keep_weights and self.best and self.best_weights is None:
             notices.warn(
                 "no best weights",

@@ -1,7 +1,7 @@
 """Each row's out-of-sample results, for the user."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.errors import UnsupportedSetupError
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.engine.choice import BLACK_BOX, GIVE_LOSS
@@ -16,6 +17,7 @@ from torch_gen_est.engine.history import History
 from torch_gen_est.engine.scoring import Estimate
 from torch_gen_est.ensemble.link import class_probabilities
 from torch_gen_est.onsager.record import OnsagerRecord, as_ranges
+from torch_gen_est.probe.detect.verify import MISFITS
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import as_ids
@@ -96,7 +98,7 @@ class RowLookup:
         """The best or the latest results: of a batch's rows, or of the data set's in its order."""
         estimate, objective = history.best if best else history.latest, self.profile.objective
         assert estimate is not None
-        with self._on_training_device():
+        with self.on_training_device():
             ids, used = self._used_ids(estimate, batch)
             losses = estimate.losses
             if estimate.predictions is None:
@@ -112,7 +114,7 @@ class RowLookup:
         """The paper's quantities at an estimate, for the same rows as :meth:`out_of_sample`."""
         assert estimate.onsager is not None
         found, curvature = copy_to(estimate.onsager, CPU), None
-        with self._on_training_device():
+        with self.on_training_device():
             ids, used = self._used_ids(estimate, batch)
             if "curvature" in found:
                 tracked = found["tracked"]
@@ -131,6 +133,25 @@ class RowLookup:
                 blocks=as_ranges(found.get("blocks")),
                 corrected=_pick(found["corrected"], ids, used),
             )
+
+    def scores(self, weights: dict[str, Any], ids: Tensor) -> Tensor:
+        """These rows' predictions under other weights. For a black box, their batches' losses."""
+        rows, model, profile, parts = self.data.rows, self.model, self.profile, []
+        with self.on_training_device():
+            with model.writable():
+                model.module.load_state_dict(weights)
+            for own in rows.chunks(ids):
+                reseed(0, model.device)
+                filled = as_ids(rows.filled(own.tolist(), profile.required_batch_size))
+                scored = profile.score(model, rows.batch(filled, True), len(filled), self.context)
+                parts.append(scored[0][: len(own)].cpu())
+        return torch.cat(parts)
+
+    def single_row_losses(self, ids: Tensor, copies: list[dict[str, Any]] | None) -> Tensor | None:
+        """These rows' losses under a black box, or None if its step cannot take a single row."""
+        with self.on_training_device(), suppress(UnsupportedSetupError, *MISFITS):
+            return self._row_by_row(ids, copies)[ids]
+        return None
 
     def _used_ids(self, estimate: Estimate, batch: Any) -> tuple[Tensor, Tensor]:
         """The ids of the rows that are asked for, and whether the estimate has each of them."""
@@ -169,7 +190,7 @@ class RowLookup:
         return losses.to(torch.promote_types(model.parameters[0].dtype, torch.float32))
 
     @contextmanager
-    def _on_training_device(self) -> Iterator[None]:
+    def on_training_device(self) -> Iterator[None]:
         """Go back to the device for a while, as the user's code may hold tensors that are there."""
         with default_device(CPU), self.model.runner.isolated(), torch.inference_mode(False):
             if self._parked:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 from torch import nn
 from torch.optim import Optimizer
 
-from torch_gen_est.base.devices import CPU
+from torch_gen_est.base.devices import CPU, default_device
 from torch_gen_est.base.errors import Notices, UnsupportedSetupError
 from torch_gen_est.base.nest import copy_to
+from torch_gen_est.base.table import Table
 from torch_gen_est.engine import checkpoint, ensembles
 from torch_gen_est.engine.engine import Engine
 from torch_gen_est.engine.history import History
@@ -16,7 +17,10 @@ from torch_gen_est.engine.options import Options
 
 # Pickles of earlier releases look for ``OutOfSample`` in this module.
 from torch_gen_est.engine.out_of_sample import OutOfSample, RowLookup
+from torch_gen_est.engine.report import Figure, Members, report
+from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import recall
+from torch_gen_est.ensemble.link import Link
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
@@ -133,6 +137,24 @@ class Result:
         self.check_estimate()
         return self.history.error_interval(self.restored, coverage)
 
+    def scorecard(self) -> Scorecard:
+        """Each row's result, for the weights that are in the model."""
+        self.check_estimate()
+        history, rows = self.history, self._rows()
+        estimate = history.best if self.restored else history.latest
+        assert estimate is not None
+        return Scorecard(estimate, rows, history.best_copies if self.restored else rows.copies)
+
+    def summary(self) -> Table[str, Figure]:
+        card, history, members = self.scorecard(), self.history, None
+        if self.options.ensemble:
+            parts = self.state_dict()["ensemble"]
+            best: list[Any] = [history.best_weights, *(history.best_copies or ())]
+            link = Link(*parts["link"]) if parts.get("link") else None
+            members = Members(best if self.restored else parts["weights"], link)
+        with default_device(CPU):
+            return report(card, history, self.method, self.options.metrics, members)
+
     def ensemble(self) -> Ensemble:
         if not self.options.ensemble:
             raise RuntimeError("There is no ensemble unless you train with ensemble=True.")
@@ -153,7 +175,8 @@ class Result:
         if rows is None:
             raise RuntimeError(
                 "This callback holds the history of a run but not its rows: it was pickled, or "
-                "resumed a run that was complete. Resume for at least one more step."
+                "resumed a run that was complete. Resume for at least one more step; or ask in "
+                "the process that trains, and keep the answer."
             )
         return rows
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_gen_est.base import limits
 from torch_gen_est.base.devices import checked_on_cpu
-from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.scoring import Estimate
 from torch_gen_est.probe.detect.verify import MISFITS
@@ -44,7 +44,7 @@ class Safeguards:
         """
         earlier, last_profile = self._history.latest, self._last_profile
         self._last_profile = profile
-        if earlier is None:
+        if earlier is None or not self._history.monitor.follows_loss:
             return
         # An estimate from part of the first epoch is never compared, so its loss does not matter.
         if profile is not last_profile and (earlier.complete or last_profile is None):
@@ -65,14 +65,15 @@ class Safeguards:
                 f"{earlier.step}. No best step can be chosen on a loss that changes at every "
                 "epoch, so best_step and restore_best count only the steps since its last change, "
                 f"and whatever monitors the estimate is misled. To choose a step, {remedy}; or log "
-                "a fixed error in validation_step, pass validate=True, and have ModelCheckpoint "
-                "or EarlyStopping monitor its estimate.",
+                "a fixed error in validation_step, pass validate=True, and give its key as "
+                "monitor=, here and to EarlyStopping.",
             )
         self._notices.warn(
             "other loss",
             f"The loss has changed, so errors up to step {earlier.step} cannot be compared "
             f"with later ones, which are {profile.meaning}. {_MISLED} To stop on one error "
-            "throughout, log it in validation_step and pass validate=True.",
+            "throughout, log it in validation_step, pass validate=True, and give its key as "
+            "monitor=.",
         )
 
     def check_same_rows(self, dropped: int, step: int) -> None:
@@ -85,6 +86,22 @@ class Safeguards:
                 f"not count, and the errors cannot be compared with earlier ones. {_MISLED}",
             )
         self._dropped = dropped
+
+    def check_monitored(self, estimate: Estimate) -> None:
+        """Refuse a ``monitor=`` that is not logged, and warn if it has no finite value."""
+        monitor, names = self._history.monitor, [*estimate.values, *estimate.sizes]
+        if not (estimate.complete and estimate.is_finite):
+            return
+        if monitor.name not in (*names, *self._history.columns):
+            raise refusal(
+                f"monitor={monitor.key!r} is not logged", f"choose one of {monitor.listed(names)}"
+            )
+        if not math.isfinite(estimate.logged(monitor.name)):
+            self._notices.warn(
+                "monitor",
+                f"monitor={monitor.key!r} has no finite value at step {estimate.step}. Such a step "
+                "cannot be the best, so if none has one, restore_best leaves the last weights.",
+            )
 
     def check_finite(self, estimate: Estimate, parameters: Sequence[Tensor]) -> None:
         """If the estimate is not finite, say what has gone wrong."""

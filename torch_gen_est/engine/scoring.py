@@ -41,6 +41,14 @@ class Estimate:
         return self.onsager["sizes"] if self.onsager else {}
 
     @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.values["test_error"])
+
+    def logged(self, name: str) -> float:
+        """The value that is logged under this name, or NaN if there is none."""
+        return self.values.get(name, self.sizes.get(name, math.nan))
+
+    @property
     def positive(self) -> bool:
         """Whether the loss seems never to be negative. A black box's batch means cannot show it."""
         return self.predictions is not None and not bool((self.losses < 0).any())

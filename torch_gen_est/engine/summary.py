@@ -62,12 +62,20 @@ class Summary:
             test, train, counted = test / labelled, train / labelled, weights * labelled
         values = self._errors(test, train, counted, groups)
         if self._metrics and math.isfinite(values["test_error"]):
-            repeated = (part.repeat_interleave(weights, 0) for part in (prediction, target))
-            arguments = loss.for_metrics(*repeated)
-            for name, metric in self._metrics.items():
-                values.update(self._apply(f"test_{name}", metric, *arguments))
+            values |= self.of_metrics(loss, prediction, target, weights)
         losses_of_used = test.where(weights > 0, math.nan)
         return Summarised(self._completed(values), losses_of_used, prediction, target)
+
+    @torch.no_grad()
+    def of_metrics(
+        self, loss: RowLoss, prediction: Tensor, target: Tensor, counts: Tensor
+    ) -> dict[str, float]:
+        """The values of the user's metrics, with each row given to them ``counts`` times."""
+        repeated = (part.repeat_interleave(counts, 0) for part in (prediction, target))
+        arguments, values = loss.for_metrics(*repeated), {}
+        for name, metric in self._metrics.items():
+            values.update(self._apply(f"test_{name}", metric, *arguments))
+        return values
 
     def of_step(self, losses: StepLosses, weights: Tensor, draws: Tensor) -> Summarised:
         """Summarise a black box's losses. Rows with the same entry in ``draws`` are one draw."""

@@ -1,0 +1,129 @@
+"""The figures that ``summary()`` gives, against fresh rows and the members themselves."""
+
+import math
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torchmetrics import MeanAbsoluteError
+from torchmetrics.classification import MulticlassAccuracy
+
+from tests.support import (
+    ADAM,
+    Model,
+    any_regime,
+    classification,
+    curve,
+    fit,
+    loader,
+    mlp,
+    regression,
+)
+from torch_gen_est import EstimateWarning
+
+X, Y = regression(200, 30)
+FRESH_X, FRESH_Y = regression(4000, 30, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def _few_resamples(monkeypatch):
+    monkeypatch.setattr("torch_gen_est.base.limits.RESAMPLES", 150)
+
+
+def regressor(loss=F.mse_loss):
+    return Model(mlp(30, 32, 1), loss, lambda p: torch.optim.Adam(p, 0.02))
+
+
+@pytest.mark.sees_leak
+@torch.no_grad()
+def test_each_interval_holds_the_truth_and_the_ensembles_figure_is_its_own():
+    model = regressor()
+    with torch.enable_grad():
+        metrics = {"mae": MeanAbsoluteError()}
+        estimator = fit(model, loader(X, Y), epochs=60, ensemble=True, metrics=metrics)
+    summary, ensemble, rows = estimator.summary(), estimator.ensemble(), estimator.out_of_sample()
+    truths = {
+        "test_error": F.mse_loss(model(FRESH_X), FRESH_Y),
+        "test_mae": F.l1_loss(model(FRESH_X), FRESH_Y),
+        "ensemble_test_error": F.mse_loss(ensemble(FRESH_X), FRESH_Y),
+    }
+    assert set(summary) == {*truths, "train_error"}
+    for name, truth in truths.items():
+        assert summary[name].low < truth < summary[name].high < 3 * summary[name].low
+    assert summary["train_error"] == pytest.approx([float(F.mse_loss(model(X), Y))] * 3, rel=1e-3)
+    assert summary["test_error"][1:] == estimator.error_interval()
+
+    variance = torch.stack([member(X) for member in ensemble.members]).var(0, correction=0).mean()
+    gain = summary["test_error"].value - summary["ensemble_test_error"].value
+    assert gain == pytest.approx(float(variance), rel=1e-4)
+
+    # The mean absolute error has a standard error in closed form, which is widened by 1.5.
+    spread = (rows.prediction - Y).abs().std() / math.sqrt(len(Y))
+    width = summary["test_mae"].high - summary["test_mae"].low
+    assert width == pytest.approx(2 * 1.96 * 1.5 * float(spread), rel=0.2)
+
+    assert "Weights of the last step, 60" in str(summary)
+    assert f"best step was {estimator.best_step}" in str(summary)
+    assert ", ".join(f"{rows.loss[rows.fold == k].mean():.4g}" for k in range(5)) in str(summary)
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
+def test_the_gain_is_that_of_the_mean_that_the_ensemble_takes():
+    class GivesChances(Model):
+        def forward(self, x):
+            return self.net(x).softmax(1)
+
+        def training_step(self, batch, batch_idx):
+            return F.cross_entropy(self.net(batch[0]), batch[1])
+
+    (x, y), gains = classification(60, 12), []
+    for kind in (Model, GivesChances):
+        model = kind(mlp(12, 8, 3), F.cross_entropy, ADAM)
+        estimator = fit(model, loader(x, y), epochs=3, ensemble=True)
+        summary, held_out = estimator.summary(), estimator.out_of_sample().prediction
+        gains.append(summary["test_error"].value - summary["ensemble_test_error"].value)
+    logits = torch.stack([member.net(x) for member in estimator.ensemble().members]).detach()
+    logits += held_out - logits.mean(0)
+    members = torch.stack([F.cross_entropy(own, y) for own in logits]).mean()
+    joint = F.cross_entropy(logits.mean(0), y), F.nll_loss(logits.softmax(2).mean(0).log(), y)
+    assert gains == pytest.approx([float(members - error) for error in joint], rel=1e-3)
+
+
+def test_copies_of_a_row_in_one_group_do_not_narrow_a_metrics_interval():
+    def width(copies):
+        x, y = (part[:40].repeat(copies, 1) for part in (X, Y))
+        x = x + 1e-3 * torch.randn_like(x)
+        options = {"groups": list(range(40)) * copies} if copies > 1 else {}
+        estimator = fit(regressor(), loader(x, y), epochs=1, metrics=MeanAbsoluteError(), **options)
+        _, low, high = estimator.summary()["test_mean_absolute_error"]
+        return high - low
+
+    assert width(9) == pytest.approx(width(1), rel=0.3)
+
+
+def test_a_perfect_score_has_an_interval_below_it():
+    y = torch.arange(60) % 2
+    x = 5.0 * F.one_hot(y) + 0.1 * torch.randn(60, 2)
+    model = Model(mlp(2, 2), F.cross_entropy, lambda p: torch.optim.Adam(p, 0.5))
+    estimator = fit(model, loader(x, y), metrics={"hits": MulticlassAccuracy(2)})
+    assert estimator.summary()["test_hits"] == pytest.approx((1, 1 - 3 / 60, 1))
+
+
+def test_a_black_box_has_its_errors_and_says_why_its_ensemble_has_none():
+    model = regressor(lambda p, y: F.mse_loss(p, y).sqrt())
+    with pytest.warns(EstimateWarning, match="loss="):  # noqa: PT031
+        estimator = fit(model, loader(X, Y), epochs=2, ensemble=True)
+        summary = estimator.summary()
+    assert summary["test_error"].value == curve(estimator)[-1]
+    assert math.isnan(summary["ensemble_test_error"].value)
+    assert "ensemble_test_error is NaN" in str(summary)
+
+
+@any_regime
+def test_under_onsager_it_names_the_method_and_the_restored_step():
+    estimator = fit(Model(), loader(*regression()), "onsager", restore_best=True)
+    summary = estimator.summary()
+    assert summary["test_error"].value == curve(estimator).min()
+    assert f"best step, {estimator.best_step} (lowest est_test_error)" in str(summary)
+    assert "Method: onsager." in str(summary)

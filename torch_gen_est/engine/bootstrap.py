@@ -1,0 +1,89 @@
+"""Intervals for the user's metrics, by resampling the rows' held-out predictions."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torch_gen_est.algorithms.intervals import widening
+from torch_gen_est.base import limits
+from torch_gen_est.base.errors import Notices
+from torch_gen_est.engine.scorecard import Scorecard
+from torch_gen_est.engine.scoring import new_metric
+from torch_gen_est.engine.summary import Summary
+from torch_gen_est.rows.protocol import as_ids
+
+# With no mistake among n draws, a rate of mistakes up to 3 / n is plausible at 95%.
+_RULE_OF_THREE = 3
+
+
+def metric_intervals(
+    card: Scorecard, metrics: Mapping[str, Metric]
+) -> dict[str, tuple[float, float]]:
+    """A 95% interval for each value that the metrics logged, by its name.
+
+    It is the bootstrap's, over rows or whole groups, and is widened as that of the error is.
+    """
+    loss, values = card.loss, card.estimate.values
+    if loss is None or not metrics or not card.estimate.is_finite:
+        return {}
+    draws = _draws(card)
+    count = int(draws.max()) + 1
+    size = min(count, limits.LARGEST_RESAMPLE)
+    # The spread of a smaller resample is scaled down to that of the whole.
+    stretch = widening(card.estimate.folds) * math.sqrt(size / count)
+    intervals = {}
+    for name, metric in metrics.items():
+        summary = Summary(new_metric(), {name: metric}, Notices(silent=True))
+        with card.lookup.on_training_device(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A resample may lack a class, for one.
+            resampled = [
+                summary.of_metrics(loss, card.predictions, card.target, card.counts * times)
+                for times in _resamples(draws, count, size)
+            ]
+        for key in (key for key in values if any(key in found for found in resampled)):
+            spread = np.array([found.get(key, math.nan) for found in resampled])
+            spread = spread[np.isfinite(spread)]
+            if not (len(spread) and math.isfinite(values[key]) and size > 1):
+                continue
+            below, above = stretch * (np.quantile(spread, [0.025, 0.975]) - np.median(spread))
+            least, most = _bounds(metric, np.append(spread, values[key]), loss.scale != "value")
+            margin = _RULE_OF_THREE / count if (least, most) == (0, 1) else 0
+            low, high = values[key] + min(below, -margin), values[key] + max(above, margin)
+            intervals[key] = max(float(low), least), min(float(high), most)
+    return intervals
+
+
+def _draws(card: Scorecard) -> Tensor:
+    """Number the independent draws: each row's group, or the row itself. Unused rows get -1."""
+    used = card.counts > 0
+    keys = as_ids(card.lookup.data.rows.keys[: len(card)])
+    labels = keys if card.groups is None else card.groups
+    draws = torch.full_like(labels, -1)
+    draws[used] = labels[used].unique(return_inverse=True)[1]
+    return draws
+
+
+def _resamples(draws: Tensor, count: int, size: int) -> Iterator[Tensor]:
+    """For each resample of ``size`` among the ``count`` draws, how often every row is in it."""
+    generator = np.random.default_rng(0)
+    for _ in range(limits.RESAMPLES):
+        times = np.bincount(generator.integers(count, size=size), minlength=count)
+        yield torch.from_numpy(times)[draws]
+
+
+def _bounds(metric: Metric, seen: np.ndarray, classifies: bool) -> tuple[float, float]:
+    """The range of a metric, as far as the limits of its plot and the values seen agree on one.
+
+    A regression's score may be plotted from 0 although it can be negative, as R² is.
+    """
+    least, most = metric.plot_lower_bound, metric.plot_upper_bound
+    if least is None or seen.min() < least or (metric.higher_is_better and not classifies):
+        least = -math.inf
+    if most is None or seen.max() > most:
+        most = math.inf
+    return least, most

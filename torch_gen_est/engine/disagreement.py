@@ -1,0 +1,57 @@
+"""How much lower an ensemble's error is than the mean error of its members.
+
+Under squared error, that is the variance of the members' predictions (Krogh and Vedelsby, 1994).
+The label plays no part in it, so it can be measured on the training rows.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.base import limits
+from torch_gen_est.engine.scorecard import Scorecard, weighted_mean
+from torch_gen_est.ensemble.link import BINARY
+from torch_gen_est.scoring.losses import RowLoss, Scale
+
+
+def disagreement(card: Scorecard, members: list[dict[str, Any]], averaged: Scale) -> float:
+    """The members' mean loss, less the loss of their mean prediction.
+
+    Under other losses than squared error this does depend on how far the label lies from the
+    predictions, which is too near on training rows. So on each row the members are moved together,
+    until their mean is the row's held-out prediction.
+
+    Args:
+        members: The ``state_dict`` of each.
+        averaged: What the numbers are that ``forward`` returns, and so the ensemble averages.
+    """
+    loss = card.loss
+    assert loss is not None
+    ids = card.lookup.data.rows.sample(limits.DISAGREEMENT_ROWS)
+    ids = ids[ids < len(card)]
+    ids = ids[card.weights[ids] > 0]
+    predicted = [card.lookup.scores(weights, ids) for weights in members]
+    natural = torch.stack([loss.natural(prediction.double()) for prediction in predicted])
+
+    def gain(natural: Tensor) -> Tensor:
+        own = [card.losses_of(loss.from_natural(member), ids) for member in natural]
+        joint = loss.from_natural(_mean(natural, loss, averaged))
+        return torch.stack(own).mean(0) - card.losses_of(joint, ids)
+
+    held_out = loss.natural(card.predictions[ids].double())
+    moved = natural - natural.mean(0) + held_out
+    if loss.scale == "value":
+        # An output that is always positive, such as a rate or a variance, may have to stay so.
+        must_stay = (natural > 0).flatten(0, 1).all(0) & (moved <= 0).any(0)
+        moved = torch.where(must_stay, natural, moved)
+    return weighted_mean(gain(moved), card.weights[ids])
+
+
+def _mean(natural: Tensor, loss: RowLoss, averaged: Scale) -> Tensor:
+    """The ensemble's prediction from ``(members, rows, ...)``. Both are logits or plain values."""
+    if averaged not in ("probability", "probabilities"):
+        return natural.mean(0)
+    if loss.scale in BINARY:
+        return natural.sigmoid().mean(0).logit(torch.finfo(natural.dtype).eps)
+    return natural.log_softmax(2).logsumexp(0).log_softmax(1)
