@@ -55,11 +55,33 @@ def describe_source(trainer: Trainer, deliver: Deliver) -> Source:
         return _describe_stream(source, loader, deliver)
     if is_unordered(loader):
         source = replace(source, unindexed=_UNORDERED)
+    if sized:
+        source = _with_items_used(source, loader, trainer)
     hooked = [*trainer.lightning_module.modules(), getattr(trainer, "datamodule", None)]
     new_reader = partial(_reader, loader, deliver, hooked)
     if loader.batch_sampler is None:
         return _describe_unbatched(source, loader, new_reader)
     return _describe_batched(source, loader, new_reader)
+
+
+def _with_items_used(source: Source, loader: DataLoader[Any], trainer: Trainer) -> Source:
+    """Complete ``source`` with how much of the data set the Trainer's limits let the fit use."""
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    batch_items = getattr(sampler, "batch_size", None)
+    if loader.batch_sampler is None and isinstance(sampler, _ONCE_AN_EPOCH):
+        batch_items = 1
+    if not isinstance(batch_items, int):
+        return source
+    sampler = getattr(sampler, "sampler", sampler)
+    in_order = type(sampler) is SequentialSampler or (
+        type(sampler) is DistributedSampler and not sampler.shuffle
+    )
+    items = batch_items * trainer.world_size
+    return replace(
+        source,
+        drawn_items=source.steps and source.steps * trainer.accumulate_grad_batches * items,
+        leading_items=int(trainer.num_training_batches) * items if in_order else None,
+    )
 
 
 def _describe_iterable(source: Source, loader: Any, deliver: Deliver) -> Source:

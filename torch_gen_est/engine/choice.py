@@ -167,6 +167,7 @@ def reason_for_folds(
         "ensemble= needs a copy of the model for each fold": options.ensemble,
         "validate=True needs a copy of the model for each fold": options.validate,
         "groups= holds related rows out together": options.groups is not None,
+        "folds= gives each row its fold": options.given_folds is not None,
         "the step is followed as a black box": profile.objective is None,
         "gradients may be clipped": live.runner.clips,
         "the module optimizes manually": live.runner.manual,

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from torchmetrics import Metric, MetricCollection
@@ -16,6 +16,10 @@ from torch_gen_est.scoring.losses import LossFunction
 MethodName = Literal["auto", "folds", "onsager", "paper"]
 Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]
 DEFAULT_MEMORY = "8GB"
+_SPLIT = (
+    "To use a splitter, number its test rows: folds = np.empty(len(x), int), and then "
+    "for k, (_, test) in enumerate(splitter.split(x, y)): folds[test] = k."
+)
 _WORD_BREAK = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
@@ -24,6 +28,10 @@ class Options:
     """The arguments that the engine acts on. ``GeneralizationEstimator`` explains each.
 
     Pickled callbacks hold one of these, so a new field needs a default.
+
+    Attributes:
+        folds: How many folds there are, also if they were given by row.
+        given_folds: The user's fold for each row, numbered from 0 without gaps.
     """
 
     method: MethodName
@@ -37,12 +45,14 @@ class Options:
     tracked_rows: int | None
     ensemble: bool | Callable[[Any], object] = False
     validate: bool = False
+    seed: int = 0
+    given_folds: tuple[int, ...] | None = None
 
 
 def make_options(
     *,
     method: MethodName,
-    folds: int,
+    folds: Any,
     loss: LossFunction | None,
     target: int | str | None,
     groups: Any,
@@ -52,6 +62,7 @@ def make_options(
     tracked_rows: int | None,
     ensemble: bool | Callable[[Any], object],
     validate: bool = False,
+    seed: int = 0,
 ) -> Options:
     """Check the arguments that the callback and ``Tracker`` share, and normalise them."""
     check_choice("method", method, get_args(MethodName))
@@ -73,9 +84,12 @@ def make_options(
         raise ValueError(f'method="{method}" trains no copies. For {name}=, use "folds".')
     if method == "folds" and (blocks or tracked_rows):
         raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
+    given = _given_folds(folds)
+    if given and method in ("onsager", "paper"):
+        raise ValueError(f'method="{method}" has no folds. For a list in folds=, use "folds".')
     return Options(
         method=method,
-        folds=whole_number("folds", folds, least=2),
+        folds=max(given) + 1 if given else whole_number("folds", folds, least=2),
         loss=loss,
         target=target,
         groups=_groups(groups),
@@ -85,12 +99,44 @@ def make_options(
         tracked_rows=None if tracked_rows is None else whole_number("tracked_rows", tracked_rows),
         ensemble=ensemble,
         validate=validate,
+        seed=whole_number("seed", seed, least=0),
+        given_folds=given,
     )
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _given_folds(folds: Any) -> tuple[int, ...] | None:
+    """Each row's fold, numbered from 0 in the order of the user's numbers. None for a count."""
+    values = folds.tolist() if hasattr(folds, "tolist") else folds
+    if hasattr(folds, "get_n_splits"):
+        raise TypeError(f"folds must be a count or one number per row, not a splitter. {_SPLIT}")
+    if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
+        return None
+    numbers = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    for row, number in enumerate(numbers):
+        if isinstance(number, list | tuple):
+            raise TypeError(
+                f"folds must be a flat list of one number per row, but entry {row} is a "
+                f"{type(number).__name__}. {_SPLIT}"
+            )
+        if isinstance(number, bool) or not isinstance(number, Real):
+            raise TypeError(f"folds must hold whole numbers, but row {row} has {number!r}.")
+        if number < 0 or not float(number).is_integer():
+            raise ValueError(
+                f"folds must hold whole numbers from 0 up, but row {row} has {number!r}. Every "
+                "row is held out once, so each needs a fold."
+            )
+    places = {number: place for place, number in enumerate(sorted(set(numbers)))}
+    if len(places) < 2:
+        raise ValueError(
+            f"folds must name at least 2 different folds, but its {len(numbers)} entries name "
+            f"{len(places)}. Give one fold number per row, or the number of folds as an integer."
+        )
+    return tuple(places[number] for number in numbers)
 
 
 def _groups(groups: Any) -> GroupSpec | None:

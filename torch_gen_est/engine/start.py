@@ -113,8 +113,9 @@ class Start:
         folds = None
         if "folds" in names:
             folds = self._folds(live, optimizer, data, profile, context)
-        elif options.validate or profile.objective is None:
-            need = "validate=True" if options.validate else "this loss"
+        elif options.validate or options.given_folds or profile.objective is None:
+            need = "a list in folds=" if options.given_folds else "this loss"
+            need = "validate=True" if options.validate else need
             raise refusal(f"{need} needs folds, which cannot join a run late", START_OVER)
         methods = MethodChoice(folds, reason, bool(saved), live.runner, self.ranks, self.budget)
         if names != ["folds"]:
@@ -187,6 +188,6 @@ class Start:
         claim(frozen.tensors)
         frozen.before_thaw = claim_again
         spare = ModelCopy(live.model, live.runner)
-        return Folds(
-            count, new_copy, spare, data, profile, target, context, self.ranks, self.notices
-        )
+        services = self.ranks, self.notices
+        choice = self.options.seed, self.options.given_folds
+        return Folds(count, new_copy, spare, data, profile, target, context, *services, *choice)

@@ -1,5 +1,6 @@
 """Which fold each row belongs to."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -11,15 +12,13 @@ from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.batches import Layout
+from torch_gen_est.rows.classes import LABEL_NAMES, NO_LABEL, Classes
 from torch_gen_est.rows.compact import CompactMap
+from torch_gen_est.rows.hashing import shuffled_keys
 from torch_gen_est.rows.intake import Intake
 from torch_gen_est.rows.protocol import Rows, as_ids
 from torch_gen_est.scoring.profile import StepProfile
 from torch_gen_est.tape import StepContext
-
-Classes = tuple[int, ...]  # A row's class, or each of its labels if it may have several.
-_NO_LABEL = -1  # The class of a row that has none of several labels.
-_LABEL_NAMES = ("label", "labels", "target", "targets", "y")
 
 
 class Assignment:
@@ -27,7 +26,7 @@ class Assignment:
 
     Without ``groups=``, each row is a group. Groups that arrive together are taken largest first
     and then by key. A key is a hash, so the result is random, but it does not depend on the order
-    of the rows in a step. It depends on nothing but the keys and classes given to ``extend``.
+    of the rows in a step. It depends on nothing but the seed and what ``extend`` is given.
 
     >>> assignment = Assignment(folds=3)
     >>> assignment.extend([7, 5, 7, 9])
@@ -38,7 +37,8 @@ class Assignment:
         rows: Each row's fold.
     """
 
-    def __init__(self, folds: int) -> None:
+    def __init__(self, folds: int, seed: int = 0) -> None:
+        self._seed = seed
         self.rows: list[int] = []
         self._groups = CompactMap()  # Each group's fold, by its key.
         self._group_count = 0
@@ -50,15 +50,19 @@ class Assignment:
         self,
         groups: Sequence[int],
         classes: Sequence[Classes] | None = None,
-        folds: Sequence[int] | None = None,
+        folds: Sequence[int | None] | None = None,
     ) -> None:
-        """Add rows, given their group keys, and their ``folds`` if an earlier run chose those."""
+        """Add rows, given their group keys, and the ``folds`` of those for which one was chosen.
+
+        A group stays in the fold of its first row, whatever was chosen for the others.
+        """
         counts = Counter(groups)
         earlier = zip(counts, self._groups.get_all(list(counts)), strict=True)
         fold_of = {group: fold for group, fold in earlier if fold is not None}
         self._group_count += len(counts) - len(fold_of)
-        if folds is not None:
-            fold_of.update(zip(groups, folds, strict=True))
+        for group, chosen in zip(groups, folds or [None] * len(groups), strict=True):
+            if chosen is not None:
+                fold_of.setdefault(group, chosen)
         tallies: dict[int, dict[int, int]] = {group: {} for group in counts}
         totals: dict[int, int] = {}  # The rows of each class, with those that are being added.
         for group, labels in zip(groups, classes or [(0,)] * len(groups), strict=True):
@@ -71,8 +75,13 @@ class Assignment:
         rows = len(self.rows) + len(groups)
         self._single_labels &= self._group_count == rows
 
+        shuffled = dict(zip(counts, shuffled_keys(list(counts), self._seed).tolist(), strict=True))
+
         def order(group: int) -> tuple[int, ...]:
-            return group not in fold_of, -counts[group], min(tallies[group]), group
+            size, key = counts[group], shuffled[group]
+            if self._seed:  # Groups whose sizes all differ would have one order for every seed.
+                size = math.ceil(size * (1 - key % 1024 / 2048))
+            return group not in fold_of, -size, min(tallies[group]), key
 
         for group in sorted(counts, key=order):
             if group not in fold_of:
@@ -196,7 +205,7 @@ def label_field(batch: Any, rows: int, target: int | str | None = None) -> Tenso
     fields = layout.tensor_fields()
     # A batch that is a single tensor has one field, whose path is empty.
     last_keys = {index: layout.paths[index][-1] for index in fields if layout.paths[index]}
-    named = [index for index, key in last_keys.items() if str(key).lower() in _LABEL_NAMES]
+    named = [index for index, key in last_keys.items() if str(key).lower() in LABEL_NAMES]
     second = [index for index in fields if layout.paths[index] == (1,)]
     evident = named or second or (fields[1:] if len(fields) == 2 else [])
     return layout.field(batch, evident[0]) if evident else None
@@ -211,4 +220,4 @@ def _as_classes(table: Tensor) -> list[Classes] | None:
         return [(label,) for label in table[:, 0].long().tolist()] if few else None
     if table.max() > 1:
         return None
-    return [tuple(row.nonzero()[0].tolist()) or (_NO_LABEL,) for row in (table == 1).numpy()]
+    return [tuple(row.nonzero()[0].tolist()) or (NO_LABEL,) for row in (table == 1).numpy()]

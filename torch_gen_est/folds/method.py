@@ -8,13 +8,15 @@ from typing import Any
 from torch import Tensor
 
 from torch_gen_est.base import limits
-from torch_gen_est.base.errors import Notices, refusal
+from torch_gen_est.base.errors import START_OVER, Notices, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.folds.assignment import Assignment, read_classes
 from torch_gen_est.folds.copies import Copies, DealtStep
 from torch_gen_est.folds.dealer import Dealer
+from torch_gen_est.folds.given import GivenFolds
 from torch_gen_est.folds.held_out import HeldOut, StepLosses
 from torch_gen_est.folds.looped import LoopedCopies
+from torch_gen_est.folds.plan import Plan
 from torch_gen_est.folds.stacked.copies import StackedCopies, obstacle
 from torch_gen_est.method import Predictions
 from torch_gen_est.replica.copying import snapshot
@@ -43,6 +45,8 @@ class Folds:
         spare: A copy of the model that never trains. It reads targets, and runs under ``vmap``.
         target: Where in the batch the target is, if the user said so.
         context: That of the first batch.
+        seed: Chooses among the ways to put the rows in folds.
+        given: The user's fold for each row of the data set, in place of any such way.
     """
 
     def __init__(
@@ -56,11 +60,15 @@ class Folds:
         context: StepContext,
         ranks: Ranks,
         notices: Notices,
+        seed: int = 0,
+        given: Sequence[int] | None = None,
     ) -> None:
         self._count, self._spare, self._runner = count, spare, spare.runner
         self._data, self._profile, self._target = data, profile, target
         self._ranks, self._notices = ranks, notices
-        self._assignment = Assignment(count)
+        self._assignment = Assignment(count, seed)
+        self._seed, self._plan = seed, Plan(data, count, seed)
+        self._given = None if given is None else GivenFolds(given, data, ranks, notices)
         batch_statistics = any(hasattr(module, "running_mean") for module in spare.modules)
         self._dealer = Dealer(data, profile, count, self._runner.manual, batch_statistics)
         members = {fold: new_copy() for fold in range(ranks.rank, count, ranks.size)}
@@ -103,7 +111,16 @@ class Folds:
         """Each row's fold. Rows that are new get theirs here."""
         assigned, known = len(self._assignment.rows), len(self._data.rows.keys)
         if assigned < known:
-            self._assign(range(assigned, known), context)
+            new = range(assigned, known)
+            chosen = self._chosen(new)
+            self._assign(new, context, chosen)
+            if self._given and self._assignment.rows[assigned:] != chosen:
+                raise refusal(
+                    "folds= puts rows of one group in different folds, but groups= asks to hold "
+                    "them out together",
+                    "take the folds from a splitter that knows the groups, such as GroupKFold, "
+                    "or pass only one of the two lists",
+                )
         return self._assignment.rows
 
     def predict(self, model: ModelCopy, context: StepContext) -> Predictions:
@@ -151,6 +168,9 @@ class Folds:
         own = {fold: member.state_dict() for fold, member in self.copies.members.items()}
         return {
             "assignment": assignment,
+            "seed": self._seed,
+            "given": self._given is not None,
+            "planned": max(size or 0 for size in self._ranks.gather(self._plan.size)),
             "copies": self._from_all_ranks(own),
             "dealer": self._dealer.state_dict(),
             "validation": (
@@ -162,6 +182,8 @@ class Folds:
         self, state: dict[str, Any], context: StepContext, same_optimizer: bool
     ) -> None:
         folds = state["assignment"].tolist()
+        self._check_same_choice(state, folds)
+        self._plan.size = state.get("planned", 0)  # Formats 1 and 2 had no plan.
         self._assign(range(len(folds)), context, folds)
         if self._assignment.rows != folds:
             raise refusal(
@@ -209,7 +231,37 @@ class Folds:
         keys = self._data.groups.keys
         return all(len({keys[row] for row in ids.tolist()}) == 1 for ids in batch.ids_by_rank)
 
-    def _assign(self, new: range, context: StepContext, folds: list[int] | None = None) -> None:
+    def _chosen(self, new: range) -> list[int | None]:
+        """The fold that the user or the plan has for each of these rows, on any rank, or None."""
+        with self._runner.isolated():
+            own = (self._given or self._plan).folds(new)
+        chosen = [
+            next((fold for fold in by_rank if fold is not None), None)
+            for by_rank in zip(*self._ranks.gather(own), strict=True)
+        ]
+        if self._given and None in chosen:
+            raise refusal(
+                "training uses a row for which folds= has no fold",
+                "keep one data set for the whole fit, and give a fold to each of its rows",
+            )
+        return chosen
+
+    def _check_same_choice(self, state: dict[str, Any], saved: list[int]) -> None:
+        """Refuse to go on from the ``saved`` folds if the arguments ask for others."""
+        seed = state.get("seed", 0)
+        if self._given:
+            if self._chosen(range(len(saved))) == saved:
+                return
+            problem = "folds= puts rows in other folds than the earlier run did"
+        elif state.get("given"):
+            problem = "the run began with a fold for each row in folds=, which is now a count"
+        elif seed != self._seed:
+            problem = f"the run began with seed={seed}, and now has {self._seed}"
+        else:
+            return
+        raise refusal(problem, f"keep the earlier setting, or {START_OVER}")
+
+    def _assign(self, new: range, context: StepContext, folds: Sequence[int | None]) -> None:
         rows, groups, classes = self._data.rows, self._data.groups, None
         with self._runner.isolated(), suppress(LossLostError):
             classes = read_classes(rows, new, self._profile, self._target, self._spare, context)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torch_gen_est.base.errors import UnsupportedSetupError, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
-from torch_gen_est.rows.labels import label_keys, match_labels, readings
+from torch_gen_est.rows.labels import label_keys, match_list, readings
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 
@@ -26,6 +27,7 @@ class Groups:
     Attributes:
         keys: The group key of each row, by row id.
         merges: How often two groups became one, because they share an identical row.
+        of_row_key: The group key for each row key, once a list of labels has been matched.
     """
 
     def __init__(self, spec: GroupSpec, source: Source, ranks: Ranks) -> None:
@@ -37,7 +39,12 @@ class Groups:
         # The rest serves a list of labels.
         self._matched_to: Rows | None = None  # Row keys change if another ``Rows`` takes over.
         self._listed: list[int] = []  # The row key at each index of the data set.
-        self._group_of: dict[int, int] = {}  # The group key for each row key.
+        self.of_row_key: dict[int, int] = {}
+
+    @property
+    def is_list(self) -> bool:
+        """Whether the labels were given as a list, and are not found in the batch."""
+        return not (isinstance(self._spec, int | str) or callable(self._spec))
 
     def extend(self, rows: Rows) -> None:
         """Label the rows that are new."""
@@ -46,11 +53,35 @@ class Groups:
             self._match_list(spec, rows)
         for ids in rows.chunks(torch.arange(len(self.keys), len(rows))):
             if isinstance(spec, int | str):
-                self.keys.extend(_keys_from_field(spec, rows, ids))
+                self.keys.extend(self.of_batch(rows.batch(ids, evaluate=True), len(ids), rows))
             elif callable(spec):
                 self.keys.extend(_keys_from_function(spec, rows, ids))
             else:
                 self.keys.extend(self._keys_from_list(rows, ids))
+
+    def of_batch(self, batch: Any, size: int, rows: Rows) -> list[int]:
+        """The group keys of a batch of ``size`` rows. The labels must not be a list."""
+        if isinstance(self._spec, int | str):
+            return _keys_from_field(self._spec, batch, size, rows)
+        assert callable(self._spec)
+        return _call(self._spec, batch)
+
+    def of_items(self, indices: list[int], rows: Rows, fetched: dict[Any, Any]) -> list[int]:
+        """The group keys of some items of the data set. Those in ``fetched`` are not read again."""
+        reader, keys = self._source.reader, []
+        assert reader is not None
+        for part in rows.chunks(range(len(indices))):
+            own = rows.filled(indices[part.start : part.stop], 0)
+            keys += self.of_batch(reader.batch(own, True, fetched), len(own), rows)[: len(part)]
+        return keys
+
+    def of_list(self, size: int) -> np.ndarray:
+        """The key of the label that the list has for each index of a data set of ``size`` rows."""
+        source, keys = self._source, np.zeros(size, dtype=np.int64)
+        options = readings(source.reader and source.reader.dataset, size, source.sampled)
+        for index, key in match_list(self._spec, options, "the", "groups", label_keys):
+            keys[index] = key
+        return keys
 
     def check(self, batch: Any, ids: Tensor) -> None:
         """Refuse a function that labels the loader's own batch otherwise than the rebuilt ones.
@@ -72,12 +103,12 @@ class Groups:
     def _keys_from_list(self, rows: Rows, ids: Tensor) -> list[int]:
         """The group keys of some rows, from the list that ``_match_list`` has matched."""
         wanted = [rows.keys[row] for row in ids.tolist()]
-        if isinstance(rows, RowTable) and any(key not in self._group_of for key in wanted):
+        if isinstance(rows, RowTable) and any(key not in self.of_row_key for key in wanted):
             # A callback has changed these rows since the data set gave them, so go by index.
             for index, row in rows.at_index.items():
-                if (group := self._group_of.get(self._listed[index])) is not None:
-                    self._group_of.setdefault(rows.keys[row], group)
-        keys = [self._group_of[key] for key in wanted if key in self._group_of]
+                if (group := self.of_row_key.get(self._listed[index])) is not None:
+                    self.of_row_key.setdefault(rows.keys[row], group)
+        keys = [self.of_row_key[key] for key in wanted if key in self.of_row_key]
         _require_one_each(keys, ids)
         return keys
 
@@ -97,12 +128,13 @@ class Groups:
         whose = "that rank's own" if per_rank else "the"
         pairs: list[tuple[int, int]] = []
         for row_keys, given, possible in self._ranks.gather(own) if per_rank else [own]:
-            pairs += [(row_keys[index], key) for index, key in match_labels(given, possible, whose)]
-        self._group_of, self.merges = _merge_groups(pairs)
+            matched = match_list(given, possible, whose, "groups", label_keys)
+            pairs += [(row_keys[index], key) for index, key in matched]
+        self.of_row_key, self.merges = merge_groups(pairs)
         self._matched_to = rows
 
 
-def _merge_groups(pairs: Iterable[tuple[int, int]]) -> tuple[dict[int, int], int]:
+def merge_groups(pairs: Iterable[tuple[int, int]]) -> tuple[dict[int, int], int]:
     """The group of each row key, from pairs of row key and group key, and the number of merges.
 
     Identical rows are held out together, so groups that share a row become one.
@@ -123,15 +155,14 @@ def _merge_groups(pairs: Iterable[tuple[int, int]]) -> tuple[dict[int, int], int
     return {row: root(group) for row, group in first_group.items()}, len(merged_into)
 
 
-def _keys_from_field(field: int | str, rows: Rows, ids: Tensor) -> list[int]:
-    """The group keys of some rows, from the field of the batch with this position or name."""
-    batch = rows.batch(ids, evaluate=True)
+def _keys_from_field(field: int | str, batch: Any, size: int, rows: Rows) -> list[int]:
+    """The group keys of a batch of ``size`` rows, from its field with this position or name."""
     if not rows.stored and isinstance(field, str):
         # A batch that is an object, such as one of graphs, has its labels in an attribute.
         attribute = getattr(batch, field, None)
         if attribute is not None and not callable(attribute):
             batch = {field: attribute}
-    layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, len(ids))
+    layout = rows.layout if isinstance(rows, RowTable) else Layout(batch, size)
     return label_keys(layout.values(layout.split(batch), layout.find(field, "groups")))
 
 

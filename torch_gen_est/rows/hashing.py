@@ -33,6 +33,14 @@ def row_keys(fields: Sequence[Tensor]) -> list[int]:
     return keys.view(np.int64).tolist()
 
 
+def shuffled_keys(keys: Sequence[int] | np.ndarray, seed: int) -> np.ndarray:
+    """Keys that sort in another order for each seed. Seed 0 leaves them as they are."""
+    words = np.asarray(keys, dtype=np.int64)
+    if seed == 0:
+        return words
+    return _scramble((words ^ np.int64(object_key(seed))).view(np.uint64)).view(np.int64)
+
+
 def object_key(value: object) -> int:
     """A key for a string or number that, unlike ``hash``, is the same in every process."""
     plain = value.item() if isinstance(value, np.generic) else value

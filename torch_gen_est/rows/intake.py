@@ -1,7 +1,9 @@
 """Turning each batch into the ids of its rows, in whichever way the rows can be known."""
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -48,6 +50,7 @@ class Intake:
     Attributes:
         augmented: Whether building a batch takes random numbers even in evaluation mode, so that
             held-out rows are augmented too.
+        first_indices: For each row, the index at which this rank first met it, or else -1.
     """
 
     rows: Rows
@@ -73,6 +76,7 @@ class Intake:
         self._notices = notices
         self._must_store = must_store
         self.augmented = False
+        self.first_indices = array("q")
         self._indexed_batches = 0  # How many batches have come since rows are read by index.
         self._in_doubt = False  # Whether the last batch differed from the readings of its items.
         reader = source.reader if all(ranks.gather(bool(indices))) else None
@@ -106,6 +110,8 @@ class Intake:
             if not self._turn_to_indices(batch, indices):
                 raise _with_cause(misfit, self.source) from None
             ids_by_rank = self.rows.admit(batch, indices)
+        if len(self.first_indices) < len(self.rows):
+            self._note_first_indices(indices or [])
         if indices and not self.rows.stored:
             self._check_reading(batch, indices)
         try:
@@ -166,6 +172,16 @@ class Intake:
                 "data repeats old rows too, its error will be lower. To count copies as "
                 "separate rows, add a row number to the batch.",
             )
+
+    def _note_first_indices(self, indices: Sequence[Any]) -> None:
+        """Give ``first_indices`` an entry for each new row, from the indices of its batch."""
+        known, reader = len(self.first_indices), self.source.reader
+        self.first_indices.extend([-1] * (len(self.rows) - known))
+        size = len(reader.dataset) if reader else 0
+        for index, row in zip(indices, self.rows.at_index.get_all(indices), strict=True):
+            is_new = row is not None and row >= known
+            if is_new and isinstance(index, int | Integral) and -size <= int(index) < size:
+                self.first_indices[row] = int(index) % size
 
     def _start_indexed_rows(
         self, batch: Any, indices: Sequence[Any], reader: Reader

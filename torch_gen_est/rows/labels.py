@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Sequence, Sized
+from collections.abc import Callable, Sequence, Sized
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -61,13 +61,21 @@ def readings(dataset: Any, rows: int, sampled: Sequence[int] | None) -> list[Rea
     return found
 
 
-def match_labels(labels: Any, options: Sequence[Reading], whose: str) -> list[tuple[int, int]]:
-    """Pair indices of the loader's data set with their labels' keys, going by the labels' count.
+def match_list(
+    labels: Any,
+    options: Sequence[Reading],
+    whose: str,
+    argument: str,
+    as_numbers: Callable[[list[Any]], list[int]],
+) -> list[tuple[int, int]]:
+    """Pair indices of the loader's data set with their labels, going by the labels' count.
 
     A list as long as the loader's data set is for that data set, whatever else is as long.
 
     Args:
         whose: The words before "training set" in a refusal.
+        argument: The name of the option that gave the labels.
+        as_numbers: Turns labels into the numbers that stand for them in the pairs.
     """
     values = labels.tolist() if hasattr(labels, "tolist") else list(labels)
     own, *others = options
@@ -79,16 +87,16 @@ def match_labels(labels: Any, options: Sequence[Reading], whose: str) -> list[tu
         remedy += ", also for those that a sampler leaves out"
         remedy += "".join(f"; or {other.length} labels, for {other.name}" for other in others)
         raise refusal(
-            f"groups= has {len(values)} labels for a data set of {own.length} rows", remedy
+            f"{argument}= has {len(values)} labels for a data set of {own.length} rows", remedy
         )
     matches = []
     for reading in fitting:
-        keys = label_keys([values[position] for _, position in reading.places])
+        keys = as_numbers([values[position] for _, position in reading.places])
         matches.append([(index, key) for (index, _), key in zip(reading.places, keys, strict=True)])
     if any(match != matches[0] for match in matches):
         names = " or for ".join(reading.name for reading in fitting)
         raise refusal(
-            f"the {len(values)} labels of groups= may be for {names}, which differ", remedy
+            f"the {len(values)} labels of {argument}= may be for {names}, which differ", remedy
         )
     return matches[0]
 

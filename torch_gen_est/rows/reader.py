@@ -1,6 +1,8 @@
 """Reading items of the user's data set again, without changing what the loader will get."""
 
 import copy
+import operator
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ READING = UsersCode(
 )
 # The key of None, which a data set may give for an item that its collate_fn is to leave out.
 NO_ITEM = item_key(None)
+_CONTAINERS = (list, set, dict, OrderedDict, defaultdict, Counter)
 
 
 def placeholder_key(index: int) -> int:
@@ -98,18 +101,38 @@ class Reader:
                     keys.append(object_key(("index", index)))
         return keys
 
+    def items(self, indices: Sequence[Any]) -> list[Any]:
+        """The items as the data set gives them, or batches of one item if it builds batches."""
+        if self.form == "list":
+            return [self.dataset[[index]] for index in indices]
+        get_items = getattr(self.dataset, "__getitems__", None)
+        if get_items is None or self.form == "item":
+            return [self.dataset[index] for index in indices]
+        first = get_items(list(indices[:1]))
+        if not (isinstance(first, list) and len(first) == 1):
+            return [first, *(get_items([index]) for index in indices[1:])]
+        return first + (get_items(list(indices[1:])) if len(indices) > 1 else [])
+
     @contextmanager
-    def untouched(self) -> Iterator[None]:
+    def untouched(self, deeply: bool = False) -> Iterator[None]:
         """A context that puts back the attributes of the data set, its parts and ``collate``.
 
         Reading may advance a counter or open a file on first use, which the loader must not see.
+
+        Args:
+            deeply: Also put back what the lists, dicts and sets among the attributes hold, such
+                as a cache. That is too slow to do for every batch.
         """
         namespaces = [getattr(owner, "__dict__", None) for owner in self._owners()]
         # The namespace of a class is not a dict, and cannot be written to.
         saved = [(space, dict(space)) for space in namespaces if type(space) is dict]
+        held = [value for _, values in saved for value in values.values()] if deeply else []
+        contents = [(value, copy.copy(value)) for value in held if type(value) in _CONTAINERS]
         try:
             yield
         finally:
+            for container, content in contents:
+                _refill(container, content)
             for space, values in saved:
                 space.update(values)
                 for name in space.keys() - values.keys():
@@ -167,3 +190,11 @@ class Reader:
         items = [fetched[index] for index in indices]
         # A collate_fn may pop from its items, and the cached ones have to stay whole.
         return [copy.copy(item) if isinstance(item, dict | list) else item for item in items]
+
+
+def _refill(container: Any, content: Any) -> None:
+    """Make a list, dict or set hold ``content`` again. One that still does is not written to."""
+    now, before = (c.values() if isinstance(c, dict) else c for c in (container, content))
+    if len(now) != len(before) or not all(map(operator.is_, now, before)):
+        container.clear()
+        (container.extend if isinstance(container, list) else container.update)(content)

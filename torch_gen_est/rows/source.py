@@ -29,6 +29,8 @@ class Source:
             ranks may all read the same data set or each its own, which cannot be told without
             reading them. ``rows`` is then the size of the largest.
         sampled: The indices that the sampler draws from, if it holds a list of them.
+        drawn_items: The most items that all ranks draw in the whole fit, if that is known.
+        leading_items: How many items an epoch takes, if it always takes the data set's first.
     """
 
     rows: int | None = None
@@ -44,6 +46,8 @@ class Source:
     unindexed: Cause | None = None
     loaders: int = 1
     sampled: Sequence[int] | None = None
+    drawn_items: int | None = None
+    leading_items: int | None = None
 
     @property
     def most_rows(self) -> int | None:
