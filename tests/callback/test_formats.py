@@ -34,9 +34,9 @@ RUNS = {
 }
 
 
-def run(name, epochs, path=None):
+def run(name, epochs, path=None, **changes):
     optimizer, arguments = RUNS[name]
-    estimator = GeneralizationEstimator(**arguments)
+    estimator = GeneralizationEstimator(**{**arguments, **changes})
     data = loader(*torch.load(FIXTURES / "rows.pt"), batch_size=8)
     fitting = trainer(estimator, epochs=epochs)
     fitting.fit(Model(mlp(12, 2, 1), optimizer=optimizer), data, ckpt_path=path)
@@ -47,8 +47,12 @@ def run(name, epochs, path=None):
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 @pytest.mark.parametrize("name", RUNS)
 def test_a_fixture_resumes_to_the_uninterrupted_curve(name, version):
-    resumed = run(name, 6, FIXTURES / f"format{version}-{name}.ckpt")[0]
-    assert distance(curve(resumed), curve(run(name, 6)[0])) < 1e-4
+    path, changes = FIXTURES / f"format{version}-{name}.ckpt", {}
+    resumed = run(name, 6, path)[0]
+    if name == "folds":  # The loader keeps its order, so the saved rows are in the data set's.
+        state = torch.load(path)["callbacks"][resumed.state_key]
+        changes["folds"] = state["methods"]["estimators"]["folds"]["assignment"]
+    assert distance(curve(resumed), curve(run(name, 6, **changes)[0])) < 1e-4
 
 
 if __name__ == "__main__":

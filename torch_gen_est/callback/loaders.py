@@ -23,6 +23,7 @@ from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import Cause
 from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.reach import generators_near
+from torch_gen_est.callback import private
 from torch_gen_est.callback.draws import is_unordered
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.labels import listed_indices
@@ -143,7 +144,7 @@ def _describe_batched(source: Source, loader: DataLoader[Any], new_reader: _NewR
         reader=reader,
         ready_made=loader.batch_size == 1,  # A single item may then be a whole batch.
         dealt=isinstance(sampler, DistributedSampler),
-        sampled=listed_indices(sampler),
+        sampled=listed_indices(private.unwrapped(sampler)),
     )
 
 

@@ -43,6 +43,12 @@ def set_callback_metrics(trainer: Any, metrics: dict[str, Any]) -> None:
     trainer._logger_connector._callback_metrics = metrics
 
 
+def unwrapped(sampler: Any) -> Any:
+    """Return the user's own sampler, which Lightning wraps in order to share it among ranks."""
+    is_wrapper = type(sampler).__name__ == "DistributedSamplerWrapper"
+    return getattr(sampler.dataset, "_sampler", sampler) if is_wrapper else sampler
+
+
 def run_validation_loop(trainer: Any, module: Any, loaders: Any) -> None:
     """Run the loop that ``trainer`` would run after an epoch of a fit.
 

@@ -118,6 +118,9 @@ class _Items:
         items = self._fetch(indices)
         if self._reader.form == "items" and not hasattr(self._reader.dataset, "__getitems__"):
             fetched.update(zip(indices, items, strict=True))
+        if stacked := _stacked(items):
+            yield stacked
+            return
         rows = [self._parts(item) for item in items]
         forms = {tuple((path, a.shape, a.dtype) for path, a in row.items()) for row in rows}
         for alike in [rows] if len(forms) == 1 else [[row] for row in rows]:
@@ -184,6 +187,24 @@ def _tensors_of(dataset: Any) -> tuple[Sequence[Tensor], np.ndarray] | None:
     if type(dataset) is TensorDataset and all(t.layout == torch.strided for t in dataset.tensors):
         return dataset.tensors, positions
     return None
+
+
+def _stacked(items: list[Any]) -> _Fields | None:
+    """The fields of the usual items, tuples of like tensors or numbers. None for any others."""
+    if {type(item) for item in items} != {tuple} or len(set(map(len, items))) > 1:
+        return None
+    fields: _Fields = {}
+    for place, column in enumerate(zip(*items, strict=True)):
+        kinds = set(map(type, column))
+        if kinds in ({int}, {float}):
+            fields[place,] = np.array(column)
+        elif kinds == {Tensor} and len({(t.shape, t.dtype) for t in column}) == 1:
+            if column[0].layout != torch.strided:
+                return None
+            fields[place,] = _as_array(torch.stack(column))
+        else:
+            return None
+    return fields
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:
