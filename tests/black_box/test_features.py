@@ -121,7 +121,8 @@ def track(step, data):
 
 def test_the_tracker_agrees_with_the_callback():
     data = DataLoader(FEW, 16)
-    tracker, estimator = track(log_cosh, data), fit(Stepper(log_cosh), data)
+    tracker = track(log_cosh, data)
+    estimator = fit(Stepper(log_cosh), data, folds=tracker.out_of_sample(default_collate(FEW)).fold)
     assert STEP in tracker.description
     assert tracker.estimate()["est_test_error"] == pytest.approx(last(estimator), rel=1e-5)
     losses = tracker.out_of_sample(default_collate(FEW)).loss

@@ -100,7 +100,12 @@ def test_adam_with_batch_norm_and_groups_resumes():
 def test_a_run_resumed_in_mid_epoch_follows_the_batches_that_it_gets(method, step):
     """Lightning restarts the loader, so compare with a whole run that gets those same batches."""
     checkpoint = ModelCheckpoint("steps", "{step}", every_n_train_steps=1, save_top_k=-1)
-    run = trainer(GeneralizationEstimator(method), checkpoint, epochs=2, enable_checkpointing=True)
+    folds = 5
+    if method == "folds" and step > 3:  # The whole run has no indices to plan its folds by.
+        stream = fit(Model(), Replay(list(data())), method, epochs=1)
+        folds = stream.out_of_sample([X, Y]).fold
+    estimator = GeneralizationEstimator(method, folds=folds)
+    run = trainer(estimator, checkpoint, epochs=2, enable_checkpointing=True)
     run.fit(Model(optimizer=MOMENTUM), data())
     seen = (list(data()) * 2)[:step]
 
@@ -108,7 +113,8 @@ def test_a_run_resumed_in_mid_epoch_follows_the_batches_that_it_gets(method, ste
         def on_train_batch_start(self, batch, batch_idx):
             seen.append(batch)
 
-    resumed = resume(Recording(optimizer=MOMENTUM), f"steps/step={step}.ckpt", method, epochs=4)
+    path = f"steps/step={step}.ckpt"
+    resumed = resume(Recording(optimizer=MOMENTUM), path, method, epochs=4, folds=folds)
     assert curve(resumed)[-1] == pytest.approx(resumed.out_of_sample().loss.mean())
     if step > 3:  # In the first epoch, a whole run would take the restart for repeated rows.
         whole = fit(

@@ -47,7 +47,7 @@ class Plan:
             with suppress(Exception):  # An item that training never reads may be unreadable.
                 if is_wanted:
                     self._make(len(reader.dataset))
-        if not self.size:
+        if not (self.size and len(self._places)):
             return [None] * len(new)
         known_by = data.first_indices if self._by_index else data.rows.keys
         wanted = np.array(known_by[new.start : new.stop])
@@ -60,7 +60,7 @@ class Plan:
         self._by_index = next(iter(data.rows.at_index), None) is not None
         if self._by_index:
             places = np.unique(np.array(sampled) % size) if sampled else np.arange(size)
-            census = census_of_items(data, places)
+            census, places = census_of_items(data, places)
         else:
             census = census_of_batches(data)
             places = census.keys

@@ -1,5 +1,6 @@
 """Reading a whole data set once, for each row's key, group and classes."""
 
+from array import array
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -37,38 +38,39 @@ class Census(NamedTuple):
     groups: np.ndarray | None
 
 
-def census_of_items(data: Intake, indices: np.ndarray) -> Census:
+def census_of_items(data: Intake, indices: np.ndarray) -> tuple[Census, np.ndarray]:
     """Read the items at ``indices``, each of which is one row, as the data set gives them.
 
     Neither ``collate_fn`` nor a hook has then touched them. The caller restores the generators.
+
+    Returns:
+        The census, and the index of each of its rows. An item that is None is no row.
     """
     reader = data.source.reader
     assert reader is not None
-    keys, classes = np.zeros(len(indices), dtype=np.int64), ClassTable(len(indices))
-    in_batch = data.groups if data.groups and not data.groups.is_list else None
-    groups = np.zeros(len(indices), dtype=np.int64)
+    keys, groups, classes = array("q"), array("q"), ClassTable(len(indices))
     items = _Items(reader)
     with reader.untouched(deeply=True):
         start, size = 0, _ITEMS_READ_TWICE
         while start < len(indices):
-            chunk = indices[start : start + size].tolist()
+            chunk, size_in_bytes = indices[start : start + size].tolist(), 1
             fetched: dict[Any, Any] = {}
-            place, size_in_bytes = start, 1
             for fields in items.read(chunk, fetched):
-                found = _keys(fields)
-                keys[place : place + len(found)] = found
-                classes.note(place, fields)
-                place += len(found)
+                classes.note(len(keys), fields)
+                keys.extend(_keys(fields))
                 size_in_bytes += sum(field.nbytes for field in fields.values())
-            if in_batch:
-                groups[start:place] = in_batch.of_items(chunk, data.rows, fetched)
-            start = place
-            size = min(max(_CHUNK_BYTES * len(chunk) // size_in_bytes, 1), _MOST_CHUNK_ITEMS)
+            if data.groups and not data.groups.is_list:
+                present = [index for index in chunk if index not in items.empty]
+                groups.extend(data.groups.of_items(present, data.rows, fetched))
+            start += size
+            size = min(max(_CHUNK_BYTES * size // size_in_bytes, 1), _MOST_CHUNK_ITEMS, 8 * size)
+        indices = indices[~np.isin(indices, list(items.empty))]
         if not items.are_fixed(indices[:_ITEMS_READ_TWICE].tolist()):
-            keys = np.array(row_keys([torch.from_numpy(indices)]))
-    if data.groups and not in_batch:
-        groups = data.groups.of_list(len(reader.dataset))[indices]
-    return Census(keys, classes, groups if data.groups else None)
+            keys = array("q", row_keys([torch.from_numpy(indices)]))
+    labels = None if data.groups is None else np.array(groups)
+    if data.groups and data.groups.is_list:
+        labels = data.groups.of_list(len(reader.dataset))[indices]
+    return Census(np.array(keys), classes, labels), indices
 
 
 def census_of_batches(data: Intake) -> Census:
@@ -96,9 +98,14 @@ def census_of_batches(data: Intake) -> Census:
 
 
 class _Items:
-    """Reads items as arrays. If reading draws random numbers, each item is read under one seed."""
+    """Reads items as arrays. If reading draws random numbers, each item is read under one seed.
+
+    Attributes:
+        empty: The indices at which the data set has given None.
+    """
 
     def __init__(self, reader: Reader) -> None:
+        self.empty: set[int] = set()
         self._reader = reader
         self._tensors = _tensors_of(reader.dataset)
         self._draws = False
@@ -118,6 +125,8 @@ class _Items:
         items = self._fetch(indices)
         if self._reader.form == "items" and not hasattr(self._reader.dataset, "__getitems__"):
             fetched.update(zip(indices, items, strict=True))
+        self.empty.update(i for i, item in zip(indices, items, strict=True) if item is None)
+        items = [item for item in items if item is not None]
         if stacked := _stacked(items):
             yield stacked
             return
@@ -171,9 +180,9 @@ class _Items:
         if isinstance(leaf, Tensor) and leaf.layout == torch.strided:
             return _as_array(leaf)
         if isinstance(leaf, int | float | list | np.ndarray | np.generic):
-            array = np.asarray(leaf)
-            if array.dtype.kind in "biufc":
-                return array
+            values = np.asarray(leaf)
+            if values.dtype.kind in "biufc":
+                return values
         key = object_key(leaf) if isinstance(leaf, str) else item_key(leaf)
         self._unhashable |= key is None
         return np.asarray(key or 0, dtype=np.int64)
