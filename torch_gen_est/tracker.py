@@ -28,6 +28,7 @@ from torch_gen_est.engine.results import Result
 from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import Estimate, new_metric
 from torch_gen_est.ensemble.module import Ensemble
+from torch_gen_est.folds.given import COUNT_INSTEAD, NEEDS_ORDER
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
 from torch_gen_est.replica.step import StepRunner
@@ -74,6 +75,7 @@ class Tracker:
         *,
         clip: Callable[[Any], object] | None = None,
         folds: int = 5,
+        seed: int = 0,
         loss: LossFunction | None = None,
         target: int | str | None = None,
         groups: int | str | Callable[[Any], Any] | None = None,
@@ -89,6 +91,7 @@ class Tracker:
         options = make_options(
             method=method,
             folds=folds,
+            seed=seed,
             loss=loss,
             target=target,
             groups=groups,
@@ -98,6 +101,8 @@ class Tracker:
             tracked_rows=tracked_rows,
             ensemble=ensemble,
         )
+        if options.given_folds:
+            raise ValueError(f"In a Tracker, {NEEDS_ORDER}. Instead, {COUNT_INSTEAD}.")
         check_choice("restore_best", restore_best, (False, True))
         self._model, self._optimizer = model, optimizer
         history = History(restore_best, make_monitor(monitor, mode, "est_", options))

@@ -83,6 +83,10 @@ MOST_CLASSES = 1000
 # even fold, or by the second share if the fold lacks one of those classes.
 FOLD_SLACK = 0.1
 FOLD_SLACK_FOR_A_MISSING_CLASS = 0.6
+# The folds are not planned for a fit that uses less than this share of the data set. A data set of
+# so few items is cheap to read, and is planned however short the fit.
+LEAST_PLANNED_SHARE = 0.5
+FEW_ITEMS_TO_PLAN = 1000
 
 # Probing the training step.
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
@@ -55,7 +56,10 @@ class GeneralizationEstimator(Callback):
         method: ``"folds"`` cross-validates in lockstep and fits any module. ``"onsager"`` corrects
             the model's own predictions, for SGD. ``"paper"`` is Algorithm 1 of Han and Imaizumi
             exactly. ``"auto"`` takes ``"onsager"`` where it is as good, and else ``"folds"``.
-        folds: How many copies of the model ``"folds"`` trains.
+        folds: How many copies of the model ``"folds"`` trains, or one fold number for each row of
+            the data set.
+        seed: Another seed gives other folds. Under one seed, a data set with indices gets the same
+            folds whatever the model or the shuffle.
         loss: The error to estimate, as ``loss(prediction, target)`` with one value per row.
             By default the loss of ``training_step``: without factors and penalties if it is
             recognised, and else whatever the step returns.
@@ -91,7 +95,8 @@ class GeneralizationEstimator(Callback):
         self,
         method: MethodName = "auto",
         *,
-        folds: int = 5,
+        folds: int | Sequence[int] | Tensor | np.ndarray = 5,
+        seed: int = 0,
         loss: Callable[[Tensor, Tensor], Tensor] | nn.Module | None = None,
         target: int | str | None = None,
         groups: int | str | Sequence[Any] | Callable[[Any], Any] | None = None,
@@ -111,6 +116,7 @@ class GeneralizationEstimator(Callback):
         options = make_options(
             method=method,
             folds=folds,
+            seed=seed,
             loss=loss,
             target=target,
             groups=groups,
