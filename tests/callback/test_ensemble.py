@@ -123,13 +123,16 @@ def test_a_black_box_has_an_ensemble_and_names_the_way_to_intervals():
     def rmse(prediction, target):
         return F.mse_loss(prediction, target).sqrt()
 
-    ensemble = fit(model(loss=rmse), data(), ensemble=True).ensemble()
+    with pytest.warns(EstimateWarning, match="calibrate.*loss="):
+        ensemble = fit(model(loss=rmse), data(), ensemble=True).ensemble()
     assert ensemble(X).shape == Y.shape
     with pytest.raises(RuntimeError, match="loss="):
         ensemble.predict_interval(X)
     with pytest.warns(EstimateWarning, match="loss= is not the loss"):
         given = fit(model(loss=rmse), data(), ensemble=True, loss=lambda p, y: (p - y) ** 2)
-    assert given.ensemble().predict_interval(X)[0].isfinite().all()
+    expected = given.ensemble().predict_interval(X)
+    assert expected[0].isfinite().all()
+    torch.testing.assert_close(ensemble.calibrate(X, Y).predict_interval(X), expected)
     with pytest.raises(RuntimeError, match="ensemble=True"):
         fit(model(), data(), epochs=1).ensemble()
 
@@ -154,8 +157,10 @@ def test_a_log_rate_gives_no_interval_and_the_remedy_does():
         rows, given = loader(X, counts, batch_size=20), partial(loss, reduction="none")
         return fit(overfitting(net, loss), rows, epochs=20, ensemble=True, loss=given).ensemble()
 
+    with pytest.warns(EstimateWarning, match="log_input=False"):
+        log_rates = ensemble(mlp(10, 8, 1))
     with pytest.raises(RuntimeError, match="log_input=False"):
-        ensemble(mlp(10, 8, 1)).predict_interval(X)
+        log_rates.predict_interval(X)
     rates = ensemble(
         nn.Sequential(mlp(10, 32, 1, activation=nn.ReLU), nn.Softplus()), log_input=False
     )

@@ -38,6 +38,16 @@ def build(rows=40, outputs=1, scale="value", finish=None, groups=None, folds=4):
     return Ensemble(model, copies, calibration), calibration
 
 
+def only(rows, kept):
+    groups = None if rows.groups is None else rows.groups[kept]
+    fold, prediction, target = (column[kept] for column in rows[:3])
+    return rows._replace(fold=fold, prediction=prediction, target=target, groups=groups)
+
+
+def assert_equal(found, expected):
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
 def weights_and_rank(rows, coverage):
     groups = list(range(len(rows.fold))) if rows.groups is None else rows.groups.tolist()
     sizes = Counter(groups)
@@ -226,8 +236,76 @@ def test_what_cannot_be_answered_is_explained():
         Ensemble(model, copies, "the reason").predict_interval(x)
     with pytest.raises(RuntimeError, match="40 training rows is not finite"):
         Ensemble(model, copies, rows._replace(target=rows.target / 0)).predict_interval(x)
-    labels = Calibration(
-        rows.fold, torch.randn(40, 3), torch.ones(40, 3), "logit", Link(0, "logit")
-    )
-    with pytest.raises(TypeError, match="one label to a row"):
-        Ensemble(model, copies, labels).predict_set(x)
+    with pytest.raises(RuntimeError, match="built by hand"):
+        regression.calibrate(x, x)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@torch.no_grad()
+def test_each_column_is_calibrated_on_its_own_known_targets(grouped):
+    ensemble, rows = build(60, 2, groups=torch.randint(30, (60,)) if grouped else None)
+    model, *copies = ensemble.members
+    known, x = torch.rand(60, 2) < torch.tensor([0.5, 0.9]), torch.randn(8, 3).double()
+    x[0, 0] = math.nan
+    by_mask = rows._replace(target=rows.target.where(known, -999), known=known)
+    by_nan = rows._replace(target=rows.target.where(known, math.nan))
+    for masked, coverage in ((by_mask, 0.8), (by_nan, 0.3)):
+        found = Ensemble(model, copies, masked)
+        bounds = torch.stack(found.predict_interval(x, coverage))
+        assert_equal(torch.stack(found.interval_module(coverage)(x)), bounds)
+        for column in range(2):
+            alone = Ensemble(model, copies, only(rows, known[:, column]))
+            expected = torch.stack(alone.predict_interval(x, coverage))
+            assert_equal(bounds[..., column], expected[..., column])
+    with pytest.warns(EstimateWarning, match="in column 0, and there are"):
+        high = Ensemble(model, copies, by_mask).interval_module(0.955 if grouped else 0.975)(x)[1]
+    assert (high[1:, 0] == math.inf).all()
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_sets_by_class_are_the_sets_of_each_classs_own_rows(grouped):
+    ensemble, rows = build(90, 3, "logits", groups=torch.arange(90) // 2 if grouped else None)
+    model, *copies = ensemble.members
+    x = 2 * torch.randn(40, 3).double()
+    sets = ensemble.predict_set(x, 0.7, by_class=True)
+    assert not sets.equal(ensemble.predict_set(x, 0.7))
+    for label in range(3):
+        alone = Ensemble(model, copies, only(rows, rows.target == label))
+        assert sets[:, label].equal(alone.predict_set(x, 0.7)[:, label])
+    with pytest.warns(EstimateWarning, match="of class 2, and there are 0"):
+        sets = Ensemble(model, copies, only(rows, rows.target < 2)).predict_set(x, 0.7, True)
+    assert sets[:, 2].all()
+
+
+@pytest.mark.parametrize("by_class", [False, True])
+@pytest.mark.parametrize(("scale", "shape"), [("logit", (3,)), ("logits", (2, 3))])
+def test_each_of_several_labels_gets_the_set_that_it_would_get_alone(scale, shape, by_class):
+    def sets(finish, prediction, target):
+        torch.manual_seed(1)
+        model, *copies = (Head(math.prod(shape), finish) for _ in range(4))
+        rows = Calibration(torch.arange(80) % 3, prediction, target, scale, Link(0, scale))
+        known = rows._replace(known=target >= 0) if scale == "logit" else rows
+        return Ensemble(model, copies, known).predict_set(x, 0.6, by_class)
+
+    x, prediction = 3 * torch.randn(20, 3), torch.randn(80, *shape)
+    target = torch.randint(-1, 2, (80, 3))
+    together = sets(lambda z: z.reshape(-1, *shape), prediction, target)
+    assert together.shape == (20, 3, 2)
+    for j in range(3):
+        alone = sets(lambda z, j=j: z.reshape(-1, *shape)[..., j], prediction[..., j], target[:, j])
+        assert together[:, j].equal(alone)
+
+
+def test_an_optional_input_is_unpacked_and_a_pair_that_is_one_input_is_not():
+    class Optional(Head):
+        def forward(self, x, shift=None):
+            return self.linear(x if shift is None else x + shift)
+
+    class Paired(Head):
+        def forward(self, pair, unused=None):
+            return self.linear(pair[0] + pair[1])
+
+    ensemble, x = build()[0], torch.randn(6, 3).double()
+    for kind, given in ((Optional, (x, x)), (Optional, {"x": x, "shift": x}), (Paired, (x, x))):
+        rebuilt = Ensemble.from_state_dict(kind().double(), ensemble.state_dict())
+        assert_equal(rebuilt.predict_interval(given), ensemble.predict_interval(2 * x))

@@ -1,51 +1,28 @@
-"""Making the fold copies an ensemble: their own starts, and what a checkpoint must hold for it."""
+"""Making the fold copies an ensemble: their own starts, and the module that holds them."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torch_gen_est.base import limits
 from torch_gen_est.base.blame import UsersCode
-from torch_gen_est.base.devices import CPU, checked_on_cpu
 from torch_gen_est.base.errors import Notices
-from torch_gen_est.base.intercept import Intercept
-from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.history import History
-from torch_gen_est.engine.out_of_sample import NO_PREDICTIONS
-from torch_gen_est.ensemble.link import Link, find_link
-from torch_gen_est.ensemble.module import Calibration, Ensemble
+from torch_gen_est.ensemble.lineage import Lineage
+from torch_gen_est.ensemble.module import Ensemble, assemble
+from torch_gen_est.ensemble.parts import calibration_of, members_with
 from torch_gen_est.ensemble.starts import looks_trained, redraw_copy
 from torch_gen_est.folds.method import Folds
-from torch_gen_est.probe.detect.verify import MISFITS
-from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.copying import Memo, duplicate
-from torch_gen_est.replica.frozen import interchangeable
+from torch_gen_est.replica.copying import duplicate
 from torch_gen_est.replica.model_copy import ModelCopy
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.scoring.losses import RowLoss
-from torch_gen_est.scoring.objective import Objective
-from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import StepContext
-from torch_gen_est.watch.live import LiveRun, Mirror
+from torch_gen_est.watch.live import LiveRun
 
 _SEED = 0x5EED_F01D  # It must be no user's seed, or a copy would draw the model's weights again.
 _FUNCTION = UsersCode("the ensemble= function", "have it set the weights of the module it is given")
-_NO_LINK = (
-    "What the model's forward returns is not the prediction that the training step gives its "
-    "loss, so the held-out errors say nothing about it. Give the module a forward that returns "
-    "that prediction, as one tensor."
-)
-_OTHER_UNITS = (
-    "The loss is not lowest where the prediction equals the target (a log-rate and a count, say), "
-    "so their difference gives no interval. Have forward return the target's own units, and pass "
-    "those to the loss: for a Poisson loss, with log_input=False."
-)
 
 
 def draw_own_starts(
@@ -95,33 +72,6 @@ def draw_own_starts(
         redraw_copy(member.model, trainable.keys() - kept, _SEED + fold)
 
 
-def calibration_parts(
-    model: Mirror,
-    data: Intake,
-    profile: StepProfile,
-    fold_of: list[int],
-    target: Tensor | None,
-    context: StepContext,
-) -> dict[str, Any]:
-    """The plain data that intervals and sets need, or else the ``"reason"`` why there are none."""
-    objective = profile.objective
-    if objective is None or target is None:
-        return {"reason": NO_PREDICTIONS}
-    if objective.loss.scale == "value" and not _aims_at(objective.loss, target, model.device):
-        return {"reason": _OTHER_UNITS}
-    link = _find_link(Experiment.under(profile, model, data.rows, context), objective)
-    if link is None:
-        return {"reason": _NO_LINK}
-    return {
-        "fold": as_ids(fold_of),
-        "counts": data.counts.weights(),
-        "groups": as_ids(data.groups.keys) if data.groups else None,
-        "target": target,
-        "scale": objective.loss.scale,
-        "link": list(link),
-    }
-
-
 def build(
     parts: dict[str, Any], frozen: list[str], history: History, best: bool, live: LiveRun
 ) -> Ensemble:
@@ -132,28 +82,16 @@ def build(
     """
     estimate = history.best if best else history.latest
     weights = [history.best_weights, *(history.best_copies or ())] if best else parts["weights"]
+
+    def shared(value: object) -> object | None:
+        """A member shares with the model what a fold copy may not copy."""
+        return None if live.runner.stand_in(value) is None else value
+
     with live.runner.isolated():
-        model = _member(live, weights[0], {})
-        common = {
-            id(live.model.get_parameter(name)): model.get_parameter(name)
-            for name in frozen
-            if _is_equal_in_all(name, weights)
-        }
-        copies = [_member(live, state, common) for state in weights[1:]]
-    if estimate is None or estimate.predictions is None or "reason" in parts:
-        return Ensemble(model, copies, parts.get("reason", NO_PREDICTIONS))
-    rows = copy_to({name: value for name, value in parts.items() if name != "weights"}, CPU)
-    # Each row calibrates as often as the data set holds it, and not at all without a label.
-    ids = torch.repeat_interleave(rows["counts"][: len(estimate.losses)] * ~estimate.losses.isnan())
-    calibration = Calibration(
-        fold=rows["fold"][ids],
-        prediction=estimate.predictions[ids],
-        target=rows["target"][ids],
-        scale=rows["scale"],
-        link=Link(*rows["link"]),
-        groups=None if rows["groups"] is None else rows["groups"][ids],
-    )
-    return Ensemble(model, copies, calibration)
+        new_member = partial(duplicate, live.model, live.runner, shared)
+        model, *copies = members_with(weights, frozen, live.model, new_member)
+    calibration = calibration_of(parts, vars(estimate) if estimate else None, best)
+    return assemble(Ensemble, model, copies, calibration, Lineage.of(parts), live.model)
 
 
 @torch.no_grad()
@@ -172,67 +110,3 @@ def _start_with(function: Callable[[Any], object], model: ModelCopy, seed: int) 
             raise ValueError("it replaced a layer, instead of changing its weights in place")
     for parameter, value in frozen:
         parameter.copy_(value)
-
-
-def _is_equal_in_all(name: str, states: list[Any]) -> bool:
-    first, *others = (state.get(name) for state in states)
-    return first is not None and all(interchangeable(first, t.to(first.device)) for t in others)
-
-
-def _member(live: LiveRun, state: Any, common: Memo) -> nn.Module:
-    """An ordinary copy of the model with these weights. It shares what a fold copy may not copy."""
-
-    def shared(value: object) -> object | None:
-        return None if live.runner.stand_in(value) is None else value
-
-    member = duplicate(live.model, live.runner, shared, common)
-    member.load_state_dict(state)
-    member.zero_grad()
-    return member
-
-
-@torch.no_grad()
-def _aims_at(loss: RowLoss, target: Tensor, device: torch.device) -> bool:
-    """Whether the target itself is the best prediction, so that a residual means something."""
-    target = target[: limits.NUDGED_ROWS].to(device)
-    exact = target if target.is_floating_point() else target.float()
-    deviation = exact.nan_to_num().std(correction=0)
-    nudge = (deviation / limits.NUDGES_PER_DEVIATION).clamp(min=limits.LEAST_NUDGE)
-    with suppress(*MISFITS), checked_on_cpu(device):
-        below, at, above = (loss(exact + sign * nudge, target) for sign in (-1, 0, 1))
-        improved = (torch.minimum(below, above) < at).float().mean()
-        return not bool(improved > limits.MOST_IMPROVED_BY_NUDGE)
-    return True  # Prediction and target differ in shape, which calibrating will check.
-
-
-def _find_link(experiment: Experiment, objective: Objective) -> Link | None:
-    """How the output of ``forward`` is related to the prediction that the loss is given.
-
-    The model is called as the step calls it, then on each field of a batch, and then on the whole.
-    """
-    model, calls = experiment.model, []
-
-    def note_call(forward: Any, *args: Any, **kwargs: Any) -> Any:
-        calls.append((copy_to(args, model.device), kwargs))
-        return forward(*args, **kwargs)
-
-    intercept = Intercept(model.module, "forward", note_call)
-    try:
-        prediction = experiment.read(objective.tap)[0]
-    finally:
-        intercept.remove()
-    batch, layout = experiment.batch(), experiment.layout
-    inputs = [*(layout.field(batch, index) for index in layout.tensor_fields()), batch]
-    for args, kwargs in [*calls, *(((given,), {}) for given in inputs)]:
-        reseed(0, model.device)
-        with (
-            suppress(Exception),
-            model.evaluating(experiment.evaluation.plain()),
-            checked_on_cpu(model.device),
-            torch.no_grad(),
-        ):
-            with model.runner.as_user(), model.runner.precision():
-                output = model.module(*args, **kwargs)
-            if link := find_link(output, prediction, objective.loss.scale):
-                return link
-    return None

@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from torch_gen_est.base.clock import Clock
+from torch_gen_est.base.devices import to_host
 from torch_gen_est.base.errors import refusal
-from torch_gen_est.engine import ensembles
 from torch_gen_est.engine.choice import MethodChoice, check_black_box
+from torch_gen_est.engine.ensemble_record import EnsembleRecord
 from torch_gen_est.engine.history import History
 from torch_gen_est.engine.options import Options
 from torch_gen_est.engine.out_of_sample import RowLookup
@@ -69,6 +70,8 @@ class Estimation:
         loss_given = options.loss is not None
         self._safeguards = Safeguards(history, probe.notices, data.counts.dropped(), loss_given)
         self._target: Tensor | None = None  # Each row's, on the CPU, if the loss is recognised.
+        self._ensemble = EnsembleRecord(live, model, data, probe.notices)
+        self._ensemble_is_checked = False  # Whether it has been, on a whole epoch's rows.
         self._rows_since_estimate = 0
         self._onsager_interrupted = False
         self._witness: Witness | None = None
@@ -191,6 +194,9 @@ class Estimation:
             history.best_weights = self._model.deployed_state(self.averaging)
             history.best_copies = self.methods.folds.weights() if self.methods.folds else None
         self.is_current, self._rows_since_estimate = True, 0
+        if self._options.ensemble and self.methods.folds and not self._ensemble_is_checked:
+            self._ensemble.check(profile, context, estimate, self._target)
+            self._ensemble_is_checked = estimate.complete
 
     def row_lookup(self, context: StepContext) -> RowLookup:
         """What it takes to give each row's results, also after the methods are gone."""
@@ -203,15 +209,27 @@ class Estimation:
         )
 
     def ensemble_parts(self, context: StepContext) -> dict[str, Any]:
-        """The plain data from which the ensemble is built."""
-        folds = self.methods.folds
+        """The plain data from which the ensemble is built. See ``ensemble/parts.py``.
+
+        Between two estimates the copies have moved on from the latest one's predictions, so they
+        predict their rows again. That adds nothing to the history.
+        """
+        folds, latest = self.methods.folds, self._history.latest
         assert folds is not None
-        weights = [self._model.deployed_state(self.averaging), *folds.weights()]
+        parts: dict[str, Any] = {
+            "weights": [self._model.deployed_state(self.averaging), *folds.weights()]
+        }
         self._model.load_deployed(self.averaging)
-        calibration = ensembles.calibration_parts(
-            self._model, self._data, self.profile, folds.assignment(context), self._target, context
-        )
-        return {"weights": weights, **calibration}
+        prediction, target = latest.predictions if latest else None, self._target
+        if self.profile.objective and not self.is_current:
+            try:
+                fresh = folds.predict(self._model, context)
+                prediction, target = to_host([fresh.out_of_sample, fresh.target])
+            except LossLostError:  # The next estimate will probe the step again.
+                prediction = target = None
+            parts["predictions"] = prediction
+        fold_of = folds.assignment(context)
+        return parts | self._ensemble.parts(self.profile, context, fold_of, prediction, target)
 
     def _count(self, step: Step) -> None:
         self.is_current = False

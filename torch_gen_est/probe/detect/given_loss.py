@@ -225,7 +225,7 @@ def _as_row_loss(function: LossFunction, prediction: Tensor, target: Tensor) -> 
     """Make a per-row loss of the user's function. Raise one of ``MISFITS`` if it is none here."""
     if _needs_reshaping(function, prediction, target):
         function = partial(_in_shape_of_target, function)
-    loss = RowLoss("given loss", function, _likely_scale(function, prediction, target))
+    loss = RowLoss("given loss", function, likely_scale(function, prediction, target))
     loss(prediction, target)  # This raises unless there is one value per row.
     return loss
 
@@ -243,7 +243,7 @@ def _needs_reshaping(function: LossFunction, prediction: Tensor, target: Tensor)
         return True
 
 
-def _likely_scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
+def likely_scale(function: LossFunction, prediction: Tensor, target: Tensor) -> Scale:
     """What the user's function seems to take the prediction's numbers for."""
     scales = possible_scales(prediction, target)
     if prediction.numel() != target.numel():

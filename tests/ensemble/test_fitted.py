@@ -1,0 +1,184 @@
+"""The ensembles of models that are not plain regressions, from the fit to their intervals."""
+
+import math
+
+import lightning as L
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.testing import assert_close
+from torch.utils.data import SubsetRandomSampler
+
+from tests.support import ADAM, Model, fit, loader, mlp, regression, trainer
+from torch_gen_est import Ensemble, EstimateWarning, GeneralizationEstimator, Tracker
+
+X, Y = regression(48, 4)
+FRESH = regression(6, 4, seed=1)[0]
+
+
+def redrawn(copy):
+    copy.net[0].reset_parameters()
+
+
+def model(kind=Model, outputs=1, **arguments):
+    return kind(mlp(4, 3, outputs), optimizer=ADAM, **arguments)
+
+
+def fitted(module, data=None, **arguments):
+    data = data or loader(X, Y, batch_size=24)
+    return fit(module, data, epochs=1, folds=2, ensemble=redrawn, **arguments)
+
+
+@torch.no_grad()
+def by_definition(ensemble, fold, x, y, ends=lambda output: (output, output)):
+    """CV+ at a coverage of 0.8 for one column, from rows whose folds are given."""
+    copies = ensemble.members[1:]
+    lows, highs = [], []
+    for k, row, target in zip(fold, x, y, strict=True):
+        low, high = ends(copies[k](row[None]))
+        score = torch.maximum(low - target, target - high)
+        low, high = ends(copies[k](FRESH))
+        lows.append(low - score)
+        highs.append(high + score)
+    rank = math.ceil(0.8 * (len(x) + 1) - 1e-9)
+    lows, highs = torch.stack(lows), torch.stack(highs)
+    return -(-lows).kthvalue(rank, 0).values, highs.kthvalue(rank, 0).values
+
+
+class Prices(Model):
+    def forward(self, x):
+        return self.net(x).exp()
+
+    def training_step(self, batch, batch_idx):
+        return F.mse_loss(self.net(batch[0]), batch[1].log())
+
+
+def test_calibrate_knows_the_fold_of_each_index_also_after_loading():
+    x, y = torch.cat([X, X[:2]]), torch.cat([Y, Y[:2]]).exp()
+    sampler = SubsetRandomSampler(range(5, 50))
+    estimator = GeneralizationEstimator(folds=2, ensemble=redrawn)
+    run = trainer(estimator, epochs=1)
+    with pytest.warns(EstimateWarning, match=r"calibrate\(x, y\)"):
+        run.fit(model(Prices), loader(x, y, batch_size=20, sampler=sampler, drop_last=True))
+    run.save_checkpoint("fit.ckpt")
+    ensemble, fold = estimator.ensemble(), estimator.out_of_sample().fold
+    y[7] = math.nan
+    used = (fold >= 0) & ~y[:, 0].isnan()
+    expected = by_definition(ensemble, fold[used], x[used], y[used])
+    loaded = Ensemble.from_state_dict(model(Prices), ensemble.state_dict())
+    for each in (ensemble, loaded, Ensemble.from_checkpoint(model(Prices), "fit.ckpt")):
+        assert_close(each.calibrate(x, y.numpy()).predict_interval(FRESH, 0.8), expected)
+    with pytest.raises(ValueError, match="all 50 rows of the training data set"):
+        ensemble.calibrate(x + 1, y)
+    with pytest.raises(ValueError, match="x has 48 rows, but y has 50"):
+        ensemble.calibrate(X, y)
+
+
+def test_a_trackers_quantiles_are_calibrated_on_rows_in_any_order():
+    levels = torch.tensor([0.1, 0.5, 0.9])
+
+    def step(net, batch):
+        miss = batch[1] - net(batch[0])
+        return torch.maximum(levels * miss, (levels - 1) * miss).mean()
+
+    net = mlp(4, 3, 3)
+    net[2].bias.data, net[2].weight.data = levels - 0.5, net[2].weight.data / 10
+    optimizer = ADAM(net.parameters())
+    tracker = Tracker(net, optimizer, step, folds=2, ensemble=lambda copy: None)
+    with tracker.batch((X, Y)):
+        step(net, (X, Y)).backward()
+        optimizer.step()
+    with pytest.warns(EstimateWarning, match="calibrate"):
+        tracker.end_epoch()
+    ensemble = tracker.ensemble().calibrate(X.flip(0), Y.flip(0))
+    fold = tracker.out_of_sample((X, Y)).fold
+    expected = by_definition(ensemble, fold, X, Y, lambda output: (output[:, 0], output[:, 2]))
+    assert_close(ensemble.predict_interval(FRESH, 0.8), expected)
+    assert_close(ensemble.interval_module(0.8)(FRESH), expected)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_black_box_classifier_with_groups_gets_the_sets_of_a_recognised_one(outputs):
+    labels = (Y > 0).float() if outputs == 1 else X[:, :3].argmax(1)
+    loss = F.binary_cross_entropy_with_logits if outputs == 1 else F.cross_entropy
+    data, groups = loader(X, labels, batch_size=24), (torch.arange(48) // 3).tolist()
+    ensemble = fitted(model(outputs=outputs, loss=loss), data, groups=groups).ensemble()
+    expected = ensemble.predict_set(X, 0.6, by_class=True)
+    ensemble._lineage = ensemble._lineage._replace(link=None)  # A black box has no link.
+    assert ensemble.calibrate(X, labels).predict_set(X, 0.6, by_class=True).equal(expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*loss=")
+@pytest.mark.parametrize("masked_by", ["loss", "step"])
+def test_masked_targets_are_no_residuals(masked_by):
+    def squared(p, y):
+        return (p - y) ** 2 * (y != -999 if masked_by == "loss" else 1)
+
+    class Masks(Model):
+        def training_step(self, batch, batch_idx):
+            return (squared(self(batch[0]), batch[1]) * (batch[1] != -999)).mean()
+
+    y, known = Y.repeat(1, 2), torch.rand(48, 2) > 0.3
+    data = loader(X, y.where(known, -999), batch_size=24)
+    estimator = fitted(model(Masks, 2), data, loss=squared)
+    ensemble, fold, kept = estimator.ensemble(), estimator.out_of_sample().fold, known[:, 1]
+    expected = by_definition(ensemble, fold[kept], X[kept], y[kept])
+    found = ensemble.predict_interval(FRESH, 0.8)
+    assert_close([bound[:, 1] for bound in found], [bound[:, 1] for bound in expected])
+
+
+def test_a_module_without_forward_is_called_like_its_network():
+    class Bare(Model):
+        forward = L.LightningModule.forward
+
+        def training_step(self, batch, batch_idx):
+            return F.mse_loss(self.net(batch[0]), batch[1])
+
+    plain, bare = (fitted(model(kind)).ensemble() for kind in (Model, Bare))
+    bare = Ensemble.from_state_dict(model(Bare), bare.state_dict())
+    assert_close(bare(FRESH), plain(FRESH))
+    assert_close(bare.interval_module()(FRESH), plain.predict_interval(FRESH))
+
+
+def test_a_forward_that_reads_the_trainer_works_until_it_is_shipped():
+    class Reads(Model):
+        def forward(self, x):
+            return self.net(x * self.trainer.world_size)
+
+    with pytest.warns(EstimateWarning, match="needs the trainer"):
+        estimator = fitted(model(Reads))
+    ensemble = estimator.ensemble()
+    assert_close(ensemble(X), torch.stack([member.net(X) for member in ensemble.members]).mean(0))
+
+
+class Gaussian(Model):
+    def forward(self, x):
+        return {"mean": (mean := self.net(x)), "law": torch.distributions.Normal(mean, 1.0)}
+
+    def training_step(self, batch, batch_idx):
+        return F.mse_loss(self(batch[0])["mean"], batch[1])
+
+
+class Encoder(Prices):
+    def forward(self, x):
+        return self.net[0](x)
+
+
+class Broken(Prices):
+    def forward(self, x):
+        raise KeyError("scaler")
+
+
+@pytest.mark.filterwarnings("ignore:The ensemble has no intervals")
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [(Gaussian, "returned a Normal"), (Encoder, "net.2.weight.*code"), (Broken, "scaler")],
+)
+def test_what_spoils_the_ensemble_is_said_before_the_first_epoch_ends(kind, message):
+    class Stops(L.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            assert any(issubclass(warning.category, EstimateWarning) for warning in caught)
+
+    estimator = GeneralizationEstimator(folds=2, ensemble=redrawn)
+    with pytest.warns(EstimateWarning, match=message) as caught:
+        trainer(Stops(), estimator, epochs=1).fit(model(kind), loader(X, Y.exp()))

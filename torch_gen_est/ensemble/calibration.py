@@ -1,0 +1,175 @@
+"""The held-out predictions of the training rows, and the conformal scores that they give."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gen_est.algorithms.conformal import Scores, draws_needed
+from torch_gen_est.base.errors import warn
+from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
+from torch_gen_est.scoring.losses import Scale
+
+# For a prediction with several numbers to a target, such as quantiles: the axis that holds them,
+# counted from the end, and the places on it from which the lower and the upper bound start.
+Ends = tuple[int, int, int]
+
+
+class Calibration(NamedTuple):
+    """The ``m`` labelled training rows, each as predicted by the copy that held it out.
+
+    Attributes:
+        fold: ``(m,)``, that copy's index.
+        prediction, target: ``(m, ...)``, as the loss was given them.
+        scale: What ``prediction`` is.
+        link: How the model's output is related to it.
+        groups: ``(m,)``, a number for each row's group; None if the rows are independent.
+        known: In the target's shape, False where the loss masks an entry. NaN is never known.
+        ends: Set if the prediction has several numbers to a target.
+    """
+
+    fold: Tensor
+    prediction: Tensor
+    target: Tensor
+    scale: Scale
+    link: Link
+    groups: Tensor | None = None
+    known: Tensor | None = None
+    ends: Ends | None = None
+
+
+def split_ends(prediction: Tensor, ends: Ends | None) -> tuple[Tensor, Tensor]:
+    """Return the numbers from which the lower and the upper bound start."""
+    if ends is None:
+        return prediction, prediction
+    axis, low, high = ends
+    return prediction.select(axis, low), prediction.select(axis, high)
+
+
+def residuals(rows: Calibration) -> tuple[Tensor, Tensor]:
+    """Return how far each target lies outside its prediction, and whether it is known.
+
+    Both are ``(m, columns)``. Between two ends the distance is negative, as in conformalized
+    quantile regression (Romano, Patterson and Candès, 2019).
+    """
+    count = len(rows.fold)
+    low, high = (end.double().reshape(count, -1) for end in split_ends(rows.prediction, rows.ends))
+    if rows.target.numel() != low.numel():
+        raise RuntimeError(
+            f"A row has {low.shape[1]} predicted numbers for {rows.target.numel() // count} "
+            "targets, so there are no residuals. Call ensemble.calibrate(x, y) first."
+        )
+    target = rows.target.double().reshape(low.shape)
+    slope = low.new_tensor(rows.link.slope).abs()  # It converts to the output's units.
+    return slope * torch.maximum(low - target, target - high), _known(rows).reshape(low.shape)
+
+
+def interval_scores(rows: Calibration, folds: int, coverage: float) -> Scores:
+    """Rank a regression's residuals, and warn if they are too few for ``coverage``."""
+    if rows.scale != "value":
+        raise TypeError("Intervals are for regression. For a classifier use predict_set.")
+    values, known = residuals(rows)
+    _require_finite(values, known)
+    scores = Scores(values, rows.fold, folds, rows.groups, known)
+    where = _column_with_fewest(scores.draws, "column")
+    _warn_if_few(int(scores.draws.min()), rows, coverage, where, "the bounds are infinite")
+    return scores
+
+
+class SetRule:
+    """Decides which classes of each label a new row keeps.
+
+    A *label* is one choice among classes. A row has several in multi-label classification, where
+    each has two classes, and in tagging or segmentation.
+
+    Attributes:
+        width: How many numbers the model's output has for each row.
+    """
+
+    def __init__(self, rows: Calibration, folds: int, coverage: float, by_class: bool) -> None:
+        if rows.scale == "value":
+            raise TypeError("predict_set is for classifiers. For regression use predict_interval.")
+        # A prediction is (m, *labels) if it is binary, and otherwise (m, classes, *labels).
+        shape = rows.prediction.shape[1:] if rows.scale in BINARY else rows.prediction.shape[2:]
+        self._labels, self._label_shape = shape.numel(), shape if shape.numel() > 1 else ()
+        self._scale, self._coverage, self._by_class = rows.link.scale, coverage, by_class
+        chances = self._chances(rows.prediction.double().reshape(len(rows.fold), -1), rows.scale)
+        classes = chances.shape[2]
+        self.width = self._labels * (1 if self._scale in BINARY else classes)
+        labels, known = self._true_classes(rows, classes)
+        # The score -p ranks rows as 1 - p does, and does not round small probabilities away.
+        values = -chances.gather(2, labels[:, :, None])[:, :, 0]
+        _require_finite(values, known)
+
+        def ranked(counted: Tensor) -> Scores:
+            kept = counted.any(1)
+            groups = None if rows.groups is None else rows.groups[kept]
+            return Scores(values[kept], rows.fold[kept], folds, groups, counted[kept])
+
+        parts = (known & (labels == c) for c in range(classes)) if by_class else [known]
+        self._scores = [ranked(part) for part in parts]
+        rarest = min(range(len(self._scores)), key=lambda c: int(self._scores[c].draws.min()))
+        draws = self._scores[rarest].draws
+        where = (f" of class {rarest}" if by_class else "") + _column_with_fewest(draws, "label")
+        result = "that class is always kept" if by_class else "every class is kept"
+        _warn_if_few(int(draws.min()), rows, coverage, where, result)
+
+    def sets(self, outputs: Tensor) -> Tensor:
+        """Turn the copies' outputs ``(K, rows, width)`` into booleans ``(rows, ..., classes)``."""
+        scores = torch.stack([-self._chances(output, self._scale) for output in outputs])
+        candidates = scores.split(1, dim=3) if self._by_class else [scores]
+        pairs = zip(self._scores, candidates, strict=True)
+        kept = torch.cat([ranks.admits(part, self._coverage) for ranks, part in pairs], dim=2)
+        return kept.reshape(len(kept), *self._label_shape, kept.shape[2])
+
+    def _chances(self, flat: Tensor, scale: Scale) -> Tensor:
+        """Turn ``(rows, numbers)`` on ``scale`` into probabilities ``(rows, labels, classes)``."""
+        rows, numbers = flat.shape
+        if scale in BINARY:
+            return class_probabilities(flat.flatten(), scale).reshape(rows, self._labels, 2)
+        by_class = flat.reshape(rows, numbers // self._labels, self._labels)
+        return class_probabilities(by_class, scale).transpose(1, 2)
+
+    def _true_classes(self, rows: Calibration, classes: int) -> tuple[Tensor, Tensor]:
+        """Return the class of each label, and whether it is known, both as ``(m, labels)``."""
+        shape = len(rows.fold), -1, self._labels
+        target, known = rows.target.double().reshape(shape), _known(rows).reshape(shape).any(1)
+        if target.shape[1] > 1:  # The targets are one-hot, or soft.
+            return target.nan_to_num().argmax(1), known
+        target = target[:, 0]
+        if rows.scale in BINARY:
+            return (target > 0.5).long(), known
+        known = known & (target >= 0) & (target < classes)
+        return target.where(known, 0).long(), known
+
+
+def _known(rows: Calibration) -> Tensor:
+    """Say of each entry of the target whether it counts."""
+    present = ~rows.target.isnan()
+    return present if rows.known is None else present & rows.known
+
+
+def _require_finite(scores: Tensor, known: Tensor) -> None:
+    broken = int((known & ~scores.isfinite()).any(1).sum())
+    if broken:
+        raise RuntimeError(
+            f"The held-out prediction or the target of {broken} training rows is not finite, "
+            "so the ensemble cannot be calibrated. Remove rows with missing inputs, or lower "
+            "the learning rate if training diverged."
+        )
+
+
+def _column_with_fewest(draws: Tensor, noun: str) -> str:
+    """Name the column that has the fewest draws, unless all have equally many."""
+    return "" if draws.min() == draws.max() else f" in {noun} {int(draws.argmin())}"
+
+
+def _warn_if_few(draws: int, rows: Calibration, coverage: float, where: str, result: str) -> None:
+    needed = draws_needed(coverage)
+    if draws < needed:
+        unit = "rows" if rows.groups is None else "groups"
+        lower = f"Ask for a coverage of at most {draws}/{draws + 1}, or train" if draws else "Train"
+        warn(
+            f"coverage={coverage} needs at least {needed} training {unit}{where}, and there are "
+            f"{draws}, so {result}. {lower} on more {unit}."
+        )
