@@ -140,12 +140,13 @@ def test_a_module_without_forward_is_called_like_its_network():
     assert_close(bare.interval_module()(FRESH), plain.predict_interval(FRESH))
 
 
-def test_a_forward_that_reads_the_trainer_works_until_it_is_shipped():
+@pytest.mark.parametrize("read", [lambda m: m.trainer.world_size, lambda m: m.current_epoch])
+def test_a_forward_that_reads_the_trainer_works_until_it_is_shipped(read):
     class Reads(Model):
         def forward(self, x):
-            return self.net(x * self.trainer.world_size)
+            return self.net(x * read(self))
 
-    with pytest.warns(EstimateWarning, match="needs the trainer"):
+    with pytest.warns(EstimateWarning, match="reads the trainer"):
         estimator = fitted(model(Reads))
     ensemble = estimator.ensemble()
     assert_close(ensemble(X), torch.stack([member.net(X) for member in ensemble.members]).mean(0))
@@ -169,16 +170,12 @@ class Broken(Prices):
         raise KeyError("scaler")
 
 
-@pytest.mark.filterwarnings("ignore:The ensemble has no intervals")
 @pytest.mark.parametrize(
     ("kind", "message"),
     [(Gaussian, "returned a Normal"), (Encoder, "net.2.weight.*code"), (Broken, "scaler")],
 )
 def test_what_spoils_the_ensemble_is_said_before_the_first_epoch_ends(kind, message):
-    class Stops(L.Callback):
-        def on_train_epoch_end(self, trainer, module):
-            assert any(issubclass(warning.category, EstimateWarning) for warning in caught)
-
-    estimator = GeneralizationEstimator(folds=2, ensemble=redrawn)
-    with pytest.warns(EstimateWarning, match=message) as caught:
-        trainer(Stops(), estimator, epochs=1).fit(model(kind), loader(X, Y.exp()))
+    run = trainer(GeneralizationEstimator(folds=2, ensemble=redrawn))
+    with pytest.raises(EstimateWarning, match=message):  # In the tests a warning is an error.
+        run.fit(model(kind), loader(X, Y.exp()))
+    assert run.current_epoch == 0

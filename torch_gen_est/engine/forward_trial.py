@@ -16,12 +16,14 @@ from torch_gen_est.base.randomness import reseed
 from torch_gen_est.ensemble.link import Link, find_link
 from torch_gen_est.ensemble.members import Arguments, call_member
 from torch_gen_est.ensemble.predicting import mean
-from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.probe.experiment import Experiment, close
 from torch_gen_est.probe.setbacks import quietly
 from torch_gen_est.replica.copying import duplicate
 from torch_gen_est.scoring.losses import Scale
 from torch_gen_est.scoring.objective import Objective
 from torch_gen_est.watch.live import LiveRun
+
+_LATER = 1001  # This many epochs and steps are added, to see whether ``forward`` reads them.
 
 
 @dataclass
@@ -69,7 +71,7 @@ def try_ensemble(
         return False
     try:
         mean([call.output, call.output])
-    except TypeError as error:
+    except (TypeError, RuntimeError) as error:
         notices.warn("ensemble mean", f"The ensemble cannot average what forward returns. {error}")
     if call.link is None and (unused := _unused_weights(call, experiment)):
         notices.warn(
@@ -79,22 +81,28 @@ def try_ensemble(
             "their mean is meaningless. Have forward return the final prediction, or use each of "
             "`ensemble.members` from end to end.",
         )
-    # The member borrows the experiment's weights, so it takes next to no memory.
-    member = duplicate(live.model, live.runner, live.runner.stand_in, _weights(live, experiment))
-    alone = _failure(member, call, experiment)
-    if alone is None:
+    alone, failure = _call_as_member(_new_member(live, experiment), call, experiment)
+    # With a stand-in for the trainer, and later in the run, the member must give the same.
+    member, runner, context = _new_member(live, experiment), live.runner, experiment.context
+    runner.disarm(member)
+    later = {name: count + _LATER for name, count in context.counters.items()}
+    runner.show_counters(context._replace(counters=later))
+    attached, failure_attached = _call_as_member(member, call, experiment)
+    runner.show_counters(context)
+    if failure and failure_attached:
+        notices.warn("ensemble call", _cannot_call(failure))
+    if failure_attached:
         return False
-    live.runner.disarm(member)  # This also gives it a stand-in for the trainer.
-    if _failure(member, call, experiment):
-        notices.warn("ensemble call", _cannot_call(alone))
-        return False
-    notices.warn(
-        "ensemble trainer",
-        f"The model's forward needs the trainer ({alone}) So the ensemble works in this process, "
-        "but not once it is saved and loaded. To ship it, keep what forward reads from the "
-        "trainer in an attribute of the module.",
-    )
-    return True
+    pairs = zip(_dense(alone), _dense(attached), strict=False)
+    if failure or (later and not all(close(*pair) for pair in pairs)):
+        notices.warn(
+            "ensemble trainer",
+            "The model's forward reads the trainer, or the epoch or step from it. So the ensemble "
+            "works in this process, but not once it is saved and loaded. To ship it, keep what "
+            "forward reads in an attribute or a buffer of the module.",
+        )
+        return True
+    return False
 
 
 def _try_entry(
@@ -173,13 +181,14 @@ def _first_input(module: nn.Module) -> Iterator[list[Tensor]]:
 
 def _share_a_tensor(first: Any, second: Any) -> bool:
     """Whether two nests have a dense tensor of the same shape and values."""
-    ours, theirs = (
-        [tensor for tensor in tensors_in(nest) if tensor.layout == torch.strided]
-        for nest in (first, second)
-    )
+    ours, theirs = _dense(first), _dense(second)
     with suppress(RuntimeError):
         return any(a.shape == b.shape and a.equal(b.to(a)) for a in ours for b in theirs)
     return False
+
+
+def _dense(nest: Any) -> list[Tensor]:
+    return [t for t in tensors_in(nest) if t.layout == torch.strided and not t.is_nested]
 
 
 def _unused_weights(call: ForwardCall, experiment: Experiment) -> list[str]:
@@ -195,22 +204,25 @@ def _unused_weights(call: ForwardCall, experiment: Experiment) -> list[str]:
     return []
 
 
-def _weights(live: LiveRun, experiment: Experiment) -> dict[int, Any]:
-    """For ``deepcopy``: the experiment's parameters, in place of the user's."""
-    return dict(zip(map(id, live.parameters), experiment.model.parameters, strict=True))
+def _new_member(live: LiveRun, experiment: Experiment) -> nn.Module:
+    """Copy the model as for an ensemble. The copy borrows the experiment's weights."""
+    weights = dict(zip(map(id, live.parameters), experiment.model.parameters, strict=True))
+    return duplicate(live.model, live.runner, live.runner.stand_in, weights)
 
 
-def _failure(member: nn.Module, call: ForwardCall, experiment: Experiment) -> Exception | None:
-    """What a member raises when it is called as an ensemble calls it, if anything."""
+def _call_as_member(
+    member: nn.Module, call: ForwardCall, experiment: Experiment
+) -> tuple[Any, Exception | None]:
+    """Call a member as an ensemble does, and return its output or what it raised."""
     assert call.arguments is not None
     runner = experiment.model.runner
+    reseed(0, runner.device, runner.generators)
     try:
         called = member.eval().get_submodule(call.entry)
         with quietly(), runner.as_user(), runner.precision(), torch.no_grad():
-            call_member(called, *call.arguments)
+            return call_member(called, *call.arguments), None
     except Exception as error:
-        return error.with_traceback(None)
-    return None
+        return None, error.with_traceback(None)
 
 
 def _cannot_call(error: Exception | None) -> str:

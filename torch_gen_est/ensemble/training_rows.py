@@ -136,7 +136,9 @@ def _by_content(
         )
     else:
         remedy = "Give the rows that training used, in any order"
-    if not (rows.verbatim or rows.order is not None or repeats):
+    if rows.verbatim and not repeats:
+        remedy += ", with the values and the precision that the training step received"
+    elif rows.order is None and not repeats:
         remedy += ". If the step prepares its inputs before it calls the model, move that into "
         remedy += "forward, so that x is a tensor of the batch"
     raise ValueError(
