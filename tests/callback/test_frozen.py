@@ -100,7 +100,8 @@ def test_a_checkpoint_and_an_ensemble_hold_frozen_weights_once(tmp_path):
     ours = ensemble.members[0].net[0].weight, estimator.best_weights["net.0.weight"]
     assert memories([model.net[0].weight, *ours]) == 3
 
-    del state["_extra_state"]["tied"]
+    first, *copies = (pickle.loads(pickle.dumps(member)) for member in ensemble.members)
+    state = type(ensemble)(first, copies, "").state_dict()
     state["members.1.net.0.weight"] = torch.zeros(400, 6)
     rebuilt.load_state_dict(state)
     assert [bool(member.net[0].weight.any()) for member in rebuilt.members] == [True, False, True]
