@@ -36,6 +36,8 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, rand
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "pandas", "scipy", "sklearn"}
 _LIBRARIES |= {"torch", "torchmetrics", "torch_gen_est"}
 _LIBRARIES |= {"lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities"}
+# Under pytest, a function with an ``assert`` names a module of pytest's, and so all of its state.
+_LIBRARIES |= {"pytest", "_pytest"}
 # Values of these types refer to nothing of interest. The types are listed by their ids.
 _DEAD_ENDS = frozenset(
     map(id, (bool, int, float, str, bytes, type(None), torch.Tensor, np.ndarray))

@@ -33,11 +33,11 @@ else:
 def is_a(value: object, name: str) -> bool:
     """Whether ``value`` is an instance of Lightning's class of that name, from either package."""
     # The class is read through ``type``, so that no metaclass of the user's is asked.
-    return any(
-        type.__getattribute__(kind, "__name__") == name
-        and module_of(kind).startswith(("lightning.", "pytorch_lightning."))
-        for kind in type.__getattribute__(type(value), "__mro__")
-    )
+    for kind in type.__getattribute__(type(value), "__mro__"):
+        has_the_name = type.__getattribute__(kind, "__name__") == name
+        if has_the_name and module_of(kind).startswith(("lightning.", "pytorch_lightning.")):
+            return True
+    return False
 
 
 def overrides(value: object, method: str) -> bool:
