@@ -1,34 +1,59 @@
-import gc
-import logging
+"""Hooks and fixtures for all tests.
+
+This file imports torch only inside functions. The process that starts pytest's workers reads it
+too, and the workers would have to wait for its imports.
+"""
+
+import os
 
 import pytest
-import torch
-
-from tests.faults import FAULT
 
 # Looking for doctests would import these, and the simulated device cannot be unregistered.
 collect_ignore = ["device/fake_device.py", "device/simulate.py"]
 
+# pytest imports the classes that a filter names, so these are kept out of pyproject.toml.
+FILTERS = [
+    "error::torch_gen_est.EstimateWarning",
+    "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning",
+]
+# A worker takes a whole file at a time. These go first, so that both end on short ones together.
+LONGEST = [
+    "tests/callback/test_ddp.py",
+    "tests/test_examples.py",
+    "tests/device/",
+    "tests/methods/",
+    "tests/theory/test_evolution.py",
+    "tests/theory/test_benchmarks.py",
+    "tests/training/",
+    "tests/scoring/",
+]
 
-def pytest_configure():
-    torch.set_num_threads(1)  # Tiny models; the tests run in parallel instead.
-    gc.set_threshold(50_000)  # Collecting less often saves a part of the time.
-    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+
+def _turn(item):
+    places = (place for place, path in enumerate(LONGEST) if item.nodeid.startswith(path))
+    return next(places, len(LONGEST))
 
 
 def pytest_collection_modifyitems(items):
+    items.sort(key=_turn)
+    fault = os.environ.get("FAULT")
     for item in items:
-        if item.get_closest_marker(f"sees_{FAULT}"):
-            item.add_marker(pytest.mark.xfail(strict=True, reason=f"It must see FAULT={FAULT}."))
+        if item.get_closest_marker(f"sees_{fault}"):
+            item.add_marker(pytest.mark.xfail(strict=True, reason=f"It must see FAULT={fault}."))
 
 
-def pytest_collection_finish():
-    gc.freeze()  # Each full collection would otherwise go through all that the imports made.
+def pytest_collection_finish(session):
+    from tests import process
+
+    for line in FILTERS:
+        session.config.addinivalue_line("filterwarnings", line)
+    process.prepare()
 
 
 @pytest.fixture(autouse=True)
 def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
+    import torch
+
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
 

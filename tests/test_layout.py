@@ -1,6 +1,7 @@
 """Folders import one way, the mathematics and the copies stand apart, and one knows Lightning."""
 
 import ast
+from functools import cache
 
 import pytest
 
@@ -13,12 +14,15 @@ ORDER += ["comparison", "paper", "plot", "tracker", "callback"]
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
+@cache
 def imports(path):
+    found = []
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            found += [f"{node.module}.{alias.name}".split(".") for alias in node.names]
         elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            found += [alias.name.split(".") for alias in node.names]
+    return found
 
 
 def offenders(is_wrong):

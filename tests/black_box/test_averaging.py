@@ -100,7 +100,7 @@ def setting(way, step=log_cosh):
 @pytest.mark.sees_leak
 def test_against_averaged_retraining(way, step):
     make, callbacks = setting(way, step)
-    model, estimator = run(make, whole(), EPOCHS, callbacks)
+    model, estimator = run(make, whole(), EPOCHS, callbacks, folds=3)
     own = mean_loss(model, step, FEW)
     assert last(estimator, "est_train_error") == pytest.approx(own, rel=1e-4)
     by_hand = cross_validated(make, step, estimator, EPOCHS, callbacks)
@@ -112,7 +112,7 @@ def test_against_averaged_retraining(way, step):
 def test_restore_best_leaves_the_weights_that_were_scored(way):
     make, callbacks = setting(way)
     rows = [(x, torch.randn(())) for x, _ in FEW]  # All that is learned of these is overfitting.
-    model, estimator = run(make, whole(rows), 16, callbacks, restore_best=True)
+    model, estimator = run(make, whole(rows), 16, callbacks, restore_best=True, folds=3)
     errors = estimator.history["est_test_error"]
     best = errors.index(min(errors))
     assert best < len(errors) - 1
@@ -125,7 +125,7 @@ def test_restore_best_leaves_the_weights_that_were_scored(way):
 def test_resuming(way):
     make, callbacks = setting(way)
     saver = hooks.ModelCheckpoint(".", "{epoch}", save_top_k=-1)
-    first, second = GeneralizationEstimator(), GeneralizationEstimator()
+    first, second = GeneralizationEstimator(folds=3), GeneralizationEstimator(folds=3)
     models = make(), make()
     fitting = trainer(first, *callbacks(), saver, epochs=EPOCHS, enable_checkpointing=True)
     fitting.fit(models[0], whole())

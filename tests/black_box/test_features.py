@@ -45,11 +45,11 @@ def test_resuming(kind):
     make = partial(Stepper, step, NARROW_NET)
     if kind == "augmented":  # Whether noise is drawn in the same order shows only on wide rows.
         data, make = DataLoader(Noisy(FEW), 16), partial(Stepper, step)
-    straight, resumed = fit(make(), data), GeneralizationEstimator()
-    first = trainer(GeneralizationEstimator(), epochs=2)
+    straight, resumed = fit(make(), data, epochs=3, folds=3), GeneralizationEstimator(folds=3)
+    first = trainer(GeneralizationEstimator(folds=3), epochs=2)
     first.fit(make(), data)
     first.save_checkpoint("half.ckpt")
-    trainer(resumed).fit(make(), data, ckpt_path="half.ckpt")
+    trainer(resumed, epochs=3).fit(make(), data, ckpt_path="half.ckpt")
     assert distance(curve(resumed), curve(straight)) < 1e-5
     assert resumed.out_of_sample().fold.equal(straight.out_of_sample().fold)
 

@@ -90,7 +90,7 @@ class WithClosure(Manual):
 @pytest.mark.sees_leak
 def test_manual_optimization(kind, step):
     make = partial(kind, step)
-    estimator = run(make, whole(), epochs=4)[1]
+    estimator = run(make, whole(), epochs=4, folds=3)[1]
     assert last(estimator) == pytest.approx(cross_validated(make, step, estimator, 4), rel=1e-4)
 
 

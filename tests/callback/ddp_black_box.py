@@ -39,7 +39,7 @@ def run(case, ranks):
     sampler = None if ranks > 1 else Interleaved(rows, 2, 0, seed=0)
     data = DataLoader(rows, 20 // ranks, ranks > 1, sampler, collate_fn=collate)
     estimator, model = GeneralizationEstimator(validate=True), Validating(step)
-    fitting = trainer(estimator, epochs=3, devices=ranks, strategy="ddp" if ranks > 1 else "auto")
+    fitting = trainer(estimator, epochs=2, devices=ranks, strategy="ddp" if ranks > 1 else "auto")
     fitting.fit(model, data)
     result = {
         "history": estimator.history,

@@ -40,7 +40,7 @@ def setting(case, rank):
 
 def run_on_ranks(case):
     estimator, data = setting(case, int(os.environ.get("LOCAL_RANK", 0)))
-    fitting = trainer(estimator, strategy="ddp", devices=2, use_distributed_sampler=False)
+    fitting = trainer(estimator, epochs=2, strategy="ddp", devices=2, use_distributed_sampler=False)
     model = Counting()
     fitting.fit(model, data)
     folds = estimator.out_of_sample([X, Y]).fold

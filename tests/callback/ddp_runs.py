@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torchmetrics import R2Score
 
+from tests.many_folds import cross_validate_at_once
 from tests.retraining import cross_validate
 from tests.support import ADAM, SGD, Model, regression, trainer
 from torch_gen_est import GeneralizationEstimator
@@ -21,7 +22,7 @@ class Case(NamedTuple):
     method: str
     adam: bool = False
     rows: int = 60
-    epochs: int = 5
+    epochs: int = 3
     accumulate: int = 1
     resume: bool = False
     stop: bool = False
@@ -37,8 +38,8 @@ class Case(NamedTuple):
 
 CASES = {
     "folds": Case("folds", adam=True, accumulate=2, resume=True),
-    "onsager": Case("onsager", resume=True),
-    "tangents": Case("onsager", resume=True, uneven=True),
+    "onsager": Case("onsager", epochs=5, resume=True),
+    "tangents": Case("onsager", epochs=5, resume=True, uneven=True),
     "paper": Case("paper", accumulate=2),
     "auto": Case("auto"),
     "padded": Case("folds", rows=59),
@@ -96,18 +97,20 @@ def run_alone(name):
 
 
 def retrain(name, result):
-    """Cross-validate by plain loops on the batches of both ranks, for as long as the run lasted.
+    """Cross-validate on the batches of both ranks, for as long as the run lasted.
 
     The Onsager methods have no folds, so they are held to twenty.
     """
-    case, has_folds = CASES[name], result["folds"] is not None
+    case, net = CASES[name], Model().net
     sampler, epochs = Interleaved(range(case.rows), 2, 0, seed=0), []
     for epoch in range(len(result["history"]["step"])):
         sampler.set_epoch(epoch)
         epochs.append(torch.tensor(list(sampler)).split(24))
-    folds = torch.tensor(result["folds"]) if has_folds else torch.arange(case.rows) % 20
-    net = Model().net
-    return cross_validate(net, *case.data(), folds, epochs, case.optimizer(), waits=has_folds)
+    if result["folds"] is None:
+        folds = torch.arange(case.rows) % 20
+        return cross_validate_at_once(net, *case.data(), folds, epochs, case.optimizer())
+    folds = torch.tensor(result["folds"])
+    return cross_validate(net, *case.data(), folds, epochs, case.optimizer(), waits=True)
 
 
 def run_on_ranks(name, strategy):

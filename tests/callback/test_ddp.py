@@ -15,26 +15,25 @@ from tests.callback.ddp_runs import CASES, retrain, run_alone
 from tests.support import ROOT, Model, curve, distance, fit, loader
 
 
-def launch(folder, *arguments):
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    """The folder in which the ranks of "ddp" have left their results."""
+    folder = tmp_path_factory.mktemp("ranks")
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
     environment["PL_GLOBAL_SEED"] = "0"  # The sampler's seed, which other tests may have set.
-    command = [sys.executable, "-m", "tests.callback.ddp_script", *arguments]
+    command = [sys.executable, "-m", "tests.callback.ddp_script"]
     done = subprocess.run(
         command, cwd=folder, env=environment, capture_output=True, text=True, timeout=240
     )
     assert done.returncode == 0, done.stderr
-    (folder / "stderr").write_text(done.stderr)
+    (folder / "workers" / "stderr").write_text(done.stderr)
     return folder
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.fixture(scope="module")
-def workers(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("workers"), "workers")
+def workers(ranks):
+    """The folder with the results and the warnings of "ddp_fork" and "ddp_spawn"."""
+    return ranks / "workers"
 
 
 def result_of(folder, case):
@@ -95,7 +94,7 @@ def test_ranks_that_bring_their_own_rows(ranks):
     folds = torch.tensor(result_of(ranks, "grouped shards")["folds"])
     assert all(len(folds[label == LABELS].unique()) == 1 for label in LABELS.unique())
     for method in ("folds", "onsager"):
-        alone = fit(Model(), loader(X[2:], Y[2:]), method)
+        alone = fit(Model(), loader(X[2:], Y[2:]), method, epochs=2)
         for key in ("est_test_error", "est_train_error"):
             both = result_of(ranks, f"all rows {method}")["history"][key]
             assert distance(both, curve(alone, key)) < 1e-3, method
@@ -103,7 +102,9 @@ def test_ranks_that_bring_their_own_rows(ranks):
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_fork"])
 def test_new_workers_know_that_the_weights_were_trained(workers, strategy):
-    parts = re.findall(r"(.*?)End of the (\w+ \w+)", (workers / "stderr").read_text(), re.DOTALL)
+    parts = re.findall(
+        r"(.*?)End of the fit (\w+ \w+)", (workers / "stderr").read_text(), re.DOTALL
+    )
     warned = {part: "trained before" in text for text, part in parts}
-    assert not warned[f"first {strategy}"]
-    assert warned[f"second {strategy}"]
+    assert not warned[f"during {strategy}"]
+    assert warned[f"after {strategy}"]

@@ -152,6 +152,11 @@ def test_a_data_module_with_validation_and_transfer_hooks(method, expected):
     assert estimator.out_of_sample().loss.mean() == pytest.approx(expected[-1])
 
 
+@cache
+def fitted_in_batches(method):
+    return fit(Model(), loader(X, Y, batch_size=25), method)
+
+
 @pytest.mark.parametrize("method", ["folds", "onsager", "paper", "auto"])
 @pytest.mark.parametrize("make", [tuple, lambda batch: Record(*batch)])
 def test_a_plain_loop_gives_the_callbacks_numbers(method, make):
@@ -160,7 +165,7 @@ def test_a_plain_loop_gives_the_callbacks_numbers(method, make):
         return F.mse_loss(model(x), y)
 
     data, model = loader(X, Y, batch_size=25), mlp(120, 4, 1)
-    estimator = fit(Model(model), data, method)
+    estimator = fitted_in_batches(method)
     optimizer, errors = SGD(model.parameters()), []
     tracker = Tracker(model, optimizer, step, method)
     for _ in range(4):

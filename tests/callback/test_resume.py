@@ -5,6 +5,7 @@ import os
 import signal
 from functools import cache, partial
 from itertools import islice
+from pathlib import Path
 
 import lightning as L
 import pytest
@@ -13,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from torch import nn
 
+from tests.many_folds import cross_validate_at_once
 from tests.retraining import cross_validate
 from tests.support import (
     ADAM,
@@ -43,10 +45,27 @@ def saved(model, method="auto", epochs=3, **arguments):
     return "saved.ckpt"
 
 
+@cache
+def plain_checkpoint():
+    return Path(saved(Model())).read_bytes()
+
+
+def saved_plainly():
+    """As ``saved(Model())``, from one fit that the tests share."""
+    Path("saved.ckpt").write_bytes(plain_checkpoint())
+    return "saved.ckpt"
+
+
 def resume(model, path, method="auto", rows=None, epochs=7, **arguments):
     estimator = GeneralizationEstimator(method, **arguments)
     trainer(estimator, epochs=epochs).fit(model, data() if rows is None else rows, ckpt_path=path)
     return estimator
+
+
+@cache
+def plain_curve(method):
+    """The estimates of four epochs in one go, without momentum."""
+    return curve(fit(Model(), data(), method))
 
 
 @cache
@@ -80,18 +99,21 @@ def test_a_resumed_run_has_the_same_curve(method, epochs):
 def test_a_resumed_run_follows_cross_validation(method, tolerance):
     model = partial(Model, optimizer=MOMENTUM)
     resumed = resume(model(), saved(model(), method, epochs=2), method, epochs=4)
-    rows, has_folds = torch.arange(60), method == "folds"
-    folds = resumed.out_of_sample().fold if has_folds else rows % 20
+    rows = torch.arange(60)
     epochs = [rows.split(20)] * 4
-    expected = cross_validate(model().net, X, Y, folds, epochs, MOMENTUM, waits=has_folds)
+    if method == "folds":
+        folds = resumed.out_of_sample().fold
+        expected = cross_validate(model().net, X, Y, folds, epochs, MOMENTUM, waits=True)
+    else:
+        expected = cross_validate_at_once(model().net, X, Y, rows % 20, epochs, MOMENTUM)
     assert distance(curve(resumed), expected) < tolerance
 
 
 def test_adam_with_batch_norm_and_groups_resumes():
     net = nn.Sequential(nn.Linear(120, 4, bias=False), nn.BatchNorm1d(4), nn.Linear(4, 1))
     model, groups = partial(Model, net, optimizer=ADAM), [index // 4 for index in range(60)]
-    resumed = resume(model(), saved(model(), groups=groups), groups=groups)
-    assert resumed.history == fit(model(), data(), epochs=7, groups=groups).history
+    resumed = resume(model(), saved(model(), epochs=2, groups=groups), epochs=4, groups=groups)
+    assert resumed.history == fit(model(), data(), epochs=4, groups=groups).history
 
 
 @pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
@@ -114,7 +136,7 @@ def test_a_run_resumed_in_mid_epoch_follows_the_batches_that_it_gets(method, ste
             seen.append(batch)
 
     path = f"steps/step={step}.ckpt"
-    resumed = resume(Recording(optimizer=MOMENTUM), path, method, epochs=4, folds=folds)
+    resumed = resume(Recording(optimizer=MOMENTUM), path, method, epochs=3, folds=folds)
     assert curve(resumed)[-1] == pytest.approx(resumed.out_of_sample().loss.mean())
     if step > 3:  # In the first epoch, a whole run would take the restart for repeated rows.
         whole = fit(
@@ -166,7 +188,7 @@ def test_a_killed_run_resumes_to_the_same_curve(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_checkpoint_is_plain_data_without_training_rows(method):
-    path = saved(Model(), method, restore_best=True)
+    path = saved(Model(), method, epochs=2, restore_best=True)
     torch.load(path, weights_only=True)
     with open(path, "rb") as file:
         content = file.read()
@@ -177,7 +199,7 @@ def test_a_checkpoint_is_plain_data_without_training_rows(method):
 
 
 def test_what_cannot_be_resumed_is_refused():
-    path = saved(Model())
+    path = saved_plainly()
     with pytest.raises(UnsupportedSetupError, match="other data: only 59 of its 60 rows"):
         resume(Model(), path, rows=loader(X[1:], Y[1:]))
     with pytest.raises(UnsupportedSetupError, match="other data: only 0 of"):
@@ -211,9 +233,9 @@ def test_resuming_a_finished_run_restores_its_best_weights():
 @pytest.mark.parametrize("method", ALL)
 def test_a_second_fit_goes_on_where_the_first_stopped(method):
     model = Model()
-    fit(model, data(), method, epochs=3)
-    second = fit(model, data(), method, epochs=4)
-    assert distance(curve(second), curve(fit(Model(), data(), method, epochs=7))) < 1e-6
+    fit(model, data(), method, epochs=2)
+    second = fit(model, data(), method, epochs=2)
+    assert distance(curve(second), plain_curve(method)) < 1e-6
 
 
 @pytest.mark.sees_leak
@@ -243,13 +265,13 @@ def test_trained_weights_are_recognised_in_a_copy_or_after_an_interruption():
             raise ZeroDivisionError
 
     trained, interrupted = Model(), Model()
-    fit(trained, data())
+    fit(trained, data(), epochs=1)
     with pytest.raises(ZeroDivisionError):
         trainer(GeneralizationEstimator(), Interrupt()).fit(interrupted, data())
     for model in (Model(trained.net), Model(interrupted.net)):
         with pytest.warns(EstimateWarning, match="trained before"):
-            fit(model, data())
-    assert fit(interrupted, data()).history["step"] == [3, 6, 9, 12, 15]
+            fit(model, data(), epochs=1)
+    assert fit(interrupted, data(), epochs=2).history["step"] == [3, 6, 9]
 
 
 def test_a_diverged_run_does_not_make_constant_weights_look_trained(recwarn):
@@ -257,13 +279,13 @@ def test_a_diverged_run_does_not_make_constant_weights_look_trained(recwarn):
     fit(diverged, data(), "folds")
     assert diverged.net[0].bias.isnan().all()
     nn.init.zeros_(fresh.net[0].bias)
-    fit(fresh, data(), "folds")
+    fit(fresh, data(), "folds", epochs=1)
     assert not any("trained before" in str(warning.message) for warning in recwarn)
 
 
 def test_restore_best_cannot_reach_back_before_it_was_set():
     with pytest.warns(EstimateWarning, match="had no restore_best"):
-        resumed = resume(Model(), saved(Model()), restore_best=True)
+        resumed = resume(Model(), saved_plainly(), epochs=4, restore_best=True)
     assert resumed.best_step > 9
 
 
@@ -272,7 +294,7 @@ def test_a_second_fit_from_other_trained_weights_is_not_silently_too_low():
     fit(model, data(), epochs=8, restore_best=True)
     model.net[0].weight.data *= 0.5
     with pytest.warns(EstimateWarning, match="trained before"):
-        fit(model, data())
+        fit(model, data(), epochs=1)
 
 
 def test_validate_test_and_predict_leave_the_results_alone():
@@ -328,8 +350,7 @@ def test_two_estimators_do_not_disturb_each_other():
     estimators = both()
     trainer(*estimators).fit(Model(), data(), ckpt_path="both.ckpt")
     for method, estimator in zip(METHODS, estimators, strict=True):
-        alone = curve(fit(Model(), data(), method))
-        assert distance(curve(estimator, f"{method}_test_error"), alone) < 1e-6
+        assert distance(curve(estimator, f"{method}_test_error"), plain_curve(method)) < 1e-6
 
 
 def test_a_checkpoint_of_restored_weights_does_not_resume_the_last_steps_estimate():
@@ -339,11 +360,11 @@ def test_a_checkpoint_of_restored_weights_does_not_resume_the_last_steps_estimat
 
 
 def test_a_checkpoint_whose_weights_were_edited_warns():
-    checkpoint = torch.load(saved(Model()))
+    checkpoint = torch.load(saved_plainly())
     checkpoint["state_dict"]["net.0.weight"] *= 2
     torch.save(checkpoint, "edited.ckpt")
     with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
-        resume(Model(), "edited.ckpt")
+        resume(Model(), "edited.ckpt", epochs=4)
 
 
 def test_a_fit_from_a_checkpoints_weights_warns():
@@ -351,7 +372,7 @@ def test_a_fit_from_a_checkpoints_weights_warns():
     trainer(GeneralizationEstimator(), checkpoint, enable_checkpointing=True).fit(model, data())
     early = Model.load_from_checkpoint(f"{checkpoint.dirpath}/epoch=1.ckpt")
     with pytest.warns(EstimateWarning, match="trained before"):
-        fit(early, data())
+        fit(early, data(), epochs=1)
 
 
 def test_errors_of_another_loss_are_not_compared_across_a_resume():
@@ -363,13 +384,13 @@ def test_errors_of_another_loss_are_not_compared_across_a_resume():
 
 def test_a_later_fit_that_needs_folds_is_told_to_start_over():
     model = Model()
-    fit(model, data())
+    fit(model, data(), epochs=2)
     model.make_optimizer = ADAM
     with pytest.raises(UnsupportedSetupError, match=r'freshly initialised.*method="folds"'):
         fit(model, data())
 
 
 def test_a_complete_run_that_is_resumed_says_why_it_has_no_rows():
-    resumed = resume(Model(), saved(Model()), epochs=3)
+    resumed = resume(Model(), saved_plainly(), epochs=3)
     with pytest.raises(RuntimeError, match="at least one more step"):
         resumed.out_of_sample()

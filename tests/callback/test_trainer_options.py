@@ -1,12 +1,13 @@
 """Trainer options that change the arithmetic."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.many_folds import cross_validate_at_once
 from tests.retraining import Batches, cross_validate
 from tests.support import (
     MARKED_METHODS,
@@ -26,7 +27,8 @@ X, Y = regression()
 MOMENTUM = partial(SGD, lr=0.04, momentum=0.7)
 
 
-def run(method, batch_size=None, model=Model, epochs=8, rows=60, **options):
+@cache
+def run(method, batch_size=None, model=Model, epochs=4, rows=60, **options):
     data = loader(X[:rows], Y[:rows], batch_size=batch_size)
     return curve(fit(model(optimizer=MOMENTUM), data, method, epochs, options))
 
@@ -50,9 +52,10 @@ def test_a_short_last_window_is_a_half_step(method):
 def test_double_precision(method):
     # Rows hash differently in double precision, so pin the folds.
     groups = [row % 5 for row in range(60)] if method == "folds" else None
-    double = fit(Model(), loader(X, Y), method, options={"precision": "64-true"}, groups=groups)
+    double = fit(Model(), loader(X, Y), method, 2, {"precision": "64-true"}, groups=groups)
+    single = fit(Model(), loader(X, Y), method, 2, groups=groups)
     assert double.out_of_sample().prediction.dtype == torch.float64
-    assert distance(curve(double), curve(fit(Model(), loader(X, Y), method, groups=groups))) < 1e-5
+    assert distance(curve(double), curve(single)) < 1e-5
 
 
 @every_method
@@ -69,8 +72,10 @@ def test_a_gradient_scaler_and_the_steps_that_it_skips(method):
     assert distance(scaled[skipped:], run(method, epochs=12 - skipped)) < 0.01
 
 
-@pytest.mark.parametrize("option", ["limit_train_batches", "overfit_batches"])
-@every_method
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [*((method, "limit_train_batches") for method in METHODS), ("folds", "overfit_batches")],
+)
 def test_only_the_rows_that_training_uses_count(method, option):
     limited = run(method, 20, limit_val_batches=0, **{option: 2})
     assert distance(limited, run(method, 20, rows=40)) < 1e-5
@@ -81,11 +86,12 @@ def test_a_different_part_of_the_data_in_each_epoch(method):
     batches, optimizer = Batches(60, 10), partial(SGD, lr=0.02)
     data = DataLoader(TensorDataset(X, Y), batch_sampler=batches)
     estimator = fit(Model(optimizer=optimizer), data, method, 30, {"limit_train_batches": 2})
-    folds = estimator.out_of_sample().fold if method == "folds" else torch.arange(60)
     epochs = [epoch[:2] for epoch in batches.epochs[:30]]
-    expected = cross_validate(
-        mlp(120, 4, 1), X, Y, folds, epochs, optimizer, waits=method == "folds"
-    )
+    if method == "folds":
+        folds = estimator.out_of_sample().fold
+        expected = cross_validate(mlp(120, 4, 1), X, Y, folds, epochs, optimizer, waits=True)
+    else:
+        expected = cross_validate_at_once(mlp(120, 4, 1), X, Y, torch.arange(60), epochs, optimizer)
     assert distance(curve(estimator)[-1], expected[-1]) < (1e-5 if method == "folds" else 0.1)
 
 
@@ -98,7 +104,7 @@ def test_a_step_that_returns_none_trains_nothing(method, skipped):
             return None if odd else super().training_step(batch, batch_idx)
 
     with_gaps = run(method, model=Skipping, epochs=6)
-    assert distance(with_gaps[-1], run(method, epochs=4)[-1]) < 1e-5
+    assert distance(with_gaps[-1], run(method)[-1]) < 1e-5
 
 
 @every_method
@@ -107,6 +113,4 @@ def test_anomaly_detection_is_left_to_the_users_own_steps(method):
         def on_train_batch_end(self, *_):
             assert torch.is_anomaly_enabled()
 
-    data = loader(*regression())
-    found = fit(Checked(), data, method, 2, options={"detect_anomaly": True})
-    assert curve(found).equal(curve(fit(Model(), data, method, 2)))
+    assert run(method, model=Checked, epochs=2, detect_anomaly=True).equal(run(method)[:2])

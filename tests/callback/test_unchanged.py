@@ -191,7 +191,7 @@ def test_generators_that_the_step_reaches_indirectly_are_not_advanced(draw):
         data.law.random_state = np.random.default_rng(0)
         rows = loader(*regression(), batch_size=20)
         data.train_dataloader, rows.dataset.jitter, model.jitter = lambda: rows, Jitter(), Jitter()
-        trainer(*callbacks).fit(model, datamodule=data)
+        trainer(*callbacks, epochs=2).fit(model, datamodule=data)
         return model.net[0].weight.tolist()
 
     assert run(GeneralizationEstimator()) == run()

@@ -37,7 +37,6 @@ from torch.utils import backend_registration
 NAME = "fake"
 rules = SimpleNamespace(mps=False, asserts=True, noise=0.0, broken=None)
 waits: Counter = Counter()  # By the innermost caller outside torch.
-used: Counter = Counter()  # By operation.
 
 _Generator = torch.Generator
 _generator = _Generator().manual_seed(0)
@@ -56,6 +55,7 @@ _VIEWS = {
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "bincount"}
 _PRODUCTS = {"mm": 0, "bmm": 0, "convolution": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1}
+_PLAIN = {bool, int, float, str, type(None), torch.dtype, torch.layout, torch.memory_format}
 _WITHOUT_CPU_KERNEL = {"aten::_copy_from", "aten::convolution", "aten::convolution_backward"}
 _INNER = re.compile(rf"torch\b|{re.escape(__name__)}|torch_gen_est.base.devices")
 _ASSERTED = re.compile("out of bounds|out of range in self|between 0 and 1|Class values must")
@@ -116,12 +116,14 @@ def _relabel(tensor, on_device):
 
 
 def _here(value):
-    return isinstance(value, torch.Tensor) and not value.is_cpu and value.device.type == NAME
+    return isinstance(value, torch.Tensor) and not (value.is_cpu or value.is_meta)
 
 
 def _mapped(function, value):
-    """Several times as fast as torch's ``tree_map``."""
-    if isinstance(value, list | tuple):
+    """Several times as fast as torch's ``tree_map``. Plain values are passed over."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, (list, tuple)):
         return (list if isinstance(value, list) else tuple)([_mapped(function, v) for v in value])
     if isinstance(value, dict):
         return {key: _mapped(function, item) for key, item in value.items()}
@@ -156,10 +158,17 @@ def _missing_on_mps():
     }
 
 
+@cache
+def _traits(op):
+    """Whether MPS lacks the operation, and whether it draws random numbers."""
+    missing = op.name().removeprefix("aten::") in _missing_on_mps()
+    return SimpleNamespace(missing=missing, random=torch.Tag.nondeterministic_seeded in op.tags)
+
+
 def _check(op, name, args, kwargs):
     if rules.broken:
         raise RuntimeError(f"device-side assert triggered earlier, by {rules.broken}")
-    if rules.mps and op.name().removeprefix("aten::") in _missing_on_mps():
+    if rules.mps and _traits(op).missing:
         raise NotImplementedError(f"{op.name()} is not implemented for the MPS device")
     generator = kwargs.get("generator")
     if generator is not None and generator._cdata not in _device_generators:
@@ -177,9 +186,9 @@ def _check(op, name, args, kwargs):
             raise RuntimeError("indices should be on the cpu or on the indexed tensor's device")
         args = (args[0], *args[2:])
     values = []
-    _mapped(values.append, (args, kwargs))
+    _mapped(values.append, [*args, *kwargs.values()])
     for value in values:
-        if isinstance(value, torch.Tensor) and not _here(value) and value.ndim:
+        if isinstance(value, torch.Tensor) and value.is_cpu and value.ndim:
             raise RuntimeError(f"Expected all tensors on one device, but {name} got {NAME} and cpu")
     if name in _WAITING:
         _wait()
@@ -195,7 +204,6 @@ def _run(op, *args, **kwargs):
     name = op._opname
     if name in _VIEWS:
         return op.redispatch(_CPU_KERNEL, *args, **kwargs)
-    used[op.name()] += 1
     _check(op, name, args, kwargs)
     originals = {}
 
@@ -226,7 +234,7 @@ def _run(op, *args, **kwargs):
             original.set_(moved.untyped_storage(), 0, moved.shape, moved.stride())
         return original
 
-    host_args, host_kwargs = _mapped(to_host, (args, kwargs))
+    host_args, host_kwargs = _mapped(to_host, args), _mapped(to_host, kwargs)
     if name in ("copy_", "_copy_from"):
         target, source = host_args[:2] if name == "copy_" else host_args[1::-1]
         target.copy_(source)
@@ -237,7 +245,7 @@ def _run(op, *args, **kwargs):
     if rules.noise and name in _PRODUCTS:
         first = _PRODUCTS[name]
         host_args = [_blurred(a) if i - first in (0, 1) else a for i, a in enumerate(host_args)]
-    random = torch.Tag.nondeterministic_seeded in op.tags and kwargs.get("generator") is None
+    random = _traits(op).random and kwargs.get("generator") is None
     if random:
         kept = torch.get_rng_state()
         torch.set_rng_state(_generator.get_state())
@@ -303,4 +311,3 @@ def reset(mps=False, asserts=True, noise=0.0):
     rules.mps, rules.asserts, rules.noise, rules.broken = mps, asserts, noise, None
     _rounding.seed(0)
     waits.clear()
-    used.clear()

@@ -1,6 +1,5 @@
 """Runs every check on the simulated device, and writes what went wrong to the file named."""
 
-import gc
 import json
 import sys
 import traceback
@@ -8,7 +7,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from tests.conftest import pytest_configure
+from tests import process
 from tests.device import checks, fake_device
 from tests.device.runs import Device
 from torch_gen_est.base.devices import QUEUING
@@ -25,10 +24,9 @@ def failure(check):
 
 
 if __name__ == "__main__":
-    pytest_configure()
+    process.prepare()
     QUEUING.add(fake_device.NAME)  # Like CUDA, it does not make the host wait for an upload.
     warnings.simplefilter("ignore")
-    gc.freeze()  # Searching for tensors need not go through torch's own objects.
     special = {name: partial(c, simulator=fake_device) for name, c in checks.SIMULATED.items()}
     failures = {name: failure(check) for name, check in (checks.ANYWHERE | special).items()}
     Path(sys.argv[1]).write_text(json.dumps(failures))

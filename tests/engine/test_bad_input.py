@@ -1,6 +1,7 @@
 """Awkward data gives a finite estimate or a clear error, and bad arguments fail at once."""
 
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -31,9 +32,10 @@ class Casting(Model):
 
 
 @any_regime
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", AWKWARD)
-@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize(  # To the Onsager methods, a bias is one more feature.
+    ("method", "bias"), [("folds", True), *product(["onsager", "paper"], [True, False])]
+)
 def test_awkward_features(name, method, bias):
     x = AWKWARD[name]
     model = Casting(mlp(x.shape[1], 3, 1, bias=bias), optimizer=partial(SGD, lr=1e-3))

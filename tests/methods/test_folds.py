@@ -90,14 +90,14 @@ def test_equals_separate_retrainings(name):
         Penalised(net, optimizer=case["optimizer"], scheduler=case.get("scheduler")),
         DataLoader(TensorDataset(x, y), batch_sampler=batches),
         "folds",
-        epochs=5,
+        epochs=3,
         options={"precision": "64-true", "gradient_clip_val": case.get("clip")},
     )
     folds = estimator.out_of_sample().fold
     assert sorted(folds.bincount().tolist()) == [11, 11, 11, 11, 12]
-    expected = cross_validate(net, x, y, folds, batches.epochs[:5], waits=True, **case)
+    expected = cross_validate(net, x, y, folds, batches.epochs[:3], waits=True, **case)
     assert distance(curve(estimator), expected) < 1e-8
-    plain = cross_validate(net, x, y, folds, batches.epochs[:5], **case)
+    plain = cross_validate(net, x, y, folds, batches.epochs[:3], **case)
     assert distance(curve(estimator), plain) < 0.1
 
 

@@ -9,7 +9,8 @@ from torch import nn
 from torch.optim import SGD, lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
-from tests.retraining import Batches, cross_validate
+from tests.many_folds import cross_validate_at_once
+from tests.retraining import Batches
 from tests.support import (
     Model,
     any_regime,
@@ -59,7 +60,7 @@ def test_is_close_to_cross_validation(name):
     estimator = fit(Model(net, **case), data, "onsager", epochs=EPOCHS)
 
     folds = torch.arange(ROWS) % 20
-    expected = cross_validate(net, x, y, folds, batches.epochs[:EPOCHS], **case)
+    expected = cross_validate_at_once(net, x, y, folds, batches.epochs[:EPOCHS], **case)
     assert (curve(estimator) / expected - 1).abs().mean() < 0.1
     assert estimator.history["est_train_error"][-1] < 0.6 * expected[-1]  # There was a gap to find.
 
@@ -69,7 +70,7 @@ def test_merging_and_sampling_stay_close_to_the_exact_algorithm():
     net, (x, y), rows = mlp(FEATURES, 4, 1), regression(ROWS, FEATURES), torch.arange(ROWS)
     data = loader(x, y)
     exact = curve(fit(Model(net), data, "paper", epochs=40))
-    expected = cross_validate(net, x, y, rows % 10, [[rows]] * 40, partial(SGD, lr=0.1))
+    expected = cross_validate_at_once(net, x, y, rows % 10, [[rows]] * 40, partial(SGD, lr=0.1))
     assert (exact / expected - 1).abs().mean() < 0.1
     assert 0 < distance(curve(fit(Model(net), data, "paper", 40, blocks=12)), exact) < 0.02
     assert 0 < distance(curve(fit(Model(net), data, "onsager", 40)), exact) < 0.08
@@ -81,7 +82,7 @@ def test_a_long_full_batch_run_with_momentum_stays_close_to_cross_validation():
     optimizer = partial(SGD, lr=0.02, momentum=0.9)
     estimator = fit(Model(net, optimizer=optimizer), loader(x, y), "onsager", epochs=250)
     rows = torch.arange(300)
-    expected = cross_validate(net, x, y, rows % 10, [[rows]] * 250, optimizer)
+    expected = cross_validate_at_once(net, x, y, rows % 10, [[rows]] * 250, optimizer)
     assert (curve(estimator) / expected - 1).abs().mean() < 0.1
 
 
@@ -124,12 +125,11 @@ def test_state_stops_growing():
         parts = value.values() if isinstance(value, dict) else value
         return sum(map(size, parts)) if isinstance(value, dict | list | tuple) else 1
 
-    def state(epochs):
-        data = loader(*regression(), batch_size=6)
-        model = Model(mlp(120, 2, 1), optimizer=partial(SGD, lr=0.01))
-        return size(fit(model, data, "onsager", epochs).state_dict()["methods"])
-
-    assert state(20) == state(40)
+    data = loader(*regression(), batch_size=6)
+    model = Model(mlp(120, 2, 1), optimizer=partial(SGD, lr=0.01))
+    first, second = (fit(model, data, "onsager", 20).state_dict() for _ in range(2))
+    assert second["steps"] == 2 * first["steps"]
+    assert size(second["methods"]) == size(first["methods"])
 
 
 def test_warns_once_outside_its_regime():
@@ -170,7 +170,9 @@ def at_the_edge(scheduler=None):
 def test_large_steps_are_not_left_to_the_recursion():
     (net, case), (x, y) = at_the_edge(), regression(200, 400, noise=0.0)
     estimator = fit(Model(net, **case), loader(x, y), epochs=30)
-    expected = cross_validate(net, x, y, torch.arange(200) % 20, [[torch.arange(200)]] * 30, **case)
+    expected = cross_validate_at_once(
+        net, x, y, torch.arange(200) % 20, [[torch.arange(200)]] * 30, **case
+    )
     assert (curve(estimator) / expected - 1).abs().mean() < 0.1
     with pytest.warns(EstimateWarning, match="learning rate is so high"):
         fit(Model(net, **case), loader(x, y), "onsager", blocks=8)

@@ -10,7 +10,8 @@ from torch import nn
 from torch.optim import SGD, lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.retraining import Batches, cross_validate
+from tests.many_folds import cross_validate_at_once
+from tests.retraining import Batches
 from tests.support import Model, any_regime, curve, distance, fit, loader, mlp, regression, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator
 from torch_gen_est.algorithms.sgd_rule import Rule
@@ -130,7 +131,9 @@ def test_related_rows_are_estimated_as_cross_validation_does(name):
     estimator = fit(Model(net, **case), data, "onsager", epochs=40)
 
     assert estimator.state_dict()["methods"]["estimators"]["onsager"]["tangents"]
-    expected = cross_validate(net, x, y, torch.arange(160) % 20, batches.epochs[:40], **case)
+    expected = cross_validate_at_once(
+        net, x, y, torch.arange(160) % 20, batches.epochs[:40], **case
+    )
     assert (curve(estimator) / expected - 1).abs().mean() < 0.1
     assert estimator.history["est_train_error"][-1] < 0.6 * expected[-1]
 
@@ -145,7 +148,7 @@ def test_what_only_the_last_layer_memorises_is_counted():
     net, (x, y) = mlp(200, 30, 1), related(60)
     estimator = fit(Model(net, optimizer=slow_first_layer), loader(x, y), "onsager", epochs=40)
     epochs = [[torch.arange(60)]] * 40
-    expected = cross_validate(net, x, y, torch.arange(60), epochs, slow_first_layer)
+    expected = cross_validate_at_once(net, x, y, torch.arange(60), epochs, slow_first_layer)
     assert distance(curve(estimator)[-1], expected[-1]) < 0.15
     assert estimator.history["est_train_error"][-1] < 0.5 * expected[-1]
 
@@ -175,7 +178,7 @@ def test_a_run_resumed_between_refreshes_goes_on_exactly(rows):
     trainer(resumed, epochs=40).fit(model, data, ckpt_path="part.ckpt")
     assert distance(curve(resumed), curve(whole)) < 1e-6
     ids = torch.arange(160)
-    expected = cross_validate(net, *rows, ids % 20, [[ids]] * 40, MOMENTUM)
+    expected = cross_validate_at_once(net, *rows, ids % 20, [[ids]] * 40, MOMENTUM)
     assert (curve(resumed) / expected - 1).abs().mean() < 0.1
 
 

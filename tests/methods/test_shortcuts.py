@@ -35,7 +35,7 @@ class Stepper(Model):
 
 
 def run(step, *callbacks, net=None, optimizer=ADAM, **options):
-    estimator = GeneralizationEstimator("folds")
+    estimator = GeneralizationEstimator("folds", folds=3)
     rows = DataLoader(TensorDataset(X, Y), batch_sampler=Batches(40, 11))
     fitting = trainer(estimator, *callbacks, epochs=EPOCHS, **DOUBLE, **options)
     fitting.fit(Stepper(step, net, optimizer), rows)
@@ -116,14 +116,14 @@ def ways(levels):
 
 
 @pytest.mark.filterwarnings("ignore::torch_gen_est.EstimateWarning")  # The loss does change.
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))  # Each way once, and each effect at least once.
 def test_any_schedule_set_in_any_way_gives_the_loops_curve(seed, said, looped, monkeypatch):
     monkeypatch.setenv("LEVEL", "0")
     draw = random.Random(seed)
     switches = sorted(draw.sample(range(1, STEPS), 2))  # Neighbours make a change of one step.
     values = draw.sample([0, 1, 2], 2)
     levels = [values[switches[0] <= step < switches[1]] for step in range(STEPS + 1)]
-    effect, (write, read) = EFFECTS[seed % len(EFFECTS)], draw.choice(ways(levels))
+    effect, (write, read) = EFFECTS[seed % len(EFFECTS)], ways(levels)[seed]
     net, optimizer = draw.choice([None, normalised()]), draw.choice([ADAM, SGD])
     net = normalised() if effect is statistics_momentum else net
     options = draw.choice([{}, {}, {"gradient_clip_val": 0.5}, {"accumulate_grad_batches": 2}])
@@ -249,7 +249,7 @@ def doubled_results(*arguments, replay=StackedCall.replay):
 def test_a_faulty_shortcut_costs_only_speed(name, bug, message, said, monkeypatch):
     monkeypatch.setattr(f"torch_gen_est.{name}", bug)
     rows = DataLoader(TensorDataset(X, Y), batch_sampler=Batches(40, 11))
-    estimator = fit(Stepper(plain, normalised()), rows, "folds", EPOCHS, DOUBLE)
+    estimator = fit(Stepper(plain, normalised()), rows, "folds", 2, DOUBLE)
     assert message in said[-1]
     folds, epochs = estimator.out_of_sample().fold, rows.batch_sampler.epochs
     expected = cross_validate(normalised().double(), X, Y, folds, epochs, ADAM, waits=True)

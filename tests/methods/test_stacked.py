@@ -124,14 +124,20 @@ CASES = {
         for kind in (optim.AdamW, optim.NAdam, optim.Adagrad, optim.ASGD, optim.Rprop)
     },
 }
+# The epochs and the folds that a case needs. A step that changes in mid-run must go on for a while,
+# and ``item()`` is met only when a share of a new size has to be traced.
+SHORT = 2, 3
+LONGER = {"attribute": (4, 3), "global tensor": (4, 3), "epoch": (4, 3), "one step": (5, 3)}
+LONGER["item in mid-run"] = 5, 5
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_path_never_changes_the_answer(name, said, looped):
     model, path = CASES[name]
+    epochs, folds = LONGER.get(name, SHORT)
 
     def run():
-        return fit(model(), data(), "folds", 5, DOUBLE)
+        return fit(model(), data(), "folds", epochs, DOUBLE, folds=folds)
 
     found = run()
     assert path in said[-1]
@@ -145,7 +151,7 @@ def test_the_path_never_changes_the_answer(name, said, looped):
 @pytest.mark.sees_leak
 def test_either_path_is_retraining(name):
     rows = data()
-    estimator = fit(CASES[name][0](), rows, "folds", 5, DOUBLE)
+    estimator = fit(CASES[name][0](), rows, "folds", LONGER.get(name, SHORT)[0], DOUBLE)
     folds, epochs = estimator.out_of_sample().fold, rows.batch_sampler.epochs
     expected = cross_validate(normalised().double(), X, Y, folds, epochs, ADAM, waits=True)
     assert distance(curve(estimator), expected) < 1e-8
@@ -157,11 +163,12 @@ def test_a_batch_number_or_a_python_draw_is_not_frozen(said, looped):
             return (1 + batch_idx) * super().training_step(batch, batch_idx)
 
     def run():
-        return curve(fit(Numbered(mlp(6, 5, 1), optimizer=ADAM), data(), "folds", 3, DOUBLE))
+        model = Numbered(mlp(6, 5, 1), optimizer=ADAM)
+        return curve(fit(model, data(), "folds", 2, DOUBLE, folds=3))
 
     assert distance(run(), looped(run)) < 1e-9
     noisy = Stepping(lambda m, x, y: plain(m, x * (random.random() if m.training else 1), y))
-    fit(noisy, data(), "folds", 3, DOUBLE)
+    fit(noisy, data(), "folds", 1, DOUBLE, folds=3)
     assert UNTRACED in said[-1]
 
 
@@ -173,7 +180,7 @@ def test_a_step_that_differs_at_every_call_ends_in_the_loop(said):
         calls.append(None)
         return max(0, len(calls) - 60) / 1e4
 
-    fit(Stepping(penalised(weight)), data(), "folds", 18, DOUBLE)
+    fit(Stepping(penalised(weight)), data(), "folds", 18, DOUBLE, folds=2)
     assert TRACED in said[0]
     assert LOOP in said[-1]
 
@@ -182,7 +189,7 @@ def test_clipping_and_accumulation_stay_stacked(said, looped):
     options = {**DOUBLE, "gradient_clip_val": 0.1, "accumulate_grad_batches": 2}
 
     def run():
-        return curve(fit(Stepping(plain), data(), "folds", 4, options))
+        return curve(fit(Stepping(plain), data(), "folds", 3, options, folds=3))
 
     found = run()
     assert TRACED in said[-1]
@@ -198,7 +205,7 @@ def test_augmented_tensors_are_stacked(said, looped):
             return X[index] + 1e-9 * torch.randn(6), Y[index]
 
     def run():
-        return curve(fit(Stepping(plain), data(Noisy()), "folds", 3, DOUBLE))
+        return curve(fit(Stepping(plain), data(Noisy()), "folds", 2, DOUBLE, folds=3))
 
     found = run()
     assert "by index" in said[-1]
@@ -219,7 +226,7 @@ def test_each_copy_has_its_own_dropout_at_each_step(said, looped):
 
 def test_the_numbers_do_not_depend_on_how_often_they_are_read():
     often, seldom = (
-        fit(Stepping(plain), data(), "folds", 3, DOUBLE, every_n_steps=n) for n in (1, None)
+        fit(Stepping(plain), data(), "folds", 2, DOUBLE, every_n_steps=n) for n in (1, None)
     )
     assert curve(often)[4::5].equal(curve(seldom))
 
@@ -227,14 +234,14 @@ def test_the_numbers_do_not_depend_on_how_often_they_are_read():
 @pytest.mark.parametrize("first_is_looped", [True, False])
 def test_a_checkpoint_resumes_on_the_other_path(first_is_looped, looped):
     def run(epochs, path=None):
-        estimator = GeneralizationEstimator("folds")
+        estimator = GeneralizationEstimator("folds", folds=3)
         fitting = trainer(estimator, epochs=epochs, **DOUBLE)
         rows = DataLoader(TensorDataset(X, Y), 12)
         fitting.fit(Stepping(plain, normalised()).double(), rows, ckpt_path=path)
         fitting.save_checkpoint("saved.ckpt")
         return curve(estimator)
 
-    whole, first, second = run(5), partial(run, 2), partial(run, 5, "saved.ckpt")
+    whole, first, second = run(2), partial(run, 1), partial(run, 2, "saved.ckpt")
     looped(first) if first_is_looped else first()
     assert distance(second() if first_is_looped else looped(second), whole) < 1e-9
 

@@ -1,6 +1,7 @@
 """The two benchmark commands, at small sizes."""
 
 from dataclasses import replace
+from functools import partialmethod
 
 import matplotlib.image
 import numpy as np
@@ -10,6 +11,7 @@ from benchmarks import theory as targets
 from benchmarks.paper import curves, summary
 from benchmarks.paper.__main__ import main
 from benchmarks.paper.estimation import fit
+from benchmarks.paper.experiments import Case
 from benchmarks.paper.training import train
 
 SMALL = replace(targets.PAPER, samples=100, features=200, width=3, steps=5)
@@ -42,7 +44,8 @@ def test_the_callbacks_onsager_matrices_approach_the_state_evolutions():
     assert large < 10
 
 
-def test_the_other_targets_are_measured():
+def test_the_other_targets_are_measured(monkeypatch):
+    monkeypatch.setattr(Case, "predict", partialmethod(Case.predict, particles=5000))
     _, row = targets.accuracy([(400, 400, 2, 30)], [20_000], SMALL)
     assert all(0 < percent(cell) < 5 for cell in row[5:9])
     _, *rows = targets.large_rates(runs=10, seeds=2, base=replace(SMALL, first_lr=0.2))

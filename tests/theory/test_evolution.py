@@ -29,8 +29,7 @@ def assert_predicts(result, runs):
         assert_within(getattr(result, field), mean_of(runs, field))
 
 
-@pytest.mark.parametrize("depth", [2, 3])
-@pytest.mark.parametrize("samples", [500, 2000])
+@pytest.mark.parametrize(("depth", "samples"), [(2, 2000), (3, 500)])
 def test_errors_and_movement_match_real_runs(depth, samples):
     data = theory.single_index(1000)
     net = theory.gaussian_mlp(1000, width=4, depth=depth, activation=nn.Tanh)

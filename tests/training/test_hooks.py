@@ -249,8 +249,8 @@ def test_rows_are_found_after_the_fit_through_a_transfer_hook(hook, owner):
     module = small(type("Scaling", (Model,), {hook: scale} if owner == "module" else {}))
     own = {"train_dataloader": lambda self: rows(), **({} if owner == "module" else {hook: scale})}
     hooked, plain = estimator(), estimator()
-    trainer(hooked).fit(module, datamodule=type("Data", (L.LightningDataModule,), own)())
-    trainer(plain).fit(small(), loader(X / 2, Y, batch_size=8))
+    trainer(hooked, epochs=2).fit(module, datamodule=type("Data", (L.LightningDataModule,), own)())
+    trainer(plain, epochs=2).fit(small(), loader(X / 2, Y, batch_size=8))
     torch.testing.assert_close(hooked.out_of_sample().loss, plain.out_of_sample().loss)
 
 
