@@ -4,7 +4,7 @@ python -m benchmarks.head_to_head [FOLDER]
 
 Excess is the final model's test error over that of the best epoch of the all-rows run. Curve
 error is against that run too. Time is process time on one thread, over a plain run of the budget.
-Means are over data sets, and standard errors are those of the seeds.
+Means and medians are over data sets, and standard errors are those of the seeds.
 """
 
 import math
@@ -12,19 +12,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks import tables, tasks
-from benchmarks.rivals import OUR_ENSEMBLE, OUR_STOP, Rivals, train
-from torch_gen_est import UnsupportedSetupError
+from benchmarks import error_bars, tables, tasks
+from benchmarks.rivals import OUR_BEST, OUR_ENSEMBLE, OUR_STOP, Rivals
 
 Results = dict[tuple[str, str], np.ndarray]
-PREDICTIONS, ERRORS = 0.9, 0.95  # The coverage that is asked for.
+ENSEMBLE_ERROR = "ensemble_test_error, ensemble=True"
 TARGETS = {
     ("Excess", OUR_ENSEMBLE): (-math.inf, 0.0),
+    ("Excess over our ensemble", OUR_BEST): (-math.inf, 0.0),
+    ("Bias", ENSEMBLE_ERROR): (-0.05, 0.05),
     ("Coverage", "predict_interval"): (0.88, 0.94),
     ("Coverage", "predict_set"): (0.88, 0.94),
-    ("Coverage", "error_interval, default"): (0.9, 1.0),
-    ("Coverage", "error_interval, folds"): (0.9, 1.0),
-    ("Coverage", "error_interval, onsager"): (0.9, 1.0),
+    ("Coverage", "predict_set, by class: the rarest class"): (0.88, 1.0),
+    ("Coverage", "test_error, default"): (0.9, 1.0),
+    ("Coverage", "test_error, ensemble=True"): (0.9, 1.0),
+    ("Coverage", "test_error, onsager"): (0.9, 1.0),
+    ("Coverage", ENSEMBLE_ERROR): (0.9, 1.0),
+    ("Coverage", "compare"): (0.9, 1.0),
+    **{("Coverage", f"test_{name}"): (0.9, 1.0) for name in ("mae", "r2", "accuracy", "auroc")},
 }
 
 
@@ -35,33 +40,8 @@ def measure(task: tasks.Task) -> tasks.Figures:
         figures["Time", rival] = seconds / rivals.plain[-1]
         if curve is not None:
             figures["Curve error", rival] = tasks.curve_error(curve, rivals.truth)
-    return figures | prediction_coverage(rivals) | error_coverage(rivals)
-
-
-def prediction_coverage(rivals: Rivals) -> tasks.Figures:
-    x, y = rivals.task.x_test, rivals.task.y_test
-    if y.is_floating_point():
-        low, high = rivals.ensemble.predict_interval(x, PREDICTIONS)
-        name, covered = "predict_interval", (low <= y) & (y <= high)
-    else:
-        name = "predict_set"
-        covered = rivals.ensemble.predict_set(x, PREDICTIONS).gather(1, y[:, None])
-    return {("Coverage", name): float(covered.float().mean())}
-
-
-def error_coverage(rivals: Rivals) -> tasks.Figures:
-    """Whether the interval holds the test error of the one model that each method stops at."""
-    task, figures = rivals.task, {}
-    runs = {"default": rivals.stop, "folds": rivals.with_copies}
-    if task.batch is None:  # The Onsager method is for SGD.
-        try:
-            runs["onsager"] = train(task, rivals.rows, method="onsager")
-        except UnsupportedSetupError as error:
-            print(f"{task.name}, seed {task.seed}: {error}")
-    for name, run in runs.items():
-        low, high = run.tracker.error_interval(ERRORS)
-        figures["Coverage", f"error_interval, {name}"] = low <= task.test_error(run.kept) <= high
-    return figures
+    gain = figures["Excess", OUR_BEST] - figures["Excess", OUR_ENSEMBLE]
+    return figures | {("Excess over our ensemble", OUR_BEST): gain} | error_bars.measure(rivals)
 
 
 def of(results: Results, quantity: str) -> dict[str, np.ndarray]:
@@ -73,6 +53,7 @@ def details(results: Results, names: Sequence[str]) -> None:
     rows = {
         rival: [
             tables.cell(values),
+            f"{np.median(values.mean(1)):.1%}",
             tables.cell(values - excess[OUR_STOP]),
             tables.cell(values - excess[OUR_ENSEMBLE]),
             tables.cell(results.get(("Curve error", rival))),
@@ -80,14 +61,16 @@ def details(results: Results, names: Sequence[str]) -> None:
         ]
         for rival, values in excess.items()
     }
-    header = "Final model", "Excess", "Over our stop", "Over our ensemble", "Curve error", "Time"
-    tables.table(header, rows)
+    header = ["Excess", "Median set", "Over our stop", "Over our ensemble", "Curve error", "Time"]
+    tables.table(["Final model", *header], rows)
     tables.by_set("Excess", names, excess)
-    coverage = {
-        label: [_pooled(values), *map(tables.cell, values)]
-        for label, values in sorted(of(results, "Coverage").items())
-    }
-    tables.table(["Coverage", "Mean", *names], coverage)
+    for quantity, form in (("Coverage", ".1%"), ("Width", ".2f"), ("Bias", ".1%")):
+        cells = {
+            label: [_pooled(values, form), *(tables.cell(own, form) for own in values)]
+            for label, values in sorted(of(results, quantity).items())
+        }
+        tables.table([quantity, "Mean", *names], cells)
+    tables.by_set("Of the other eleven candidates", names, of(results, "Verdicts"))
 
 
 def summary(by_training: dict[str, Results]) -> None:
@@ -113,9 +96,9 @@ def summary(by_training: dict[str, Results]) -> None:
     tables.table(["Figure", "Target", *by_training], verdicts)
 
 
-def _pooled(values: np.ndarray) -> str:
+def _pooled(values: np.ndarray, form: str = ".1%") -> str:
     """Over the data sets that the figure applies to."""
-    return tables.cell(values[~np.isnan(values).all(1)])
+    return tables.cell(values[~np.isnan(values).all(1)], form)
 
 
 if __name__ == "__main__":

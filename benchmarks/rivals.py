@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -13,9 +14,12 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from torch import Tensor, nn
 
 from benchmarks.tasks import Task
-from torch_gen_est import Tracker
+from torch_gen_est import Tracker, compare
 
 OUR_STOP, OUR_ENSEMBLE = "Our stop", "Our ensemble"
+OUR_BEST = "Our best of twelve rates and decays, as an ensemble"
+# Each multiple of the task's rate is tried with each weight decay. SGD's rate is near its limit.
+SGD_FACTORS, ADAM_FACTORS, DECAYS = (1 / 3, 1, 3), (1, 3, 10), (0, 0.001, 0.01, 0.1)
 
 
 class Outcome(NamedTuple):
@@ -73,6 +77,8 @@ class Rivals:
     Attributes:
         truth: The test error after each epoch of the run on all rows.
         plain: That run's time so far when nothing is watched.
+        candidates: A run with an ensemble for each multiple of the rate and each weight decay.
+        standings: What ``compare`` says of those.
     """
 
     def __init__(self, task: Task) -> None:
@@ -80,10 +86,14 @@ class Rivals:
         self.truth = train(task, self.rows, task.test_error).signal
         self.plain = train(task, self.rows, lambda net: torch.inf).seconds
         self.stop = train(task, self.rows)
-        self.with_copies = train(task, self.rows, ensemble=True)
+        settings = product(SGD_FACTORS if task.batch is None else ADAM_FACTORS, DECAYS)
+        self.candidates = {
+            setting: train(task.tuned(*setting), self.rows, ensemble=True) for setting in settings
+        }
+        self.with_copies = self.candidates[1, 0]
         start = time.process_time()
-        self.ensemble = self.with_copies.tracker.ensemble()
-        self.with_copies.seconds[-1] += time.process_time() - start
+        self.standings = compare({name: run.tracker for name, run in self.candidates.items()})
+        self._choosing = time.process_time() - start
 
     def outcomes(self) -> dict[str, Outcome]:
         """In an average, each model has initial weights and a best epoch of its own."""
@@ -92,7 +102,8 @@ class Rivals:
         five_splits = [folds[0], *(self._held_out(5, fold, fold) for fold in range(1, 5))]
         return {
             OUR_STOP: self._kept(self.stop),
-            OUR_ENSEMBLE: self._kept(self.with_copies._replace(kept=self.ensemble)),
+            OUR_ENSEMBLE: self._as_ensemble(self.with_copies),
+            OUR_BEST: self._best_candidate(),
             "Five 20% hold-out models, averaged": self._kept(*one_split),
             "Five fold models, averaged by hand": self._kept(*five_splits),
             "10% hold-out": self._kept(self._held_out(10, 0)),
@@ -103,6 +114,18 @@ class Rivals:
             "scikit-learn": self._scikit_learn(),
             "No early stopping": Outcome(float(self.truth[-1]), self.plain[-1]),
         }
+
+    def _as_ensemble(self, run: Run) -> Outcome:
+        start = time.process_time()
+        ensemble = run.tracker.ensemble()
+        seconds = run.seconds[-1] + time.process_time() - start
+        return Outcome(self.task.test_error(ensemble), seconds, run.signal)
+
+    def _best_candidate(self) -> Outcome:
+        best = self.candidates[next(iter(self.standings))]
+        error, seconds, _ = self._as_ensemble(best)
+        others = sum(run.seconds[-1] for run in self.candidates.values() if run is not best)
+        return Outcome(error, seconds + others + self._choosing)
 
     def _held_out(self, folds: int, fold: int, start: int = 0) -> Run:
         task, held = self.task.restarted(start), self.rows % folds == fold

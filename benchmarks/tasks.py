@@ -49,6 +49,11 @@ class Task:
         widths = first.in_features, first.out_features, last.out_features
         return replace(self, seed=seed, net=mlp(widths, type(activation), seed))
 
+    def tuned(self, factor: float, decay: float) -> "Task":
+        """The same start, with a multiple of the rate and with weight decay."""
+        lr = factor * self.lr
+        return replace(self, lr=lr, optimizer=partial(self.optimizer, lr=lr, weight_decay=decay))
+
     @torch.no_grad()
     def test_error(self, *nets: nn.Module) -> float:
         """Of the mean of the networks' outputs."""
@@ -100,6 +105,7 @@ def _measure(
 ) -> Figures:
     warnings.filterwarnings("ignore", ".*outside the regime", EstimateWarning)
     task = make_task(*job, training, folder)
+    warnings.filterwarnings("ignore", ".*diverged", EstimateWarning)  # Some candidates do.
     if not _warm:  # What a process imports or sets up at its first run is no part of any time.
         _warm.append(measure(replace(task, epochs=2)))
     return measure(task)

@@ -19,6 +19,7 @@ FILTERS = [
 # A worker takes a whole file at a time. These go first, so that both end on short ones together.
 LONGEST = [
     "tests/callback/test_ddp.py",
+    "tests/test_manual.py",
     "tests/test_examples.py",
     "tests/device/",
     "tests/methods/",

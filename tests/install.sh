@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the last commit from a wheel and from a git URL, outside the checkout,
-# and runs the first Python example of docs/getting-started.md and the README's with each.
+# and runs the tutorial with each.
 set -eu
 root=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -8,15 +8,12 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 "${PYTHON:-python3}" -m venv env
-env/bin/pip install -q -c "$root/constraints.txt" torch matplotlib
+env/bin/pip install -q -c "$root/constraints.txt" torch matplotlib pandas scikit-learn
 git clone -q "$root" clone
 env/bin/pip wheel -q --no-deps -w wheels ./clone
 rm -rf clone
 
-first_example() { awk '/^```python/ { on = 1; next } on && /^```/ { exit } on' "$1"; }
-first_example "$root/docs/getting-started.md" > example.py
-echo "my_module = Regressor()" >> example.py
-awk '/^```/ { on = /python/; next } on' "$root/README.md" >> example.py
+awk '/^```/ { on = /python/; next } on' "$root/docs/tutorial.md" > example.py
 
 for source in wheels/*.whl "git+file://$root"; do
     env/bin/pip install -q -c "$root/constraints.txt" "$source"

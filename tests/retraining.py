@@ -9,7 +9,7 @@ from torch_gen_est.rows.hashing import row_keys
 
 
 def dealt(epochs, folds, keys):
-    """By epoch and step, each fold's copy's rows: docs/how-it-works.md's rule, written out."""
+    """The rows of each fold's copy, by epoch and step. It is the dealer's rule, written out."""
     count, waiting, largest, last_epoch, seen = 5, [[] for _ in range(5)], 0, 0, set()
     for batches in epochs:
         steps, so_far = [], 0

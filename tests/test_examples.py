@@ -1,4 +1,4 @@
-"""The examples, the configs and the manual's code, as a user would run them."""
+"""The examples and the configs, as a user would run them."""
 
 import re
 import runpy
@@ -67,49 +67,6 @@ def test_a_config_saved_on_windows_gives_the_same_run(example):
     edited = "\ufeff" + text.replace("0.001", "1e-3").replace("\n", "\r\n")
     Path("edited.yaml").write_bytes(edited.encode())
     assert example("demo.py", "--config", "edited.yaml", *SHORT) == example("demo.py", *SHORT)
-
-
-@pytest.mark.sees_leak
-def test_regression(example):
-    assert 0.4 < number("Estimated test R2", example("regression.py")) < 0.55
-
-
-@pytest.mark.sees_leak
-def test_classification(example):
-    text = example("classification.py")
-    assert number("Estimated accuracy", text) == pytest.approx(
-        number("True accuracy", text), abs=0.03
-    )
-
-
-@pytest.mark.sees_leak
-def test_tuning_chooses_a_good_model(example):
-    truths = [float(line.split()[1]) for line in example("tuning.py").splitlines()[1:-1]]
-    assert truths[0] < 1.1 * min(truths) < max(truths)
-
-
-def test_the_manual_runs_from_top_to_bottom():
-    def blocks(path):
-        return re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), flags=re.DOTALL)
-
-    mpl.use("agg")
-    names = {}
-    for block in blocks("docs/getting-started.md"):
-        exec(block, names)
-    assert names["estimator"].best_step > 0
-    assert names["callbacks"][1].best_score < 1
-    names["my_module"] = names["Regressor"]()
-    for block in blocks("README.md"):
-        exec(block, names)
-    assert names["trainer"].current_epoch < 1000
-    assert (names["low"] < names["high"]).all()
-    algorithm, theory = blocks("docs/paper.md")
-    exec(algorithm, names)
-    assert names["record"].train_error < 0.1 * names["record"].test_error
-    exec(theory.replace("steps=70", "steps=12, particles=2000"), names)
-    assert names["run"].test_error.argmin() < 11
-    pages = {path.name for path in (ROOT / "docs").glob("*.md") if blocks(path)}
-    assert pages == {"getting-started.md", "paper.md"}
 
 
 def test_lightning_is_imported_only_for_the_callback_and_keeps_its_loggers_level():
