@@ -95,7 +95,7 @@ def test_a_real_validation_set_beside_it_is_left_alone():
 
 
 def test_stopping_and_saving_on_a_validation_key():
-    estimator = GeneralizationEstimator(validate=True)
+    estimator = GeneralizationEstimator(validate=True, monitor="est_val_R2Score", mode="max")
     stopper = EarlyStopping("est_val_R2Score", mode="max", patience=2)
     saver = ModelCheckpoint(".", monitor="est_val_R2Score", mode="max")
     model = Validating(log_cosh, mlp(WIDTH, 32, 1), partial(torch.optim.Adam, lr=0.05))

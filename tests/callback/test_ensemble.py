@@ -106,15 +106,15 @@ def test_trained_weights_are_not_scrambled():
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.sees_leak
 def test_a_classifier_gives_sets_targets_and_probabilities(binary):
-    (x, y), (fresh_x, fresh_y) = (classification(n, 10, 3 - binary, seed=n) for n in (150, 3000))
+    (x, y), (fresh_x, fresh_y) = (classification(n, 10, 3 - binary, seed=n) for n in (300, 3000))
     loss = nn.BCEWithLogitsLoss() if binary else F.cross_entropy
     target = y.float()[:, None] if binary else y
     classifier = overfitting(mlp(10, 64, 1 if binary else 3, activation=nn.ReLU), loss)
-    estimator = fit(classifier, loader(x, target, batch_size=30, shuffle=True), ensemble=True)
+    estimator = fit(classifier, loader(x, target, batch_size=60, shuffle=True), ensemble=True)
     rows, ensemble = estimator.out_of_sample(), estimator.ensemble()
     assert rows.target.equal(target)
     torch.testing.assert_close(F.nll_loss(rows.probabilities.log(), y, reduction="none"), rows.loss)
-    assert len(pickle.loads(pickle.dumps(rows)).target) == len(rows[1]) == 150
+    assert len(pickle.loads(pickle.dumps(rows)).target) == len(rows[1]) == 300
     assert ensemble(x).shape == classifier(x).shape
     assert 0.86 < ensemble.predict_set(fresh_x).gather(1, fresh_y[:, None]).float().mean() < 0.97
 
@@ -172,7 +172,6 @@ def test_a_tracker_gives_the_callbacks_ensemble():
     def step(net, batch):
         return F.mse_loss(net(batch[0]), batch[1])
 
-    estimator = fit(model(), data(), epochs=12, ensemble=True, restore_best=True)
     net = mlp(10, 24, 1)
     optimizer = ADAM(net.parameters())
     tracker = Tracker(net, optimizer, step, ensemble=True, restore_best=True)
@@ -184,6 +183,8 @@ def test_a_tracker_gives_the_callbacks_ensemble():
                 optimizer.step()
         tracker.end_epoch()
     tracker.restore_best()
+    folds = tracker.out_of_sample([X, Y]).fold
+    estimator = fit(model(), data(), epochs=12, folds=folds, ensemble=True, restore_best=True)
     assert tracker.best_step == estimator.best_step < 60
     assert tracker.error_interval() == estimator.error_interval()
     ours, theirs = tracker.ensemble(), estimator.ensemble()

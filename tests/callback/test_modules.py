@@ -132,7 +132,7 @@ def test_no_forward_and_layers_out_of_order(package, method, expected):
     assert stopper.best_score == pytest.approx(expected.min())
 
 
-def test_a_data_module_with_validation_and_transfer_hooks(method, expected):
+def test_a_data_module_with_validation_and_transfer_hooks(method):
     class Data(L.LightningDataModule):
         def train_dataloader(self):
             return loader(2 * X, Y)
@@ -147,14 +147,12 @@ def test_a_data_module_with_validation_and_transfer_hooks(method, expected):
         def validation_step(self, batch, batch_idx):
             self.log("val_loss", self.training_step(batch, batch_idx))
 
-    estimator = fit(Validated(), Data(), method)
+    # Folds depend on the items, which are doubled here, so both runs are given the same.
+    folds = torch.arange(len(X)) % 5 if method == "folds" else 5
+    estimator = fit(Validated(), Data(), method, folds=folds)
+    expected = curve(fit(Model(), loader(X, Y), method, folds=folds))
     assert distance(curve(estimator), expected) < 1e-5
     assert estimator.out_of_sample().loss.mean() == pytest.approx(expected[-1])
-
-
-@cache
-def fitted_in_batches(method):
-    return fit(Model(), loader(X, Y, batch_size=25), method)
 
 
 @pytest.mark.parametrize("method", ["folds", "onsager", "paper", "auto"])
@@ -165,7 +163,6 @@ def test_a_plain_loop_gives_the_callbacks_numbers(method, make):
         return F.mse_loss(model(x), y)
 
     data, model = loader(X, Y, batch_size=25), mlp(120, 4, 1)
-    estimator = fitted_in_batches(method)
     optimizer, errors = SGD(model.parameters()), []
     tracker = Tracker(model, optimizer, step, method)
     for _ in range(4):
@@ -175,6 +172,9 @@ def test_a_plain_loop_gives_the_callbacks_numbers(method, make):
                 step(model, batch).backward()
                 optimizer.step()
         errors.append(tracker.end_epoch())
+    # A Tracker cannot plan its folds over a data set, so the callback is given the same ones.
+    folds = tracker.out_of_sample(make((X, Y))).fold if tracker.active_method == "folds" else 5
+    estimator = fit(Model(), data, method, folds=folds)
     for key in errors[0]:
         assert [values[key] for values in errors] == estimator.history[key]
     assert tracker.active_method == estimator.active_method

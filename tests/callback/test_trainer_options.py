@@ -30,7 +30,9 @@ MOMENTUM = partial(SGD, lr=0.04, momentum=0.7)
 @cache
 def run(method, batch_size=None, model=Model, epochs=4, rows=60, **options):
     data = loader(X[:rows], Y[:rows], batch_size=batch_size)
-    return curve(fit(model(optimizer=MOMENTUM), data, method, epochs, options))
+    # These folds are the same in a part of the rows as in all, and even in every batch.
+    folds = torch.arange(rows) % 5 if method == "folds" else 5
+    return curve(fit(model(optimizer=MOMENTUM), data, method, epochs, options, folds=folds))
 
 
 @every_method

@@ -304,7 +304,9 @@ def added_waits(name, device, simulator, epochs=2):
     setup, counted = SETUPS[name], []
     x, y = setup.data
     rows = regression(50, x.shape[1])[0], y[torch.arange(50) % len(y)]
-    setup = replace(setup, data=rows, batch=5)
+    # With one row of each fold in every batch, no new size needs a trace in the last epoch.
+    even_folds = {"folds": torch.arange(50, device="cpu") % 5} if name == "stacked" else {}
+    setup = replace(setup, data=rows, batch=5, arguments=setup.arguments | even_folds)
 
     class Counting(L.Callback):
         def on_train_epoch_start(self, *_):

@@ -52,8 +52,8 @@ def values(ensemble):
 
 
 def test_the_best_ensemble_ships_as_a_checkpoint_a_state_and_a_graph_of_torchs_own_operations():
-    estimator, run = train(epochs=3, restore_best=True)
-    assert estimator.best_step < 6
+    estimator, run = train(epochs=3, restore_best=True, monitor="est_test_error", mode="max")
+    assert estimator.best_step < 6  # The highest error is not the last.
     ensemble = estimator.ensemble()
     run.save_checkpoint("fit.ckpt")
     assert_close(values(Ensemble.from_checkpoint(TwoInputs(), "fit.ckpt")), values(ensemble))

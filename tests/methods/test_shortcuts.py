@@ -34,9 +34,9 @@ class Stepper(Model):
         return self.step(self, *batch)
 
 
-def run(step, *callbacks, net=None, optimizer=ADAM, **options):
-    estimator = GeneralizationEstimator("folds", folds=3)
-    rows = DataLoader(TensorDataset(X, Y), batch_sampler=Batches(40, 11))
+def run(step, *callbacks, net=None, optimizer=ADAM, batches=None, **options):
+    estimator = GeneralizationEstimator("folds", folds=torch.arange(40) % 3)
+    rows = DataLoader(TensorDataset(X, Y), batch_sampler=batches or Batches(40, 11))
     fitting = trainer(estimator, *callbacks, epochs=EPOCHS, **DOUBLE, **options)
     fitting.fit(Stepper(step, net, optimizer), rows)
     return torch.cat([curve(estimator), curve(estimator, "est_train_error")])
@@ -164,7 +164,9 @@ def test_a_change_between_the_users_step_and_ours_is_not_recorded(looped):
     def step(module, x, y):
         return penalty(module, x, y, level[0] * module.training)
 
-    assert distance(run(step, flip), looped(partial(run, step, flip))) < 1e-8
+    batches = [ids.tolist() for ids in torch.arange(39).split(12)]
+    fitted = partial(run, step, flip, batches=batches)
+    assert distance(fitted(), looped(fitted)) < 1e-8
 
 
 def convolution(memory_format):
