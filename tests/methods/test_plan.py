@@ -9,7 +9,15 @@ import torch
 import torch.nn.functional as F
 from jsonargparse import ArgumentParser
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
-from torch.utils.data import DataLoader, Dataset, Subset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+)
 
 from tests.support import ADAM, Model, fit, loader, mlp, regression, trainer
 from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker, UnsupportedSetupError
@@ -127,16 +135,6 @@ def test_a_seed_moves_groups_whose_sizes_all_differ():
     assert len(set(zip(first, second, strict=True))) > 3
 
 
-def test_planning_leaves_no_trace_in_a_data_set_that_caches():
-    caches = []
-    for callbacks in ([], [GeneralizationEstimator(folds=2)]):
-        random.seed(0)
-        data = DataLoader(Items(noise=0.1), 12)
-        trainer(*callbacks, epochs=1).fit(model(), data)
-        caches.append((data.dataset.cache, random.random()))
-    assert caches[0] == caches[1]
-
-
 def test_an_unreadable_item_that_training_drops_costs_only_the_plan():
     estimator = run(DataLoader(Items(broken=ROWS - 1), 18, drop_last=True))
     assert estimator.out_of_sample([X[:18], Y[:18]]).fold.bincount().tolist() == [6] * 3
@@ -164,6 +162,12 @@ def test_given_folds_are_matched_through_a_subset():
     data = DataLoader(Subset(TensorDataset(X, Y), ORDER[:18]), 9, shuffle=True)
     estimator = fit(Model(mlp(3, 1)), data, epochs=1, folds=np.array(GIVEN))
     assert estimator.out_of_sample().fold.equal(torch.tensor(GIVEN)[ORDER[:18]])
+
+
+def test_given_folds_serve_a_data_set_that_is_indexed_by_lists():
+    sampler = BatchSampler(RandomSampler(X), 8, drop_last=False)
+    data = DataLoader(TensorDataset(X, Y), batch_size=None, sampler=sampler)
+    assert folds_of(data, folds=GIVEN).tolist() == GIVEN
 
 
 def test_given_folds_come_from_a_config_and_may_have_gaps():

@@ -24,6 +24,8 @@ RELATED_WEIGHTS_CORRELATION = 0.5
 
 # The search for the user's random generators stops after this many objects, to bound its time.
 MOST_REACHED_OBJECTS = 10_000
+# A copy of a data set takes its own arrays up to this size, and shares the rest.
+MOST_BYTES_OF_A_TWIN = 128 << 20
 # A container or buffer with more entries than this holds data or a log, and not settings.
 LARGEST_SETTINGS = 256
 # A hook that sets up to this many numbers is taken for a schedule. More numbers can hold what the

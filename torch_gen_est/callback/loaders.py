@@ -110,13 +110,16 @@ def _describe_unbatched(source: Source, loader: DataLoader[Any], new_reader: _Ne
     # Any other sampler is needed for a scan, which uses a copy so that the user's does not advance.
     sampler = None if item_is_batch else copy.deepcopy(loader.sampler, {id(dataset): dataset})
     gives_lists = isinstance(sampler, BatchSampler)
+    in_order = item_is_batch
+    if isinstance(sampler, BatchSampler) and isinstance(dataset, Sized):
+        sampler, in_order = BatchSampler(range(len(dataset)), sampler.batch_size, False), True
     reader = new_reader("list" if gives_lists else "item")
     batches = DataLoader(dataset, batch_size=None, sampler=sampler, collate_fn=collate)
     indexable = isinstance(dataset, Sized) and (item_is_batch or gives_lists)
     return replace(
         source,
         scan=partial(_scan, reader.deliver, batches, reader),
-        ordered=item_is_batch,
+        ordered=in_order,
         reader=reader if indexable else None,
         ready_made=True,
         dealt=isinstance(loader.sampler, DistributedSampler),
@@ -176,6 +179,9 @@ def _scan(deliver: Deliver, batches: Any, reader: Reader | None = None) -> Itera
                 if batch is not None:
                     yield batch
             return
+        if reader and reader.readable is not reader.dataset:
+            batches = copy.copy(batches)
+            vars(batches)["dataset"] = reader.readable  # A loader forbids setting this.
         for batch in batches:
             if batch is None:  # Lightning skips such a batch.
                 continue

@@ -50,7 +50,7 @@ def census_of_items(data: Intake, indices: np.ndarray) -> tuple[Census, np.ndarr
     assert reader is not None
     keys, groups, classes = array("q"), array("q"), ClassTable(len(indices))
     items = _Items(reader)
-    with reader.untouched(deeply=True):
+    with reader.untouched():
         start, size = 0, _ITEMS_READ_TWICE
         while start < len(indices):
             chunk, size_in_bytes = indices[start : start + size].tolist(), 1

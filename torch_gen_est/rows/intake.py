@@ -30,8 +30,9 @@ from torch_gen_est.rows.source import Source
 
 _EDITED = (
     "Something other than the data set, collate_fn and the module's batch hooks changes the "
-    "batches, perhaps a callback or the loader's own __iter__. The copies train without that "
-    "change, so the estimate describes a run without it. Move it into on_after_batch_transfer."
+    "batches, perhaps a callback or the loader's own __iter__; or the items depend on the order in "
+    "which they are read. The copies train without that change, so the estimate describes a run "
+    "without it. Move it into on_after_batch_transfer."
 )
 
 

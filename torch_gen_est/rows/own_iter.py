@@ -41,12 +41,13 @@ class LoaderRunner:
         self._generators = generators_near([loader])
         self._own_generators = [one for one in self._generators if one not in restored]
 
-    def run(self, draw: Any) -> list[Any]:
-        """List the batch that the loader makes of one draw, or nothing if it makes none."""
+    def run(self, draw: Any, dataset: Any) -> list[Any]:
+        """List the batch that the loader makes of one draw from ``dataset``, if it makes any."""
         twin = self._copy()
         if twin is None:
             return []
         name = sampler_attribute(twin)
+        vars(twin)["dataset"] = dataset
         vars(twin)[name] = _OneDraw(vars(twin)[name], draw=draw, passes=0)
         batches: list[Any] = []
         with self._own_generators_seeded(), suppress(_GoesRoundError):

@@ -1,22 +1,23 @@
 """Reading items of the user's data set again, without changing what the loader will get."""
 
 import copy
-import operator
-from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import CPU
+from torch_gen_est.base.errors import warn
 from torch_gen_est.base.randomness import RandomState, reseed
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.hashing import item_key, object_key
 from torch_gen_est.rows.own_iter import LoaderRunner
+from torch_gen_est.rows.twin import twin_of
 
 READING = UsersCode(
     "reading some rows again, through the data set, collate_fn and the batch hooks,",
@@ -24,7 +25,15 @@ READING = UsersCode(
 )
 # The key of None, which a data set may give for an item that its collate_fn is to leave out.
 NO_ITEM = item_key(None)
-_CONTAINERS = (list, set, dict, OrderedDict, defaultdict, Counter)
+# So many items are read, each under its own seed, to see whether reading changes the data set.
+_TRIED_ITEMS = 12
+
+
+class _Reading(NamedTuple):
+    """The hash of each item that was read, and whether reading it drew random numbers."""
+
+    keys: list[int | None]
+    draws: list[bool]
 
 
 def placeholder_key(index: int) -> int:
@@ -60,6 +69,12 @@ class Reader:
     runs_start_hook: bool = False
     loader: LoaderRunner | None = None
     runs_loader: bool = False
+    _twin: Any = field(default=None, init=False, repr=False)
+
+    @property
+    def readable(self) -> Any:
+        """What to take items from, inside :meth:`untouched`: the data set, or a copy of it."""
+        return self.dataset if self._twin is None else self._twin
 
     def batch(
         self, indices: Sequence[Any], evaluate: bool = False, fetched: dict[Any, Any] | None = None
@@ -103,45 +118,87 @@ class Reader:
 
     def items(self, indices: Sequence[Any]) -> list[Any]:
         """The items as the data set gives them, or batches of one item if it builds batches."""
+        dataset = self.readable
         if self.form == "list":
-            return [self.dataset[[index]] for index in indices]
-        get_items = getattr(self.dataset, "__getitems__", None)
+            return [dataset[[index]] for index in indices]
+        get_items = getattr(dataset, "__getitems__", None)
         if get_items is None or self.form == "item":
-            return [self.dataset[index] for index in indices]
+            return [dataset[index] for index in indices]
         first = get_items(list(indices[:1]))
         if not (isinstance(first, list) and len(first) == 1):
             return [first, *(get_items([index]) for index in indices[1:])]
         return first + (get_items(list(indices[1:])) if len(indices) > 1 else [])
 
     @contextmanager
-    def untouched(self, deeply: bool = False) -> Iterator[None]:
-        """A context that puts back the attributes of the data set, its parts and ``collate``.
+    def untouched(self) -> Iterator[None]:
+        """A context in which reading leaves no trace that the user's loader could see.
 
-        Reading may advance a counter or open a file on first use, which the loader must not see.
-
-        Args:
-            deeply: Also put back what the lists, dicts and sets among the attributes hold, such
-                as a cache. That is too slow to do for every batch.
+        Reading may advance a counter or open a file on first use, so attributes are put back. A
+        data set that reading changes in deeper ways is read through a fresh copy.
         """
+        needs_twin = self._twin is None and self._remembers
+        source = twin_of(self.dataset) if needs_twin else nullcontext(self._twin)
+        with source as twin, self._reading_from(twin):
+            yield
+
+    @contextmanager
+    def _reading_from(self, twin: Any) -> Iterator[None]:
+        """Read ``twin``, or the data set if it is None, and then put the attributes back."""
+        earlier, self._twin = self._twin, twin
         namespaces = [getattr(owner, "__dict__", None) for owner in self._owners()]
         # The namespace of a class is not a dict, and cannot be written to.
         saved = [(space, dict(space)) for space in namespaces if type(space) is dict]
-        held = [value for _, values in saved for value in values.values()] if deeply else []
-        contents = [(value, copy.copy(value)) for value in held if type(value) in _CONTAINERS]
         try:
             yield
         finally:
-            for container, content in contents:
-                _refill(container, content)
+            self._twin = earlier
             for space, values in saved:
                 space.update(values)
                 for name in space.keys() - values.keys():
                     del space[name]
 
+    @cached_property
+    def _remembers(self) -> bool:
+        """Whether reading an item changes what the data set gives later.
+
+        A cache of augmented items does that, and so does augmenting in place. It shows when a copy
+        gives something else the second time, and a fresh copy gives the first answer again.
+        """
+        if type(self.dataset) is TensorDataset and self.collate is default_collate:
+            return False
+        with RandomState(CPU, self.generators):
+            with twin_of(self.dataset) as twin:
+                first, second = self._try_reading(twin), self._try_reading(twin)
+            if first == second:
+                return False
+            with twin_of(self.dataset) as twin:
+                afresh = self._try_reading(twin)
+        if any(first.draws) and not any(afresh.draws):
+            warn(
+                "The data set draws random numbers for an item only the first time, and keeps the "
+                "result outside itself, as in a global cache. The estimator reads items too, so "
+                "training will get other draws than without it. Keep the cache in an attribute of "
+                "the data set, or draw the random numbers after reading from the cache."
+            )
+        return afresh == first
+
+    def _try_reading(self, twin: Any) -> _Reading:
+        """Read a few items from all over a copy of the data set, and collate each."""
+        size, reading = len(self.dataset), _Reading([], [])
+        with self._reading_from(twin):
+            for index in range(size - 1, -1, -max(size // _TRIED_ITEMS, 1)):
+                reseed(index, CPU, self.generators)
+                state, key = RandomState(CPU, self.generators), None
+                with suppress(Exception):  # Training may never read this item.
+                    key = item_key(self.collate(self._fetch([index], {})))
+                reading.keys.append(key)
+                reading.draws.append(state.has_moved() or state.others_have_moved())
+        return reading
+
     def _owners(self) -> list[Any]:
         """The data set and ``collate``, with the data sets and transforms that they hold."""
         owners = []
-        pending = [self.dataset, self.collate]
+        pending = [self.readable, self.collate]
         while pending:
             owner = pending.pop(0)
             owners.append(owner)
@@ -155,11 +212,11 @@ class Reader:
         reseed(0, CPU, self.generators)
         with READING:
             try:
-                item = self.dataset[[index] if self.form == "list" else index]
+                item = self.readable[[index] if self.form == "list" else index]
             except (NotImplementedError, TypeError):
                 if not hasattr(self.dataset, "__getitems__"):
                     raise
-                item = self.dataset.__getitems__([index])  # A loader needs no other method.
+                item = self.readable.__getitems__([index])  # A loader needs no other method.
                 item = item[0] if isinstance(item, list) and len(item) == 1 else item
         return item_key(item)
 
@@ -167,34 +224,27 @@ class Reader:
         """The batch of these items, as it would come from the loader."""
         if self.runs_loader and self.loader is not None:
             draw = indices[0] if self.form == "item" else list(indices)
-            if batches := self.loader.run(draw):
+            if batches := self.loader.run(draw, self.readable):
                 return batches[0]
         return self.collate(self._fetch(indices, fetched))
 
     def _fetch(self, indices: Sequence[Any], fetched: dict[Any, Any]) -> Any:
         """What the loader would pass to ``collate``. Items in ``fetched`` are not read again."""
+        dataset = self.readable
         if self.form == "list":
-            return self.dataset[list(indices)]
+            return dataset[list(indices)]
         if self.form == "item":
-            return self.dataset[indices[0]]
+            return dataset[indices[0]]
         new = [index for index in dict.fromkeys(indices) if index not in fetched]
         if new:
-            get_items = getattr(self.dataset, "__getitems__", None)
+            get_items = getattr(dataset, "__getitems__", None)
             if get_items:
                 items = get_items(new)
                 if not (isinstance(items, list) and len(items) == len(new)):
                     return get_items(list(indices))  # The data set builds the batch itself.
             else:
-                items = [self.dataset[index] for index in new]
+                items = [dataset[index] for index in new]
             fetched.update(zip(new, items, strict=True))
         items = [fetched[index] for index in indices]
         # A collate_fn may pop from its items, and the cached ones have to stay whole.
         return [copy.copy(item) if isinstance(item, dict | list) else item for item in items]
-
-
-def _refill(container: Any, content: Any) -> None:
-    """Make a list, dict or set hold ``content`` again. One that still does is not written to."""
-    now, before = (c.values() if isinstance(c, dict) else c for c in (container, content))
-    if len(now) != len(before) or not all(map(operator.is_, now, before)):
-        container.clear()
-        (container.extend if isinstance(container, list) else container.update)(content)
