@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import EarlyStopping
+from torchmetrics import PearsonCorrCoef
 from torchmetrics.classification import MulticlassAccuracy, MulticlassF1Score
 
 from tests.support import ADAM, Model, classification, curve, fit, loader, mlp, trainer
@@ -131,6 +132,19 @@ def test_early_stopping_on_another_criterion_is_warned_of_unless_that_is_meant()
         run("min", monitor="est_test_f1")
     run("max", monitor="est_test_f1")
     run("max", monitor="est_test_error")
+
+
+def test_a_missing_mode_is_noticed_if_the_key_rises_as_the_error_falls():
+    def run(**arguments):
+        model = Classifier()
+        model.make_optimizer = ADAM
+        fit(model, loader(*classification(200, 12)), epochs=8, validate=True, **arguments)
+
+    with pytest.warns(EstimateWarning, match='lowest est_val_hits.*mode="max"'):
+        run(monitor="est_val_hits")
+    run(monitor="est_val_hits", mode="min")
+    with pytest.warns(EstimateWarning, match="does not say whether higher is better"):
+        GeneralizationEstimator(metrics={"r": PearsonCorrCoef()}, monitor="est_test_r")
 
 
 def test_a_resumed_run_keeps_its_best_step_only_under_the_same_monitor():

@@ -94,7 +94,7 @@ def test_one_logit_and_two_are_the_same_loss():
         ({"rows": (X[1:], Y[1:])}, "other rows: they used 120 and 119"),
         ({"rows": (X, Y + 1)}, "other rows"),
         ({"loss": F.l1_loss}, "squared error .* absolute error"),
-        ({"loss": lambda p, y: F.mse_loss(p, y.exp())}, "other settings or targets"),
+        ({"loss": lambda p, y: F.mse_loss(p, y.exp())}, "other settings, targets"),
         ({"loss": rmse}, "other losses"),
     ],
 )
@@ -120,6 +120,16 @@ def test_black_boxes_are_compared_if_their_steps_agree():
         compare({"first": first, "other": run(loss=lambda p, y: 2 * rmse(p, y), epochs=1)[0]})
     with pytest.warns(EstimateWarning, match="cannot be checked"):
         compare({"first": first, "wider": run(loss=rmse, net=(10, 9, 1), epochs=1)[0]})
+
+
+def test_black_boxes_with_equal_layers_may_be_other_networks():
+    class Functional(Model):
+        def forward(self, x):
+            return self.net[2](F.relu(self.net[0](x)))
+
+    relu = fit(Functional(mlp(10, 8, 1), rmse), loader(X, Y), epochs=1)
+    with pytest.warns(EstimateWarning, match="cannot be checked"):
+        compare({"relu": relu, "tanh": run(loss=rmse, epochs=1)[0]})
 
 
 def test_a_run_that_diverged_comes_last():

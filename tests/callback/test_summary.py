@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torchmetrics import MeanAbsoluteError
-from torchmetrics.classification import MulticlassAccuracy
+from torchmetrics.classification import BinaryRecall, MulticlassAccuracy
 
 from tests.support import (
     ADAM,
@@ -107,7 +107,30 @@ def test_a_perfect_score_has_an_interval_below_it():
     x = 5.0 * F.one_hot(y) + 0.1 * torch.randn(60, 2)
     model = Model(mlp(2, 2), F.cross_entropy, lambda p: torch.optim.Adam(p, 0.5))
     estimator = fit(model, loader(x, y), metrics={"hits": MulticlassAccuracy(2)})
-    assert estimator.summary()["test_hits"] == pytest.approx((1, 1 - 3 / 60, 1))
+    assert estimator.summary()["test_hits"] == pytest.approx((1, (1 + 30 / 39) / 2, 1))
+
+
+@pytest.mark.parametrize("logits", [1, 2])
+def test_the_interval_of_a_rare_classs_recall_goes_by_the_rows_of_that_class(logits):
+    y = (torch.arange(100) < 10).long()
+    x = 5.0 * F.one_hot(y) + 0.1 * torch.randn(100, 2)
+    loss, target = F.cross_entropy, y
+    if logits == 1:
+        loss, target = F.binary_cross_entropy_with_logits, y.float()[:, None]
+    model = Model(mlp(2, logits), loss, lambda p: torch.optim.Adam(p, 0.5))
+    estimator = fit(model, loader(x, target), epochs=8, metrics={"recall": BinaryRecall()})
+    # Wilson's bound for no miss among n is n / (n + 1.96²), and five folds divide n by 2.25.
+    wilson = 10 / 2.25 / (10 / 2.25 + 1.96**2)
+    assert estimator.summary()["test_recall"] == pytest.approx((1, wilson, 1), abs=0.02)
+
+
+def test_what_validation_logged_is_printed():
+    class Validating(Model):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_mae", F.l1_loss(self(batch[0]), batch[1]))
+
+    estimator = fit(Validating(mlp(30, 1), optimizer=ADAM), loader(X, Y), epochs=1, validate=True)
+    assert f"val_mae {curve(estimator, 'est_val_mae')[-1]:.4g}" in str(estimator.summary())
 
 
 def test_a_black_box_has_its_errors_and_says_why_its_ensemble_has_none():

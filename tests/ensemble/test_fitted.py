@@ -179,3 +179,43 @@ def test_what_spoils_the_ensemble_is_said_before_the_first_epoch_ends(kind, mess
     with pytest.raises(EstimateWarning, match=message):  # In the tests a warning is an error.
         run.fit(model(kind), loader(X, Y.exp()))
     assert run.current_epoch == 0
+
+
+@pytest.mark.parametrize("labels", [3, 4])
+def test_a_tagger_may_have_its_classes_last(labels):
+    class ClassesSecond(Model):
+        def forward(self, x):
+            return self.net(x).reshape(len(x), -1, 3).transpose(1, 2)
+
+    class ClassesLast(Model):
+        def forward(self, x):
+            return self.net(x).reshape(len(x), -1, 3)
+
+    def transposed(prediction, target):
+        return F.cross_entropy(prediction.transpose(1, 2), target)
+
+    def trained(kind, loss):
+        module = model(kind, 3 * labels, loss=loss)
+        return fit(module, loader(X, tags), epochs=30, folds=2, ensemble=redrawn).ensemble()
+
+    tags = torch.bucketize(X[:, :labels].contiguous(), torch.tensor([-0.5, 0.5]))
+    expected = trained(ClassesSecond, F.cross_entropy).predict_set(FRESH, 0.6)
+    assert not expected.all()
+    ensemble = trained(ClassesLast, transposed)
+    assert ensemble.predict_set(FRESH, 0.6).equal(expected)
+    loaded = Ensemble.from_state_dict(model(ClassesLast, 3 * labels), ensemble.state_dict())
+    assert loaded.calibrate(X, tags).predict_set((FRESH,), 0.6).equal(expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
+def test_quantiles_of_small_counts_are_not_taken_for_classes(dtype):
+    def pinball(prediction, target):
+        levels, miss = torch.tensor([0.1, 0.5, 0.9]), target[:, None] - prediction
+        return torch.maximum(levels * miss, (levels - 1) * miss).mean()
+
+    counts = torch.bucketize(Y[:, 0].contiguous(), torch.tensor([0.0, 1.0])).to(dtype)
+    module = Model(mlp(4, 3, 3), pinball, lambda weights: ADAM(weights, lr=0.1))
+    with pytest.warns(EstimateWarning, match="calibrate"):
+        estimator = fit(module, loader(X, counts), epochs=30, folds=2, ensemble=redrawn)
+    low, high = estimator.ensemble().calibrate(X, counts).predict_interval(X, 0.8)
+    assert ((low <= counts) & (counts <= high)).float().mean() >= 0.8

@@ -7,6 +7,7 @@ from argparse import Namespace
 
 import lightning as L
 import pytest
+import safetensors.torch
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -58,10 +59,7 @@ def test_the_best_ensemble_ships_as_a_checkpoint_a_state_and_a_graph_of_torchs_o
     run.save_checkpoint("fit.ckpt")
     assert_close(values(Ensemble.from_checkpoint(TwoInputs(), "fit.ckpt")), values(ensemble))
 
-    state = ensemble.state_dict()
-    # Safetensors asks for contiguous tensors, each with memory of its own.
-    assert all(tensor.is_contiguous() for tensor in state.values())
-    assert len({tensor.untyped_storage().data_ptr() for tensor in state.values()}) == len(state)
+    state = safetensors.torch.load(safetensors.torch.save(ensemble.state_dict()))
     assert_close(values(Ensemble.from_state_dict(TwoInputs(), state)), values(ensemble))
 
     example, batch = (X[:4, :2].clone(), X[:4, 2:].clone()), torch.export.Dim("batch")
@@ -69,6 +67,9 @@ def test_the_best_ensemble_ships_as_a_checkpoint_a_state_and_a_graph_of_torchs_o
     program = torch.export.export(ensemble.interval_module(0.8), example, dynamic_shapes=shapes)
     assert_close(program.module()(*X.split(2, 1)), values(ensemble)[1])
     assert {getattr(node.target, "namespace", "aten") for node in program.graph.nodes} == {"aten"}
+
+    mean = torch.export.export(ensemble, example, dynamic_shapes=(({0: batch}, {0: batch}),))
+    assert_close(mean.module()(*X.split(2, 1)), values(ensemble)[0])
 
 
 def test_a_checkpoint_between_estimates_has_the_predictions_of_its_own_weights():

@@ -193,7 +193,8 @@ class Monitors:
                     f"EarlyStopping looks for the {Monitor(name, mode, ours.prefix).meaning}, but "
                     f"best_step and restore_best go by the {ours.meaning}. For one criterion, give "
                     f'both EarlyStopping and the estimator monitor="{stopper.monitor}" and one '
-                    "mode=. To keep two, name the estimator's own as monitor=.",
+                    f"mode=. To choose the best step by {ours.key} anyway, pass the estimator "
+                    f'monitor="{ours.key}".',
                 )
 
     def _warn_of_waiting(self, notices: Notices, validations: float) -> None:

@@ -76,7 +76,8 @@ def _other_rows(first: Any, second: Any, one: _Known, other: _Known) -> ValueErr
         f"{first!r} and {second!r} trained on other rows: they used {len(one.ids)} and "
         f"{len(other.ids)}, and have {len(one.ids.keys() & other.ids)} in common. Their errors "
         "cannot be paired. Fit both on all rows of one data set. To compare features or their "
-        "scaling, choose and scale them inside the model."
+        "scaling, choose and scale them inside the model. To compare augmentations, move them from "
+        "the data set to on_after_batch_transfer, under `if self.trainer.training`."
     )
 
 

@@ -18,7 +18,7 @@ from torch_gen_est.engine.scorecard import Scorecard, weighted_mean
 from torch_gen_est.metric import generalization_error
 
 Name = TypeVar("Name")
-_NOTE = "low and high give a 95% interval for the difference. If low is above 0, it is real."
+_NOTE = "low and high are a 95% interval for the difference. If low > 0, that one is worse."
 
 
 class Standing(NamedTuple):

@@ -1,7 +1,8 @@
 """Checking by value that several runs estimate one error."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,13 @@ _ONE_LOSS = (
     "Give every estimator the same loss=, a function of (prediction, target) with one value per "
     "row, and keep the targets in the same units. The models may still train on other losses."
 )
+
+
+class _Step(NamedTuple):
+    """What a black box returned for some rows, and the output of the last layer that it ran."""
+
+    losses: Tensor
+    output: Tensor
 
 
 def check_same_loss(runs: list[Paired]) -> None:
@@ -37,7 +45,7 @@ def check_same_loss(runs: list[Paired]) -> None:
             one, other = (own.card.lookup.profile.meaning for own in (first, run))
             found = f"One is {one}, and the other {other}."
             if one == other:
-                found = f"Each is {one}, but with other settings or targets."
+                found = f"Each is {one}, but with other settings, targets or rows."
             raise ValueError(
                 f"{first.name!r} and {run.name!r} estimate other losses. {found} {_ONE_LOSS}"
             )
@@ -78,21 +86,35 @@ def _forms(predictions: Tensor, own: RowLoss, like: Tensor, other: RowLoss) -> I
 def _same_step(first: Paired, second: Paired) -> bool | None:
     """Whether two black boxes return the same under the same weights. None if that cannot be told.
 
-    Models with other layers may not take the same weights, or may rightly differ under them.
+    Other networks may not take the same weights, or may rightly differ under them. So the steps
+    count as different only if their last layers gave the same output.
     """
-    lookups = first.card.lookup, second.card.lookup
     if not second.card.copies:
         return None
     weights = second.card.copies[0]
-    layers = [[repr(part) for part in own.model.modules if _is_layer(part)] for own in lookups]
-    size = min(lookup.data.rows.largest_batch for lookup in lookups)
+    size = min(run.card.lookup.data.rows.largest_batch for run in (first, second))
     try:
-        values = [run.card.lookup.scores(weights, run.ids[:size]) for run in (first, second)]
+        one, other = (_step_under(run, weights, size) for run in (first, second))
     except MISFITS:
         return None
-    if _close(*values):
+    if _close(one.losses, other.losses):
         return True
-    return False if layers[0] == layers[1] else None
+    comparable = len(one.output) and one.output.shape == other.output.shape
+    return False if comparable and _close(one.output, other.output) else None
+
+
+def _step_under(run: Paired, weights: dict[str, Any], size: int) -> _Step:
+    """Run the step on the first ``size`` rows, and note what its last layer gives."""
+    lookup, outputs = run.card.lookup, [torch.zeros(0)]
+
+    def note(layer: torch.nn.Module, inputs: Any, output: Any) -> None:
+        if isinstance(output, Tensor):
+            outputs[0] = output.detach().cpu().clone()
+
+    with ExitStack() as hooks:
+        for layer in filter(_is_layer, lookup.model.modules):
+            hooks.enter_context(layer.register_forward_hook(note))
+        return _Step(lookup.scores(weights, run.ids[:size]), outputs[0])
 
 
 def _is_layer(module: torch.nn.Module) -> bool:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 import torch
@@ -15,10 +16,14 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import new_metric
 from torch_gen_est.engine.summary import Summary
+from torch_gen_est.ensemble.link import BINARY
 from torch_gen_est.rows.protocol import as_ids
 
-# With no mistake among n draws, a rate of mistakes up to 3 / n is plausible at 95%.
-_RULE_OF_THREE = 3
+# The rows cannot rule out an outcome that they would show this often, on average. It is z² at 95%,
+# as in Wilson's interval.
+_UNSEEN_DRAWS = 3.84
+_SURE_LOGIT = 5.0
+_MOST_SURPRISING_CLASSES = 30  # Only so many classes are tried, the rarest first.
 
 
 def metric_intervals(
@@ -26,7 +31,9 @@ def metric_intervals(
 ) -> dict[str, tuple[float, float]]:
     """A 95% interval for each value that the metrics logged, by its name.
 
-    It is the bootstrap's, over rows or whole groups, and is widened as that of the error is.
+    It is the bootstrap's, over rows or whole groups, and is widened as that of the error is. A
+    bootstrap cannot show an outcome that the rows lack, such as a missed case of a rare class. So a
+    classifier's interval also reaches as far as a few more rows of any outcome would move it.
     """
     loss, values = card.loss, card.estimate.values
     if loss is None or not metrics or not card.estimate.is_finite:
@@ -36,6 +43,8 @@ def metric_intervals(
     size = min(count, limits.LARGEST_RESAMPLE)
     # The spread of a smaller resample is scaled down to that of the whole.
     stretch = widening(card.estimate.folds) * math.sqrt(size / count)
+    rows_per_draw = float(card.counts.sum()) / count
+    extra = round(_UNSEEN_DRAWS * widening(card.estimate.folds) ** 2 * rows_per_draw)
     intervals = {}
     for name, metric in metrics.items():
         summary = Summary(new_metric(), {name: metric}, Notices(silent=True))
@@ -45,6 +54,15 @@ def metric_intervals(
                 summary.of_metrics(loss, card.predictions, card.target, card.counts * times)
                 for times in _resamples(draws, count, size)
             ]
+            surprised = [
+                summary.of_metrics(
+                    loss,
+                    torch.cat([card.predictions, said[None]]),
+                    torch.cat([card.target, true[None]]),
+                    torch.cat([card.counts, card.counts.new_tensor([extra])]),
+                )
+                for said, true in _outcomes(card)
+            ]
         for key in (key for key in values if any(key in found for found in resampled)):
             spread = np.array([found.get(key, math.nan) for found in resampled])
             spread = spread[np.isfinite(spread)]
@@ -52,10 +70,34 @@ def metric_intervals(
                 continue
             below, above = stretch * (np.quantile(spread, [0.025, 0.975]) - np.median(spread))
             least, most = _bounds(metric, np.append(spread, values[key]), loss.scale != "value")
-            margin = _RULE_OF_THREE / count if (least, most) == (0, 1) else 0
-            low, high = values[key] + min(below, -margin), values[key] + max(above, margin)
+            reached = [found.get(key, math.nan) for found in surprised]
+            ends = [values[key] + below, values[key] + above, *filter(math.isfinite, reached)]
+            low, high = min(ends), max(ends)
             intervals[key] = max(float(low), least), min(float(high), most)
     return intervals
+
+
+def _outcomes(card: Scorecard) -> Iterator[tuple[Tensor, Tensor]]:
+    """One row's prediction and target, for each way in which a classifier is right or wrong."""
+    loss, prediction, target = card.loss, card.predictions[0], card.target[0]
+    assert loss is not None
+    if loss.scale in BINARY:
+        for logit, label in product((-_SURE_LOGIT, _SURE_LOGIT), (0, 1)):
+            natural = torch.full_like(prediction, logit)
+            yield loss.from_natural(natural[None])[0], torch.full_like(target, label)
+    elif loss.scale != "value":
+        used = card.counts > 0
+        _, labels = loss.for_metrics(card.predictions[used], card.target[used])
+        *rarer, commonest = labels.flatten().bincount(minlength=len(prediction)).argsort().tolist()
+        pairs = {(commonest, commonest)}
+        for rare in rarer[:_MOST_SURPRISING_CLASSES]:
+            pairs |= {(rare, rare), (rare, commonest), (commonest, rare)}
+        for said, true in sorted(pairs):
+            natural, one_hot = torch.zeros_like(prediction), torch.zeros_like(prediction)
+            natural[said], one_hot[true] = _SURE_LOGIT + math.log(len(prediction)), 1
+            is_soft = target.shape == prediction.shape
+            truth = one_hot.to(target.dtype) if is_soft else torch.full_like(target, true)
+            yield loss.from_natural(natural[None])[0], truth
 
 
 def _draws(card: Scorecard) -> Tensor:

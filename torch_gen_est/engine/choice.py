@@ -29,8 +29,9 @@ from torch_gen_est.watch.live import LiveRun
 FOLDS_MEMORY = "the fold copies"
 BLACK_BOX = "the step's loss was not recognised as a mean over rows of one prediction's error"
 GIVE_LOSS = (
-    "pass the error as loss=, a function of (prediction, target) with one value per row, such as "
-    "lambda p, y: (p - y) ** 2"
+    "pass your loss as loss=, a function of (prediction, target) that gives one value per row and "
+    "takes no mean, such as lambda p, y: (p - y) ** 2 for a regression, or "
+    "nn.CrossEntropyLoss(reduction='none') for a classifier's logits"
 )
 
 

@@ -190,6 +190,7 @@ class Estimation:
         safeguards.check_finite(estimate, self._live.parameters)
         safeguards.check_monitored(estimate)
         is_best = history.add(estimate)
+        safeguards.check_mode()
         if is_best and history.keep_weights:
             history.best_weights = self._model.deployed_state(self.averaging)
             history.best_copies = self.methods.folds.weights() if self.methods.folds else None

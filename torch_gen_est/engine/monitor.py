@@ -1,14 +1,22 @@
 """Which logged value chooses the best step."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from statistics import StatisticsError, correlation
 from typing import Literal
 
+from torch_gen_est.base.errors import warn
 from torch_gen_est.engine.options import Options, check_choice
 from torch_gen_est.engine.summary import ERROR_NAMES
 
 Mode = Literal["min", "max"]
 _ONSAGER_NAMES = ("correction_size", "first_layer_distance")
+# A key moves against the test error if their correlation is below this. It is judged early in a
+# run, while training improves both.
+_OPPOSED = -0.7
+_FEWEST_VALUES, _MOST_VALUES = 3, 64
 
 
 @dataclass(frozen=True)
@@ -18,12 +26,14 @@ class Monitor:
     Attributes:
         name: The key without its prefix.
         chosen: Whether the user named the key.
+        guessed: Whether ``mode`` is only the default, for a key that is no metric of ours.
     """
 
     name: str = "test_error"
     mode: Mode = "min"
     prefix: str = "est_"
     chosen: bool = False
+    guessed: bool = False
 
     @property
     def key(self) -> str:
@@ -42,6 +52,17 @@ class Monitor:
     def prefers(self, value: float, other: float) -> bool:
         """Whether ``value`` is strictly better, so that a tie goes to the earlier step."""
         return value < other if self.mode == "min" else value > other
+
+    def seems_reversed(self, values: Sequence[float], errors: Sequence[float]) -> bool:
+        """Whether a guessed mode looks wrong, as these values rise when the test errors fall."""
+        if not self.guessed or len(values) > _MOST_VALUES:
+            return False
+        pairs = [pair for pair in zip(values, errors, strict=True) if math.isfinite(sum(pair))]
+        if len(pairs) < _FEWEST_VALUES:
+            return False
+        with suppress(StatisticsError):  # One of the two may be constant.
+            return correlation(*zip(*pairs, strict=True)) < _OPPOSED
+        return False
 
     def listed(self, names: Collection[str]) -> str:
         """These names as keys, for a message."""
@@ -82,7 +103,12 @@ def make_monitor(key: str | None, mode: Mode | None, prefix: str, options: Optio
             "another metric, pass it in metrics=; or log it in validation_step, pass "
             f"validate=True, and put {prefix!r} before its name."
         )
-    if mode is None:
-        higher_is_better = owners and metrics[max(owners, key=len)].higher_is_better
-        mode = "max" if higher_is_better else "min"
-    return Monitor(name, mode, prefix, chosen=True)
+    higher_is_better = metrics[max(owners, key=len)].higher_is_better if owners else None
+    if mode is None and owners and higher_is_better is None:
+        warn(
+            f"The metric behind {key} does not say whether higher is better, so its lowest value "
+            'counts as the best. Pass mode="max" or mode="min".'
+        )
+    guessed = mode is None and not owners and name not in ERROR_NAMES
+    mode = mode or ("max" if higher_is_better else "min")
+    return Monitor(name, mode, prefix, chosen=True, guessed=guessed)

@@ -124,7 +124,10 @@ def _given_folds(folds: Any) -> tuple[int, ...] | None:
                 f"{type(number).__name__}. {_SPLIT}"
             )
         if isinstance(number, bool) or not isinstance(number, Real):
-            raise TypeError(f"folds must hold whole numbers, but row {row} has {number!r}.")
+            raise TypeError(
+                f"folds must hold whole numbers, but row {row} has {number!r}. Number your labels, "
+                "as numpy.unique(labels, return_inverse=True)[1] does."
+            )
         if number < 0 or not float(number).is_integer():
             raise ValueError(
                 f"folds must hold whole numbers from 0 up, but row {row} has {number!r}. Every "

@@ -58,6 +58,10 @@ def report(
         is_metric = any(f"{name}_".startswith(f"test_{own}_") for own in metrics)
         if is_metric and name not in ERROR_NAMES:
             figures[name] = Figure(value, *intervals.get(name, (math.nan, math.nan)))
+    others = {name: value for name, value in values.items() if name not in {*figures, *ERROR_NAMES}}
+    if others:
+        listed = ", ".join(f"{name} {number(value)}" for name, value in others.items())
+        notes.insert(0, f"Your validation logged, with no intervals: {listed}.")
     if members is not None:
         figures["ensemble_test_error"], caveat = _ensemble_error(card, members)
         if caveat:

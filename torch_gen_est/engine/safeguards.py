@@ -103,6 +103,18 @@ class Safeguards:
                 "cannot be the best, so if none has one, restore_best leaves the last weights.",
             )
 
+    def check_mode(self) -> None:
+        """Warn if ``mode=`` was left out for a key that seems to be better when it is higher."""
+        monitor, columns = self._history.monitor, self._history.columns
+        values = columns.get(monitor.name)
+        if values and monitor.seems_reversed(values, columns["test_error"]):
+            self._notices.warn(
+                "mode",
+                f"The best step is that of the {monitor.meaning}, because mode= was not given. But "
+                'that value rises as the test error falls. Pass mode="max" if higher is better, '
+                'and mode="min" if not.',
+            )
+
     def check_finite(self, estimate: Estimate, parameters: Sequence[Tensor]) -> None:
         """If the estimate is not finite, say what has gone wrong."""
         train, step = estimate.values["train_error"], estimate.step

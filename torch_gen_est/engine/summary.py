@@ -117,10 +117,14 @@ class Summary:
     def _apply(
         self, name: str, metric: Metric, prediction: Tensor, target: Tensor
     ) -> dict[str, float]:
-        metric.reset()
         try:
-            metric.cpu().update(prediction, target)
-            return _flatten(name, metric.compute())
+            try:
+                return _flatten(name, _computed(metric, prediction, target))
+            except (RuntimeError, ValueError):
+                # A model with two logits is as binary as one with a single logit.
+                if prediction.shape != (*target.shape, 2) or target.is_floating_point():
+                    raise
+                return _flatten(name, _computed(metric, prediction[:, 1], target))
         except Exception as error:
             if is_out_of_memory(error):
                 raise
@@ -132,6 +136,12 @@ class Summary:
                 f"log it in validation_step and pass validate=True. It said: {error}",
             )
             return {}
+
+
+def _computed(metric: Metric, prediction: Tensor, target: Tensor) -> Any:
+    metric.reset()
+    metric.cpu().update(prediction, target)
+    return metric.compute()
 
 
 def _flatten(name: str, value: Any) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """How the output of a model's ``forward`` is related to the prediction that its loss was given."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -22,12 +23,19 @@ class Link(NamedTuple):
         scale: What that leaf is, which need not be what the loss was given.
         slope, offset: For ``"value"``, ``leaf = slope * prediction + offset``, column by column
             once each row is flattened. A single number serves every column.
+        classes_last: Whether the leaf has the classes on its last axis, as a tagger's often has.
+            Torch's losses, and all else here, have them on the second.
     """
 
     leaf: int
     scale: Scale
     slope: tuple[float, ...] = (1.0,)
     offset: tuple[float, ...] = (0.0,)
+    classes_last: bool = False
+
+    def read(self, output: Sequence[Any]) -> Tensor:
+        """Take the prediction from the leaves of an output."""
+        return output[self.leaf].movedim(-1, 1) if self.classes_last else output[self.leaf]
 
 
 class _Line(NamedTuple):
@@ -55,9 +63,9 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
     for index, leaf in _candidates(output, len(prediction)).items():
         tolerance = max(least_tolerance, precision(leaf, prediction))
         if scale != "value":
-            leaf_scale = _matching_scale(leaf, prediction, scale, tolerance)
-            if leaf_scale:
-                return Link(index, leaf_scale)
+            for classes_last, form in class_layouts(leaf):
+                if leaf_scale := _matching_scale(form, prediction, scale, tolerance):
+                    return Link(index, leaf_scale, classes_last=classes_last)
         elif leaf.numel() == prediction.numel():
             line = _fit_line(leaf, prediction, tolerance)
             if line == _IDENTITY:
@@ -65,6 +73,11 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
             if line is not None and rescaled is None:
                 rescaled = Link(index, "value", line.slope, line.offset)
     return rescaled
+
+
+def class_layouts(leaf: Tensor) -> list[tuple[bool, Tensor]]:
+    """Each way to have a leaf's classes on the second axis, after its ``classes_last``."""
+    return [(False, leaf), (True, leaf.movedim(-1, 1))] if leaf.ndim > 2 else [(False, leaf)]
 
 
 def class_probabilities(prediction: Tensor, scale: Scale) -> Tensor:

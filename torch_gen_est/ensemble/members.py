@@ -121,8 +121,6 @@ def _reading_for(member: nn.Module, x: Any) -> Callable[[Any], Arguments]:
     if type(x) not in (tuple, list, dict) or not _binds(member, _unpacked(x)):
         return _whole
     if _binds(member, _whole(x)):
-        if len(signature(member.forward).parameters) == 1 and not _binds(member, ((x, x), {})):
-            return _whole
         with suppress(Exception):
             call_member(member, *_whole(x))
             return _whole

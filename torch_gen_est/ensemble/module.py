@@ -265,7 +265,7 @@ class Ensemble(MemberHolder):
     def _predictions(self, x: Any, link: Link, width: int) -> Iterator[list[Tensor]]:
         """Run the fold copies on ``x``, and yield their predictions for each chunk of rows."""
         for outputs in leaves_by_chunk(self._callables()[1:], x, width):
-            yield [output[link.leaf] for output in outputs]
+            yield [link.read(output) for output in outputs]
 
 
 def assemble(

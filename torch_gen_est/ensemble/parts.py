@@ -25,7 +25,7 @@ from torch_gen_est.replica.frozen import interchangeable
 
 CALIBRATE = (
     "call ensemble.calibrate(x, y) with the training rows and their targets, in the units that "
-    "forward returns"
+    "forward returns, on the ensemble that you keep"
 )
 _NOT_PREDICTED = f"No held-out predictions were kept for these weights. For intervals, {CALIBRATE}."
 

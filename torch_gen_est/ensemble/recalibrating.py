@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_gen_est.ensemble.calibration import Calibration, Ends, residuals, split_ends
 from torch_gen_est.ensemble.lineage import Lineage
-from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
+from torch_gen_est.ensemble.link import BINARY, Link, class_layouts, class_probabilities
 from torch_gen_est.ensemble.members import leaves_by_chunk
 from torch_gen_est.ensemble.training_rows import identify
 from torch_gen_est.scoring.losses import Scale, possible_scales
@@ -23,6 +23,8 @@ from torch_gen_est.scoring.losses import Scale, possible_scales
 _COMPARED_COVERAGE = 0.9
 # Intervals between two quantiles adapt to each row, so they may be this much wider on average.
 _QUANTILE_ALLOWANCE = 1.5
+# Two quantiles are in their right order in at least this share of the rows.
+_ORDERED_SHARE = 0.98
 
 
 def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage) -> Calibration:
@@ -50,11 +52,11 @@ def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage
     classifiers, regressions = [], []
     for leaf, prediction in held_out.items():
         plain = Calibration(fold, prediction, target, "value", Link(leaf, "value"), groups)
-        if scale := _class_scale(prediction, target, link):
-            known = target >= 0
-            classifiers.append(plain._replace(scale=scale, link=Link(leaf, scale), known=known))
-        else:
-            regressions += [plain._replace(ends=ends) for ends in _possible_ends(plain)]
+        for classes_last, form in class_layouts(prediction):
+            if scale := _class_scale(form, target, link):
+                read, known = Link(leaf, scale, classes_last=classes_last), target >= 0
+                classifiers.append(Calibration(fold, form, target, scale, read, groups, known))
+        regressions += [plain._replace(ends=ends) for ends in _possible_ends(plain)]
     if classifiers:
         return max(classifiers, key=_mean_chance_of_truth)
     if regressions:
@@ -108,9 +110,22 @@ def _class_scale(prediction: Tensor, target: Tensor, link: Link | None) -> Scale
     if paired:
         is_one_hot = among_classes and (labels.sum(1) == 1).all()
         return next(iter(among_classes if is_one_hot else scales), None)
-    if among_classes and prediction[:, 0].numel() == target.numel():
-        return fit_scale or among_classes[0]
-    return None
+    if not (among_classes and prediction[:, 0].squeeze().shape == target.squeeze().shape):
+        return None
+    return None if _are_quantiles(prediction, target) else fit_scale or among_classes[0]
+
+
+def _are_quantiles(prediction: Tensor, target: Tensor) -> bool:
+    """Whether the second axis holds quantiles of a target that is a whole number, like a rating.
+
+    The same quantile lies above the same other one in nearly every row. So may two logits, but a
+    classifier's labels are integers, and it would then favour the commonest.
+    """
+    table = prediction.movedim(1, -1).flatten(0, -2)
+    lowest, highest = table.nanmean(0).argmin(), table.nanmean(0).argmax()
+    if (table[:, highest] > table[:, lowest]).double().mean() < _ORDERED_SHARE:
+        return False
+    return target.is_floating_point() or bool(target[target >= 0].mode().values != highest)
 
 
 def _possible_ends(rows: Calibration) -> Iterator[Ends | None]:
