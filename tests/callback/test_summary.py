@@ -69,25 +69,25 @@ def test_each_interval_holds_the_truth_and_the_ensembles_figure_is_its_own():
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 
 
-def test_the_gain_is_that_of_the_mean_that_the_ensemble_takes():
-    class GivesChances(Model):
+@pytest.mark.parametrize("averaged", ["logits", "probabilities"])
+@pytest.mark.parametrize("epochs", [3, 40], ids=["underfitted", "overfitted"])
+def test_a_classifiers_gain_is_near_that_on_fresh_rows(averaged, epochs):
+    class Classifier(Model):
         def forward(self, x):
-            return self.net(x).softmax(1)
+            return self.net(x) if averaged == "logits" else self.net(x).softmax(1)
 
         def training_step(self, batch, batch_idx):
             return F.cross_entropy(self.net(batch[0]), batch[1])
 
-    (x, y), gains = classification(60, 12), []
-    for kind in (Model, GivesChances):
-        model = kind(mlp(12, 8, 3), F.cross_entropy, ADAM)
-        estimator = fit(model, loader(x, y), epochs=3, ensemble=True)
-        summary, held_out = estimator.summary(), estimator.out_of_sample().prediction
-        gains.append(summary["test_error"].value - summary["ensemble_test_error"].value)
-    logits = torch.stack([member.net(x) for member in estimator.ensemble().members]).detach()
-    logits += held_out - logits.mean(0)
-    members = torch.stack([F.cross_entropy(own, y) for own in logits]).mean()
-    joint = F.cross_entropy(logits.mean(0), y), F.nll_loss(logits.softmax(2).mean(0).log(), y)
-    assert gains == pytest.approx([float(members - error) for error in joint], rel=1e-3)
+    (x, y), (fresh_x, fresh_y) = classification(200, 12), classification(4000, 12, seed=1)
+    model = Classifier(mlp(12, 16, 3), optimizer=lambda p: torch.optim.Adam(p, 0.05))
+    estimator = fit(model, loader(x, y), epochs=epochs, ensemble=True)
+    summary, ensemble = estimator.summary(), estimator.ensemble().requires_grad_(False)
+    members = [F.cross_entropy(member.net(fresh_x), fresh_y) for member in ensemble.members]
+    logits = ensemble(fresh_x) if averaged == "logits" else ensemble(fresh_x).log()
+    truth = sum(members) / len(members) - F.cross_entropy(logits, fresh_y)
+    gain = summary["test_error"].value - summary["ensemble_test_error"].value
+    assert gain == pytest.approx(float(truth), rel=0.3)
 
 
 def test_copies_of_a_row_in_one_group_do_not_narrow_a_metrics_interval():

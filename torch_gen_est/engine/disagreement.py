@@ -18,12 +18,12 @@ from torch_gen_est.scoring.losses import RowLoss, Scale
 def disagreement(card: Scorecard, members: list[dict[str, Any]], averaged: Scale) -> float:
     """The members' mean loss, less the loss of their mean prediction.
 
-    Under other losses than squared error this does depend on how far the label lies from the
-    predictions, which is too near on training rows. So on each row the members are moved together,
-    until their mean is the row's held-out prediction.
+    Under other losses than squared error this does depend on where the predictions lie, which on
+    training rows is too near the label. So on each row the members are moved together, to where
+    they would lie if they had not trained on it.
 
     Args:
-        members: The ``state_dict`` of each.
+        members: The ``state_dict`` of the model, and then of each fold's copy.
         averaged: What the numbers are that ``forward`` returns, and so the ensemble averages.
     """
     loss = card.loss
@@ -40,12 +40,34 @@ def disagreement(card: Scorecard, members: list[dict[str, Any]], averaged: Scale
         return torch.stack(own).mean(0) - card.losses_of(joint, ids)
 
     held_out = loss.natural(card.predictions[ids].double())
-    moved = natural - natural.mean(0) + held_out
+    assert card.fold is not None
+    centre = _centre(natural, held_out, card.fold[ids], loss)
+    moved = natural - natural.mean(0) + centre
     if loss.scale == "value":
         # An output that is always positive, such as a rate or a variance, may have to stay so.
         must_stay = (natural > 0).flatten(0, 1).all(0) & (moved <= 0).any(0)
         moved = torch.where(must_stay, natural, moved)
     return weighted_mean(gain(moved), card.weights[ids])
+
+
+def _centre(natural: Tensor, held_out: Tensor, fold: Tensor, loss: RowLoss) -> Tensor:
+    """Estimate the members' mean prediction for each row, had none of them trained on it.
+
+    The held-out prediction has the noise of a single member. The mean of the other members has
+    less, but is pulled towards the label. So that mean is moved towards the held-out prediction, by
+    the share of their distance that the members' noise does not explain.
+    """
+    count = len(natural) - 1
+    has_trained = torch.arange(-1, count)[:, None] != fold
+    trained = natural.transpose(0, 1)[has_trained.T].unflatten(0, (len(fold), count))
+    mean = trained.mean(1)
+    deviations, distances = trained - mean[:, None], held_out - mean
+    if loss.scale != "value" and loss.scale not in BINARY:  # A shift of all logits means nothing.
+        deviations = deviations - deviations.mean(2, keepdim=True)
+        distances = distances - distances.mean(1, keepdim=True)
+    noise = deviations.square().mean() * (count + 1) / (count - 1)
+    share = (1 - noise / distances.square().mean()).nan_to_num().clamp(min=0)
+    return mean + share * (held_out - mean)
 
 
 def _mean(natural: Tensor, loss: RowLoss, averaged: Scale) -> Tensor:

@@ -24,7 +24,7 @@ _COMPARED_COVERAGE = 0.9
 # Intervals between two quantiles adapt to each row, so they may be this much wider on average.
 _QUANTILE_ALLOWANCE = 1.5
 # Two quantiles are in their right order in at least this share of the rows.
-_ORDERED_SHARE = 0.98
+_ORDERED_SHARE = 0.8
 
 
 def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage) -> Calibration:
@@ -112,20 +112,24 @@ def _class_scale(prediction: Tensor, target: Tensor, link: Link | None) -> Scale
         return next(iter(among_classes if is_one_hot else scales), None)
     if not (among_classes and prediction[:, 0].squeeze().shape == target.squeeze().shape):
         return None
-    return None if _are_quantiles(prediction, target) else fit_scale or among_classes[0]
+    return fit_scale or (None if _are_quantiles(prediction, target) else among_classes[0])
 
 
 def _are_quantiles(prediction: Tensor, target: Tensor) -> bool:
     """Whether the second axis holds quantiles of a target that is a whole number, like a rating.
 
-    The same quantile lies above the same other one in nearly every row. So may two logits, but a
-    classifier's labels are integers, and it would then favour the commonest.
+    Quantiles keep their order in most rows, and read as logits they do no better than guessing the
+    commonest label. A weak classifier may do the same, but its labels are integers, and it favours
+    the commonest of them.
     """
-    table = prediction.movedim(1, -1).flatten(0, -2)
+    table, labels = prediction.movedim(1, -1).flatten(0, -2), target.flatten()
+    table, labels = table[labels >= 0], labels[labels >= 0]
     lowest, highest = table.nanmean(0).argmin(), table.nanmean(0).argmax()
-    if (table[:, highest] > table[:, lowest]).double().mean() < _ORDERED_SHARE:
-        return False
-    return target.is_floating_point() or bool(target[target >= 0].mode().values != highest)
+    is_ordered = (table[:, highest] > table[:, lowest]).double().mean() >= _ORDERED_SHARE
+    commonest = labels.mode().values
+    beats_guessing = (table.argmax(1) == labels).sum() > (labels == commonest).sum()
+    may_be_classes = not target.is_floating_point() and highest == commonest
+    return bool(is_ordered and not beats_guessing and not may_be_classes)
 
 
 def _possible_ends(rows: Calibration) -> Iterator[Ends | None]:
