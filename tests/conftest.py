@@ -57,6 +57,8 @@ def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):  # Lightning leaves these behind.
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture
