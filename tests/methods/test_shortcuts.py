@@ -204,6 +204,26 @@ def test_it_is_traced_and_gives_the_loops_curve(step, net, said, looped):
     assert distance(found, looped(partial(run, step, net=net))) < 1e-8
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1},
+        {"momentum": 0.5, "dampening": 0.4, "maximize": True},
+        {"momentum": 0.9, "fused": True},
+    ],
+    ids=str,
+)
+def test_every_option_of_sgd_stays_stacked(options, said, looped):
+    def optimizer(parameters):
+        first, *others = parameters
+        return SGD([{"params": [first], "momentum": 0.3}, {"params": others}], lr=0.01, **options)
+
+    found = run(plain, optimizer=optimizer)
+    assert TRACED in said[-1]
+    assert distance(found, looped(partial(run, plain, optimizer=optimizer))) < 1e-8
+
+
 @torch.library.custom_op("torch_gen_est_tests::jitter", mutates_args=())
 def jitter(x: torch.Tensor) -> torch.Tensor:
     return x + 0.3 * torch.randn_like(x)

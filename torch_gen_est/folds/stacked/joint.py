@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, optim
+from torch.optim.sgd import sgd
 
 from torch_gen_est.base.private import fused_adam_step
 from torch_gen_est.replica.optimizers import clone_optimizer, set_groups
@@ -17,6 +18,7 @@ ELEMENTWISE = frozenset(
     | {optim.Adamax, optim.NAdam, optim.RAdam, optim.ASGD, optim.Rprop}
 )
 _COUNTERS = ("step", "mu_product", "eta", "mu")  # State with one number for a whole tensor.
+_SGD_OPTIONS = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize", "fused")
 
 
 def can_join(members: Sequence[TrainedCopy]) -> bool:
@@ -57,7 +59,9 @@ class JointOptimizer:
         if any(update.changed):
             set_groups(self.optimizer, update.changed)
         is_adam = type(self.optimizer) in (optim.Adam, optim.AdamW)
-        if not (is_adam and fused_adam_step(self.optimizer)):
+        if type(self.optimizer) is optim.SGD:
+            _sgd_step(self.optimizer)
+        elif not (is_adam and fused_adam_step(self.optimizer)):
             self.optimizer.step()
         for weight in self._weights:
             weight.grad = None
@@ -75,6 +79,20 @@ class JointOptimizer:
                     member.optimizer.state[parameter] = {
                         key: _of_lane(key, value, lane) for key, value in state.items()
                     }
+
+
+@torch.no_grad()
+def _sgd_step(optimizer: optim.Optimizer) -> None:
+    """Call SGD's functional form. On small weights, its ``step`` takes twice as long."""
+    for group in optimizer.param_groups:
+        weights = [weight for weight in group["params"] if weight.grad is not None]
+        gradients = [weight.grad for weight in weights]
+        buffers = [optimizer.state.get(weight, {}).get("momentum_buffer") for weight in weights]
+        options = {name: group[name] for name in _SGD_OPTIONS}
+        sgd(weights, gradients, buffers, **options)
+        if group["momentum"]:
+            for weight, buffer in zip(weights, buffers, strict=True):
+                optimizer.state[weight]["momentum_buffer"] = buffer
 
 
 def _of_lane(key: str, value: Any, lane: int) -> Any:
