@@ -41,6 +41,7 @@ from torch_gen_est import GeneralizationEstimator
 
 SGD = partial(torch.optim.SGD, lr=0.05)
 FOLDS = 5
+REPEATS = 3
 
 
 def seconds(run: Callable[[], object]) -> float:
@@ -129,20 +130,19 @@ WORKS = SMALL, SMALL._replace(normalised=True), WIDE, SMALL._replace(rows=4000, 
 
 
 class Row(NamedTuple):
-    """A row of the table: a fit, its optimizer's name, its method, and how often it is timed."""
+    """A row of the table: a fit, its optimizer's name, and its method."""
 
     work: Work
     optimizer: str
     method: str
-    repeats: int
 
 
 ROWS = (
-    Row(PAPER, "SGD", "onsager", 3),
-    Row(PAPER._replace(batch=None, epochs=400), "SGD", "onsager", 3),
-    Row(SQUARE, "SGD", "onsager", 3),
-    Row(MOMENTUM, "SGD with momentum", "auto", 3),
-    *(Row(work, "Adam", "auto", 1) for work in WORKS[:3]),
+    Row(PAPER, "SGD", "onsager"),
+    Row(PAPER._replace(batch=None, epochs=400), "SGD", "onsager"),
+    Row(SQUARE, "SGD", "onsager"),
+    Row(MOMENTUM, "SGD with momentum", "auto"),
+    *(Row(work, "Adam", "auto") for work in WORKS[:3]),
 )
 
 
@@ -153,12 +153,12 @@ def table(numbers: Sequence[str] = ()) -> None:
         sys.exit(f"The table's rows are 1 to {len(rows)}.")
     print('| Run | Plain fit | Method | Time | `"folds"` | `"auto"` | Five folds by hand |')
     print("|---" * 7 + "|")
-    for work, optimizer, method, repeats in (rows[number] for number in numbers or rows):
+    for work, optimizer, method in (rows[number] for number in numbers or rows):
         methods = list(dict.fromkeys((method, "folds", "auto")))
         for name in methods:  # A short fit pays for the imports.
             work._replace(epochs=2).follow(method=name)
         runs = [partial(work.follow, method=name) for name in methods]
-        plain, (*found, by_hand) = ratios(work.fit, [*runs, work.by_hand], repeats)
+        plain, (*found, by_hand) = ratios(work.fit, [*runs, work.by_hand], REPEATS)
         of = dict(zip(methods, found, strict=True))
         cells = [f"{ratio:.1f}" for ratio in (of[method], of["folds"], of["auto"], by_hand)]
         run = f"{optimizer}, {work}, {work.epochs} epochs"
@@ -177,7 +177,7 @@ def reads_its_loss(prediction: Tensor, target: Tensor) -> Tensor:
 
 
 def compare(label: str, base: Callable[[], object], runs: dict[str, Callable[[], object]]) -> None:
-    plain, found = ratios(base, list(runs.values()), repeats=3)
+    plain, found = ratios(base, list(runs.values()), REPEATS)
     results = ", ".join(f"{name} {ratio:.2f}x" for name, ratio in zip(runs, found, strict=True))
     print(f"{label}: plain fit {plain:.2f} s, {results}")
 
