@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import START_OVER, UnsupportedSetupError, warn
+from torch_gen_est.base.interrupts import listening
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.base.table import Table
 from torch_gen_est.engine.engine import Engine
@@ -159,7 +160,7 @@ class Tracker:
 
     def end_epoch(self) -> dict[str, float]:
         """Call after each pass over the data. Returns :meth:`estimate`."""
-        with self._following() as engine, engine.isolated():
+        with self._following() as engine, listening(), engine.isolated():
             engine.end_epoch()
             return self.estimate()
 

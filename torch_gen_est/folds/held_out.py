@@ -62,6 +62,8 @@ class HeldOut:
         own = ranks.share(self.row_count)
         lanes = max(len(copies.members), 1)
         self._even_in_sample = _even(torch.arange(own.start, own.stop), size, lanes)
+        self._held_out_order = _RowOrder(self.row_count)
+        self._in_sample_order = _RowOrder(self.row_count)
 
     def predictions(self, model: ModelCopy, context: StepContext) -> Predictions:
         """Each row's prediction by the copy that holds it out, and by ``model``."""
@@ -75,7 +77,8 @@ class HeldOut:
             raise LossLostError.here()  # A row's prediction is as long as its batch's padding.
         held_out_ids, out_of_sample, _ = concatenate(held_out)
         in_sample_ids, own, target = concatenate(in_sample)
-        first, second = self._first_places(held_out_ids), self._first_places(in_sample_ids)
+        first = self._held_out_order.places_in(held_out_ids)
+        second = self._in_sample_order.places_in(in_sample_ids)
         return Predictions(
             select(out_of_sample, first), select(own, second), select(target, second)
         )
@@ -134,11 +137,6 @@ class HeldOut:
         else:
             yield ids
 
-    def _first_places(self, ids: Tensor) -> Tensor:
-        """Where in ``ids`` each row is first found."""
-        places = torch.full((self.row_count,), len(ids))
-        return places.scatter_reduce_(0, ids.cpu(), torch.arange(len(ids)), "amin")
-
     def _totals(self, scored: list[Scored]) -> Tensor:
         """(2, rows): the sum of the losses of the batches that a row is in, and their number."""
         totals = torch.zeros(2, self.row_count, dtype=torch.float64)
@@ -171,6 +169,22 @@ class HeldOut:
         for ids in batches:
             factor[ids] = self._data.rows.largest_batch / len(self.filled(ids))
         return factor
+
+
+class _RowOrder:
+    """Puts scores in the order of the rows. They mostly come in the order of the last estimate."""
+
+    def __init__(self, rows: int) -> None:
+        self._ids = torch.zeros(0, dtype=torch.int64)
+        self._places = torch.zeros(rows, dtype=torch.int64)
+
+    def places_in(self, ids: Tensor) -> Tensor:
+        """Where in ``ids`` each row is first found."""
+        ids = ids.cpu()
+        if not ids.equal(self._ids):
+            self._ids, self._places = ids, torch.full_like(self._places, len(ids))
+            self._places.scatter_reduce_(0, ids, torch.arange(len(ids)), "amin")
+        return self._places
 
 
 def _cut(ids: Tensor, size: int) -> list[Tensor]:

@@ -289,7 +289,8 @@ class Folds:
         self.copies.catch_up()
         with ExitStack() as stack:
             for member in self.copies.members.values():
-                stack.enter_context(member.deployed())
+                if member.deploys_average:
+                    stack.enter_context(member.averaged())
             yield
 
     def _from_all_ranks(self, own: dict[int, Any]) -> list[Any]:

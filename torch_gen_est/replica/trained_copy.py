@@ -157,16 +157,19 @@ class TrainedCopy:
             else:
                 tensors[target].lerp_(tensors[source], amount)
 
+    @property
+    def deploys_average(self) -> bool:
+        """Whether the user would end up with an average, and not with the weights that train."""
+        return averages(self.optimizer) or bool(self.average and self.model.runner.ends_averaged)
+
     @contextmanager
-    def deployed(self) -> Iterator[None]:
-        """Inside, the weights are those that the user would end up with: perhaps an average."""
+    def averaged(self) -> Iterator[None]:
+        """Inside, the weights are that average. Use it only if :attr:`deploys_average`."""
         if averages(self.optimizer):
             with average_swapped_in(self.optimizer, self.model.parameters):
                 yield
             return
-        pairs = []
-        if self.average and self.model.runner.ends_averaged:
-            pairs = list(zip(self.model.tensors(), self.average, strict=True))
+        pairs = list(zip(self.model.tensors(), self.average, strict=True))
         _swap(pairs)
         try:
             yield

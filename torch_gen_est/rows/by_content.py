@@ -192,7 +192,8 @@ class RowTable(Rows):
                 placed.extend(arrival.indices)
                 placed_keys.extend(arrival.keys)
 
-        if all(None not in self._ids.get_all(arrival.keys) for arrival in arrivals):
+        ids_by_rank = [self._ids.get_all(arrival.keys) for arrival in arrivals]
+        if all(None not in ids for ids in ids_by_rank):
             self._in_order = False  # The rows are known, and yet their order was not foreseen.
         else:
             pairs = zip(self.at_index.get_all(placed), self._ids.get_all(placed_keys), strict=True)
@@ -200,8 +201,9 @@ class RowTable(Rows):
             if any(self._ranks.gather(changed)):
                 raise MisfitError.of("rows do not come back as they were, as under augmentation")
             self._store_new_rows(own.keys, fields)
+            ids_by_rank = [self._ids.get_all(arrival.keys) for arrival in arrivals]
         self.at_index.update(zip(placed, self._ids.get_all(placed_keys), strict=True))
-        return [self.find(arrival.keys) for arrival in arrivals]
+        return list(map(as_ids, ids_by_rank))
 
     def _store_new_rows(self, keys: list[int], fields: Sequence[Tensor]) -> None:
         """Append the new rows of every rank's batch, in rank order, so that all agree on ids."""

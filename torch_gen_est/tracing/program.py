@@ -36,6 +36,8 @@ _HAS_PUBLIC_FUNCTION = {
         getattr(aten, name).default
         for name in ("baddbmm", "bmm", "mm", "relu", "tanh", "sigmoid", "neg", "exp")
     ),
+    *(aten.addmm.default, aten.gather.default, aten.scatter_add.default, aten.where.self),
+    *(aten.native_batch_norm.default, aten.ne.Scalar),
     *(getattr(aten, name).Tensor for name in ("add", "sub", "mul", "div")),
     *(aten.sum.dim_IntList, aten.mean.dim, aten.mul.Scalar, aten.div.Scalar),
 }
