@@ -1,20 +1,27 @@
-"""Finding an ensemble in a Trainer's checkpoint, without running any code that the file names."""
+"""Loading an ensemble from a Trainer's checkpoint, without running any code that the file names."""
 
 import pickle
+from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
+from fsspec.core import url_to_fs  # type: ignore[import-untyped]
+from torch import nn
 
+from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import warn
-from torch_gen_est.base.nest import walk
+from torch_gen_est.base.nest import rebuild, walk
+from torch_gen_est.base.randomness import TorchState
 from torch_gen_est.ensemble.calibration import Calibration
 from torch_gen_est.ensemble.lineage import Lineage
-from torch_gen_est.ensemble.parts import calibration_of
+from torch_gen_est.ensemble.members import copy_of, reattach
+from torch_gen_est.ensemble.parts import calibration_of, loads_strictly
 from torch_gen_est.ensemble.saving import check_format
 
 _CALLBACK = "GeneralizationEstimator"  # The key of the callback's state starts with this.
+_PLAIN = (dict, OrderedDict, list)
 _LOAD_IT = "checkpoint = torch.load(path, map_location='cpu', weights_only=False)"
 
 
@@ -25,6 +32,7 @@ class SavedEnsemble(NamedTuple):
     frozen: list[str]
     calibration: Calibration | str
     lineage: Lineage
+    checkpoint: Mapping[str, Any]
 
 
 class _Unread:
@@ -36,11 +44,16 @@ class _Unread:
     def __setstate__(self, state: Any) -> None:
         """Discard the object's contents."""
 
+    def __deepcopy__(self, memo: Any) -> Any:
+        """Refuse to become part of a member, as when the module's hook has kept this object."""
+        raise _needs_trust()
+
 
 def read_ensemble(path: Any) -> SavedEnsemble:
     """Read the best step's ensemble if the run kept it, and else that of the checkpoint's step."""
-    state = _estimator_state(path if isinstance(path, Mapping) else _load(path))
-    if any(isinstance(leaf, _Unread) for _, leaf in walk(state["ensemble"]["weights"])):
+    checkpoint = path if isinstance(path, Mapping) else _load(path)
+    state = _estimator_state(checkpoint)
+    if _has_unread(state["ensemble"]["weights"]):
         raise _needs_trust()
     parts, history = state["ensemble"], state["history"]
     best = history["best_weights"] is not None and history["best_copies"] is not None
@@ -55,11 +68,88 @@ def read_ensemble(path: Any) -> SavedEnsemble:
             "that was saved at the end of an epoch, or resume the fit from this one."
         )
         warn(calibration)
-    return SavedEnsemble(weights, state.get("frozen", []), calibration, Lineage.of(parts))
+    frozen = state.get("frozen", [])
+    return SavedEnsemble(weights, frozen, calibration, Lineage.of(parts), checkpoint)
+
+
+def check_model(model: object) -> None:
+    """Raise unless this is a module, of which the members can be copies."""
+    if isinstance(model, type):
+        name = model.__name__
+        raise TypeError(
+            f"model must be an instance, not the class {name}. Pass {name}(...), built with the "
+            "same arguments as for the fit."
+        )
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"model must be an nn.Module, not a {type(model).__name__}. The model comes first, and "
+            "what was saved second."
+        )
+
+
+def configured_copy(model: Any, lineage: Lineage) -> nn.Module:
+    """Copy the model, and let the copy build the layers that it leaves to ``configure_model``."""
+    fresh: Any = copy_of(model, {})
+    if lineage.attached:
+        reattach(fresh, model)
+    if hasattr(fresh, "configure_model"):
+        with TorchState(CPU):
+            fresh.configure_model()
+        is_larger = len(list(fresh.parameters())) > len(list(model.parameters()))
+        if is_larger and hasattr(model, "device") and hasattr(model, "dtype"):
+            # New layers know nothing of a conversion that came before them.
+            is_converted = model.dtype != torch.get_default_dtype()
+            fresh.to(device=model.device, dtype=model.dtype if is_converted else None)
+    return fresh
+
+
+def prepare_for_weights(model: nn.Module, saved: SavedEnsemble) -> tuple[nn.Module, list[Any]]:
+    """Do to a copy of the model what Lightning does before it loads weights.
+
+    Returns that copy, and the weights for each member. Those never went through the module's
+    ``on_save_checkpoint``, so its ``on_load_checkpoint`` edits them only if they do not fit.
+    """
+    fresh, _ = _after_hooks(model, saved.lineage, saved.checkpoint)
+    weights, names = saved.weights, fresh.state_dict().keys()
+    if names != weights[0].keys():
+        checkpoints = ({**saved.checkpoint, "state_dict": state} for state in weights)
+        weights = [_after_hooks(model, saved.lineage, each)[1] for each in checkpoints]
+    missing = [name for name in names if name not in weights[0]]
+    if missing and not loads_strictly(fresh):
+        warn(
+            f"The checkpoint has no {', '.join(missing[:3])}. As strict_loading is off, every "
+            "member keeps the given model's. If they were trained, pass the module of the fit."
+        )
+    return fresh, weights
+
+
+def _after_hooks(
+    model: nn.Module, lineage: Lineage, checkpoint: Mapping[str, Any]
+) -> tuple[nn.Module, Any]:
+    """A copy of the model that has seen the checkpoint, and the ``state_dict`` that it leaves."""
+    fresh: Any = configured_copy(model, lineage)
+    # The hook may edit the containers. Those of other classes, such as settings, are left whole.
+    own = rebuild(dict(checkpoint), lambda _, leaf: leaf, lambda node: type(node) not in _PLAIN)
+    if hasattr(fresh, "on_load_checkpoint"):
+        try:
+            fresh.on_load_checkpoint(own)
+        except Exception as error:
+            if _has_unread(checkpoint):
+                raise _needs_trust() from error
+            raise
+    return fresh, own.get("state_dict")
+
+
+def _has_unread(nest: Any) -> bool:
+    return any(isinstance(leaf, _Unread) for _, leaf in walk(nest))
 
 
 def _load(path: Any) -> Any:
     """Load tensors and plain data. Objects of any other class are left unread."""
+    if isinstance(path, str) and "://" in path:
+        system, inner_path = url_to_fs(path)
+        with system.open(inner_path, "rb") as file:
+            return _load(file)
     start = path.tell() if hasattr(path, "tell") else None
 
     def rewound() -> Any:

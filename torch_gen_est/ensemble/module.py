@@ -14,7 +14,12 @@ from torch_gen_est.ensemble.bounds import IntervalModule, cv_plus_bounds
 
 # Pickles of earlier releases look for ``Calibration`` in this module.
 from torch_gen_est.ensemble.calibration import Calibration, SetRule, interval_scores
-from torch_gen_est.ensemble.checkpoints import read_ensemble
+from torch_gen_est.ensemble.checkpoints import (
+    check_model,
+    configured_copy,
+    prepare_for_weights,
+    read_ensemble,
+)
 from torch_gen_est.ensemble.lineage import Lineage
 from torch_gen_est.ensemble.link import Link
 from torch_gen_est.ensemble.members import (
@@ -70,7 +75,11 @@ class Ensemble(MemberHolder):
     @classmethod
     def from_state_dict(cls, model: nn.Module, state: Mapping[str, Any]) -> "Ensemble":
         """Rebuild a saved ensemble from a fresh instance of its model, which is left as it is."""
+        check_model(model)
         extra = unpack_state(state.get(EXTRA_STATE))
+        saved = {key.removeprefix("members.0.") for key in state if key.startswith("members.0.")}
+        if saved - model.state_dict().keys():
+            model = configured_copy(model, Lineage.of(extra))
         first, tied = copy_of(model, {}), extra.get("tied", ())
         named = first.named_parameters(remove_duplicate=False)
         common = {id(parameter): parameter for name, parameter in named if name in tied}
@@ -87,18 +96,19 @@ class Ensemble(MemberHolder):
         """Load the ensemble in a checkpoint of a fit with ``ensemble=True``, without its data.
 
         Under ``restore_best`` it is that of the best step so far, and otherwise that of the step
-        at which the checkpoint was saved. No code in the file is run.
+        at which the checkpoint was saved. No code in the file is run. As in Lightning, the module's
+        ``configure_model`` and ``on_load_checkpoint`` are called, and its ``setup`` is not.
 
         Args:
             model: A fresh instance of the model, which is left as it is. The members get its
                 device and its precision.
-            path: The checkpoint's file, or what ``torch.load`` made of it.
+            path: The checkpoint's file or URL, or what ``torch.load`` made of it.
         """
+        check_model(model)
         saved = read_ensemble(path)
+        model, weights = prepare_for_weights(model, saved)
         try:
-            first, *copies = members_with(
-                saved.weights, saved.frozen, model, partial(copy_of, model)
-            )
+            first, *copies = members_with(weights, saved.frozen, model, partial(copy_of, model))
         except RuntimeError as error:
             raise ValueError(
                 f"The checkpoint's weights do not fit this {type(model).__name__}. Pass the module "
@@ -162,6 +172,7 @@ class Ensemble(MemberHolder):
         If the output has one more axis than ``y``, it holds classes if ``y`` holds their numbers.
         Otherwise intervals start from its lowest and highest entry, as suits quantiles, or from
         a single entry if that makes them much narrower.
+        If it has the shape of ``y``, booleans are read as classes whatever the loss was.
 
         Args:
             x: The inputs of the training rows, in the data set's order. Rows that can be

@@ -45,7 +45,7 @@ def members_with(
 
     def member(state: Any, common: Memo) -> nn.Module:
         made = new_member(common)
-        made.load_state_dict(state)
+        made.load_state_dict(state, strict=loads_strictly(model))
         made.zero_grad()
         return made
 
@@ -56,6 +56,11 @@ def members_with(
         if _is_equal_in_all(name, weights)
     }
     return [first, *(member(state, common) for state in weights[1:])]
+
+
+def loads_strictly(model: nn.Module) -> bool:
+    """False for a module that says so, as when its ``state_dict`` leaves out frozen layers."""
+    return getattr(model, "strict_loading", True) is not False
 
 
 def calibration_of(
