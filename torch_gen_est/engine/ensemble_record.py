@@ -10,6 +10,7 @@ from torch_gen_est.algorithms.conformal import draws_needed
 from torch_gen_est.base import limits
 from torch_gen_est.base.devices import checked_on_cpu
 from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.engine.choice import BLACK_BOX, GIVE_LOSS
 from torch_gen_est.engine.forward_trial import find_call, try_ensemble
 from torch_gen_est.engine.scoring import Estimate
@@ -32,6 +33,11 @@ _UNRECOGNISED = f"{_NONE_YET}, as {BLACK_BOX}. For them, {CALIBRATE}; or {GIVE_L
 _NO_LINK = (
     f"{_NONE_YET}, as what the model's forward returns is not the prediction that the training "
     f"step gives its loss. For them, {CALIBRATE}; or have forward return that prediction."
+)
+_NO_SCORES = (
+    "The ensemble has no intervals or sets, as the model's forward returns no tensor of floats. "
+    "For them, have it return the prediction that the loss is given, such as the logits, alone or "
+    "in a tuple beside the labels."
 )
 _OTHER_SHAPE = (
     f"{_NONE_YET}, as the model does not predict one number for each target (it predicts "
@@ -133,6 +139,9 @@ class EnsembleRecord:
             self._attached = try_ensemble(call, experiment, self._live, self._notices)
         if call.link is None:
             found.setdefault("reason", _NO_LINK)
+        has_floats = any(tensor.is_floating_point() for tensor in tensors_in(call.output))
+        if call.arguments is not None and not has_floats:  # Then ``calibrate`` is no remedy.
+            found["reason"] = _NO_SCORES
         diverged = prediction is not None and not bool(prediction.isfinite().all())
         if "reason" in found and call.arguments is not None and not diverged:
             self._notices.warn("ensemble intervals", found["reason"])

@@ -199,6 +199,8 @@ def _unused_weights(call: ForwardCall, experiment: Experiment) -> list[str]:
     with suppress(Exception), _scoring(experiment):
         output = call_member(model.get_submodule(call.entry), *call.arguments)
         totals = [tensor.sum() for tensor in tensors_in(output) if tensor.requires_grad]
+        if not totals:  # Labels and detached outputs have no gradient that could tell.
+            return []
         slopes = torch.autograd.grad(totals, list(named.values()), allow_unused=True)
         return [name for name, slope in zip(named, slopes, strict=True) if slope is None]
     return []

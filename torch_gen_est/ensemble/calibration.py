@@ -13,6 +13,11 @@ from torch_gen_est.scoring.losses import Scale
 # For a prediction with several numbers to a target, such as quantiles: the axis that holds them,
 # counted from the end, and the places on it from which the lower and the upper bound start.
 Ends = tuple[int, int, int]
+# The form in which ``calibrate`` is sure to read targets as classes.
+AS_CLASSES = (
+    "with the classes in y numbered from 0, or as booleans if the model has one output for each "
+    "label (y > 0 for labels of -1 and 1)"
+)
 
 
 class Calibration(NamedTuple):
@@ -88,7 +93,11 @@ class SetRule:
 
     def __init__(self, rows: Calibration, folds: int, coverage: float, by_class: bool) -> None:
         if rows.scale == "value":
-            raise TypeError("predict_set is for classifiers. For regression use predict_interval.")
+            raise TypeError(
+                "predict_set is for classifiers, but the loss or the targets given to calibrate "
+                "were read as a regression's. For regression use predict_interval. For a "
+                f"classifier, call ensemble.calibrate(x, y) on the training rows, {AS_CLASSES}."
+            )
         # A prediction is (m, *labels) if it is binary, and otherwise (m, classes, *labels).
         shape = rows.prediction.shape[1:] if rows.scale in BINARY else rows.prediction.shape[2:]
         self._labels, self._label_shape = shape.numel(), shape if shape.numel() > 1 else ()

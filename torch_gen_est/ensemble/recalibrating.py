@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.ensemble.calibration import Calibration, Ends, residuals, split_ends
+from torch_gen_est.ensemble.calibration import AS_CLASSES, Calibration, Ends, residuals, split_ends
 from torch_gen_est.ensemble.lineage import Lineage
 from torch_gen_est.ensemble.link import BINARY, Link, class_layouts, class_probabilities
 from torch_gen_est.ensemble.members import leaves_by_chunk
@@ -58,6 +58,7 @@ def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage
                 classifiers.append(Calibration(fold, form, target, scale, read, groups, known))
         regressions += [plain._replace(ends=ends) for ends in _possible_ends(plain)]
     if classifiers:
+        _check_numbering(target, classifiers)
         return max(classifiers, key=_mean_chance_of_truth)
     if regressions:
         return min(regressions, key=_mean_width)
@@ -85,6 +86,17 @@ def _outputs_by_leaf(copies: Sequence[nn.Module], x: Any, y: Tensor) -> dict[int
     return {leaf: torch.cat(parts[leaf], dim=1) for leaf in parts if lengths[leaf] == len(y)}
 
 
+def _check_numbering(target: Tensor, readings: Sequence[Calibration]) -> None:
+    """Raise for labels that would all be read as class 1, or as missing."""
+    labels = target[~target.isnan()].unique().tolist()
+    is_binary = all(reading.scale in BINARY for reading in readings)
+    if labels == [-1, 1] or (is_binary and labels[-1] > 1):
+        raise ValueError(
+            f"The labels in y run from {labels[0]:g} to {labels[-1]:g}, and do not number the "
+            f"model's classes. Call calibrate {AS_CLASSES}. Use NaN for a missing label."
+        )
+
+
 def _at_least_single(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
@@ -94,11 +106,14 @@ def _class_scale(prediction: Tensor, target: Tensor, link: Link | None) -> Scale
 
     Args:
         link: What the fit found out. If the prediction is wider than the target, it may have
-            taken quantiles for classes or classes for numbers, so the labels decide.
+            taken quantiles for classes or classes for numbers, so the labels decide. They also
+            do if they are booleans, as for a classifier that trains on the squared error.
     """
     paired = prediction.numel() == target.numel()
-    if link and paired:
-        return None if link.scale == "value" else link.scale
+    if link and paired and link.scale != "value":
+        return link.scale
+    if link and paired and target.dtype != torch.bool:
+        return None
     labels = target.double().nan_to_num()
     fit_scale = link.scale if link and link.scale != "value" else None
     if not paired and (fit_scale or not target.is_floating_point()):
