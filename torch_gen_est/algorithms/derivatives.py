@@ -67,6 +67,33 @@ def gauss_newton_parts(
     return jacobian, _row_jacobians(loss_gradient, leaf).to(jacobian.dtype)
 
 
+def has_second_derivative(total: Tensor, inputs: Tensor) -> bool:
+    """Whether autograd can differentiate a scalar twice in ``inputs``."""
+    if not total.requires_grad:
+        return True
+    (gradient,) = torch.autograd.grad(total, inputs, create_graph=True, allow_unused=True)
+    if gradient is None or gradient.grad_fn is None:
+        return True
+    # A function marked ``once_differentiable`` cuts the graph, and its part would be left out
+    # without an error. Only the node that it leaves at the cut gives it away.
+    waiting = [gradient.grad_fn]
+    seen = set(waiting)
+    while waiting:
+        node = waiting.pop()
+        if node.name() == "torch::autograd::Error":
+            return False
+        earlier = {each for each, _ in node.next_functions if each is not None} - seen
+        seen |= earlier
+        waiting += earlier
+    try:
+        torch.autograd.grad(gradient.sum(), inputs, allow_unused=True)
+    except RuntimeError as error:
+        if "not implemented" not in str(error):
+            raise
+        return False
+    return True
+
+
 def parameter_jacobians(outputs: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
     """Return the Jacobian (r, C, parameter's size) of ``outputs`` in each of ``parameters``.
 

@@ -22,6 +22,7 @@ from torch_gen_est.engine.scorecard import Scorecard
 from torch_gen_est.engine.scoring import recall
 from torch_gen_est.ensemble.link import Link
 from torch_gen_est.ensemble.module import Ensemble
+from torch_gen_est.ensemble.parts import loads_strictly
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
 from torch_gen_est.replica.optimizers import averages
@@ -111,7 +112,7 @@ class Result:
         for optimizer in filter(averages, optimizers):
             # Such an optimizer goes to evaluation mode now, or a later call would move the weights.
             optimizer.eval()  # type: ignore[attr-defined]
-        model.load_state_dict(self.history.best_weights)
+        model.load_state_dict(self.history.best_weights, strict=loads_strictly(model))
         self.restored = True
         return True
 
@@ -188,10 +189,19 @@ class Result:
             reason = f"The run uses {self.description.partition(' The estimate is ')[0]}"
         else:
             reason = 'Under method="auto" the folds give the estimates of the first epoch.'
+        options = self.options
+        need_folds = {
+            "ensemble=": options.ensemble,
+            "validate=": options.validate,
+            "groups=": options.groups is not None,
+            "the list in folds=": options.given_folds is not None,
+        }
+        given = " and ".join(name for name, is_given in need_folds.items() if is_given)
+        drop = f", and drop {given}" if given else ""
         return (
             f"The estimate of step {step} is by folds, so it has no Onsager quantities. {reason} "
-            'For them, pass method="onsager". It needs torch.optim.SGD on a plain MLP, and names '
-            "whatever else stands in its way."
+            f'For them, pass method="onsager"{drop}. That method needs torch.optim.SGD on a plain '
+            "MLP, and names whatever else stands in its way."
         )
 
     def check_estimate(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gen_est.algorithms.derivatives import has_second_derivative
 from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Cause
 from torch_gen_est.base.randomness import reseed
@@ -17,7 +18,7 @@ from torch_gen_est.onsager.first_layer import FirstLayer, linear_calls
 from torch_gen_est.onsager.sgd import acts_like_sgd, group_of
 from torch_gen_est.probe.experiment import Edits, Experiment, close
 from torch_gen_est.replica.optimizers import clone_optimizer
-from torch_gen_est.scoring.objective import Objective
+from torch_gen_est.scoring.objective import Objective, read
 from torch_gen_est.scoring.taps import Tap
 from torch_gen_est.watch.live import LiveRun
 
@@ -46,6 +47,8 @@ def objections(experiment: Experiment, objective: Objective | None, live: LiveRu
     if objective is not None:
         if not problems:
             problems = _whole_step_problems(experiment, first, objective.tap)
+        if not problems:
+            problems = _derivative_problems(experiment, first, objective)
         problems += _loss_problems(objective)
     problems = _optimizer_problems(first, live) + problems
     experiment.model.load_weights()
@@ -87,6 +90,19 @@ def _loss_problems(objective: Objective) -> list[str]:
     if not objective.loss.curved:
         return [f"{objective.loss.name} has a kink and no curvature"]
     return []
+
+
+def _derivative_problems(
+    experiment: Experiment, first: FirstLayer, objective: Objective
+) -> list[str]:
+    """Check that autograd can take the curvature of all that follows the first layer."""
+    output = first.layer.weight.new_zeros(experiment.size, first.layer.out_features)
+    batch, context = experiment.batch(), experiment.context
+    with first.overridden(output.requires_grad_()):
+        prediction, target = read(objective.tap, experiment.model, batch, context, evaluation=None)
+    if has_second_derivative(objective.loss(prediction, target).sum(), output):
+        return []
+    return [f"torch has no second derivative for an activation or the loss after {first.name}"]
 
 
 def _optimizer_problems(first: FirstLayer, live: LiveRun) -> list[str]:

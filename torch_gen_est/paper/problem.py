@@ -8,8 +8,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torch_gen_est.algorithms import spectrum
+from torch_gen_est.algorithms.derivatives import has_second_derivative
 from torch_gen_est.algorithms.recursion import Recursion, most_slots, unmerged_slots
 from torch_gen_est.base import limits, memory
 from torch_gen_est.base.arguments import whole_number
@@ -101,6 +103,11 @@ def _linear_layers(model: nn.Sequential) -> list[nn.Linear]:
     """Return the model's linear layers, or raise unless it is an MLP."""
     if getattr(type(model), "forward", None) is not nn.Sequential.forward:
         raise TypeError(f"model must be an nn.Sequential, not a {_kind(model)}. {_USE_CALLBACK}")
+    for index, module in enumerate(model):
+        if any(map(is_lazy, module.parameters())):
+            raise ValueError(
+                f"Layer {index} ({_kind(module)}) has no weights yet. Call model(x) once first."
+            )
     layers = [module for module in model if type(module) is nn.Linear]
     if not layers or model[0] is not layers[0]:
         raise ValueError(
@@ -125,6 +132,11 @@ def _linear_layers(model: nn.Sequential) -> list[nn.Linear]:
                 f"Layer {index} ({_kind(module)}) is neither an nn.Linear nor a fixed function of "
                 f"each entry alone, as nn.Tanh is. {_USE_CALLBACK}"
             )
+        elif not _is_twice_differentiable(module, like=layers[0].weight):
+            raise ValueError(
+                f"Layer {index} ({_kind(module)}) has no second derivative in torch, and the "
+                f"algorithm needs one. Use another activation, such as nn.Tanh. {_USE_CALLBACK}"
+            )
     return layers
 
 
@@ -142,6 +154,13 @@ def _acts_on_each_entry(module: nn.Module, like: Tensor) -> bool:
             return torch.allclose(together.flatten(), apart.flatten(), atol=1e-6)
     except (RuntimeError, ValueError, IndexError):  # It needs some other shape.
         return False
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _is_twice_differentiable(module: nn.Module, like: Tensor) -> bool:
+    values = torch.ones(4, 6, dtype=like.dtype, device=like.device, requires_grad=True)
+    return has_second_derivative(module(values.clone()).square().sum(), values)
 
 
 def _checked_rows(x: Tensor, y: Tensor, layers: list[nn.Linear]) -> tuple[Tensor, Tensor]:
