@@ -1,7 +1,7 @@
 """One copy of the model that takes on each fold's learnt state in turn, and keeps its own."""
 
 import copy
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import Any
@@ -38,8 +38,8 @@ class Host:
     """Puts a fold's state into a copy of the model, without undoing what validation keeps there.
 
     Parameters always come from the fold. Any other value is put in only if it differs from the one
-    that was last put in. What training leaves alone, such as a running total or the best score so
-    far, thus lasts from fold to fold and from epoch to epoch.
+    that was last put in, entry by entry. What training leaves alone, such as a running total or the
+    best score so far, thus lasts from fold to fold and from epoch to epoch.
 
     Args:
         original: The model that was copied. What the two still share is never written to.
@@ -58,6 +58,7 @@ class Host:
         self._attributes: dict[tuple[int, Any], Any] = {}  # The last that the user's model gave.
         self._given: dict[tuple[Any, ...], Any] = {}
         self._written: set[tuple[int, str]] = set()  # By module number and attribute name.
+        self._zeroed: dict[tuple[Any, ...], Any] = {}  # Masks of what this validation sums into.
         self._validated_too = False
         self._first = [_contents(_state_of(module)) for module in model.modules]
         for module in model.modules:
@@ -71,7 +72,7 @@ class Host:
             validated_too: Whether the user's model runs a validation of its own. What that writes
                 must not replace what this copy's validation has written.
         """
-        self._validated_too = validated_too
+        self._validated_too, self._zeroed = validated_too, {}
         changed: list[dict[Any, Any]] = [{} for _ in context.attributes]
         for index, attributes in enumerate(context.attributes):
             for key, value in attributes.items():
@@ -94,6 +95,24 @@ class Host:
                 # Validation may have rebuilt the container that holds the value.
                 with suppress(LookupError, TypeError):
                     self._put(path, value)
+
+    def keep_zeroed(self) -> None:
+        """Leave to this validation the entries that it has just set to zero, to sum into them."""
+        states = list(map(_state_of, self.model.modules))
+        for path, given in self._given.items():
+            with suppress(LookupError, TypeError):
+                own = _holder_of(states[path[0]], path[1:-1])[path[-1]]
+                if type(own) in (int, float):
+                    self._zeroed[path] = own == 0
+                elif _alike(given, own):
+                    self._zeroed[path] = (own == 0) & (given != 0)
+
+    def states(self) -> Iterator[tuple[tuple[str, ...], nn.Module, dict[str, Any]]]:
+        """Each layer with the names that lead to it, and its own buffers and attributes."""
+        for index, (path, module) in enumerate(self.model.module.named_modules()):
+            state = _state_of(module)
+            own = {name: state[name] for name in state if (index, name) not in self._shared}
+            yield tuple(filter(None, path.split("."))), module, own
 
     def forget(self, names: Collection[str]) -> None:
         """Undo what validation has gathered in the attributes of these names."""
@@ -167,20 +186,24 @@ class Host:
     def _put(self, path: tuple[Any, ...], value: Any) -> None:
         index, *keys, last = path
         module = self.model.modules[index]
-        holder: Any = _state_of(module)
-        for key in keys:
-            holder = _items_of(holder[key])
+        holder, zeroed = _holder_of(_state_of(module), keys), self._zeroed.get(path, False)
         own: Any = holder.get(last) if isinstance(holder, dict) else holder[last]
         given = self._given.get(path)
         value = self._given[path] = (
             clone_with_attributes(value) if isinstance(value, Tensor) else value.copy()
         )
+        if zeroed is True:
+            return
         if isinstance(value, np.ndarray):
-            new = own if np.array_equal(value, given) else value.copy()  # type: ignore[arg-type]
+            if np.array_equal(value, given):  # type: ignore[arg-type]
+                return
+            new: Any = value.copy()
+            if _alike(value, given) and _alike(value, own):
+                np.copyto(new, own, where=(value == given) | zeroed)
         elif not _alike(value, given):
             new = clone_with_attributes(value)
         elif _alike(value, own):  # The choice is made on the device, which need not be waited for.
-            new = torch.where((value == given).all(), own, value)
+            new = torch.where((value == given) | zeroed, own, value)
         else:
             new = own if value.equal(given) else clone_with_attributes(value)
         if keys:
@@ -208,6 +231,14 @@ def _items_of(value: Any) -> Any:
     )
 
 
+def _holder_of(state: dict[str, Any], keys: Sequence[Any]) -> Any:
+    """The dict or list to which these keys lead from a module's state."""
+    holder: Any = state
+    for key in keys:
+        holder = _items_of(holder[key])
+    return holder
+
+
 def _tensors_in(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
     if isinstance(value, Tensor):
         if not isinstance(value, nn.Parameter) and value.layout == torch.strided:
@@ -219,7 +250,10 @@ def _tensors_in(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, 
             yield from _tensors_in(item, (*path, key))
 
 
-def _alike(tensor: Tensor, other: Any) -> bool:
+def _alike(tensor: Tensor | np.ndarray, other: Any) -> bool:
+    if isinstance(tensor, np.ndarray):
+        is_array = isinstance(other, np.ndarray) and other.dtype != object
+        return is_array and (tensor.shape, tensor.dtype) == (other.shape, other.dtype)
     if not isinstance(other, Tensor):
         return False
     return (tensor.shape, tensor.dtype, tensor.device) == (other.shape, other.dtype, other.device)

@@ -101,7 +101,9 @@ class OutOfFoldValidation:
         context: StepContext,
     ) -> dict[str, float]:
         if key not in self._validators:
-            self._validators[key] = Validator(self._new_copy(), self._fit, self._callbacks)
+            self._validators[key] = Validator(
+                self._new_copy(), self._fit, self._callbacks, self._notices
+            )
         validator = self._validators[key]
         model = validator.host.model
         saved = copy_to(self._saved.pop(key, None), model.device)

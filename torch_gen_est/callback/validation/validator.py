@@ -11,11 +11,13 @@ from torch import Size, Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_gen_est.base.blame import UsersCode
+from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.proxy import Proxy
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import Callback, is_a, overrides, takes_batch_index
 from torch_gen_est.callback.validation.callbacks import copy_callback
 from torch_gen_est.callback.validation.code import names_cleared
+from torch_gen_est.callback.validation.gathered import BETWEEN_EPOCHS, Gathered
 from torch_gen_est.callback.validation.loader import HeldOutLoader
 from torch_gen_est.callback.validation.trainer import Attempts, silent_trainer
 from torch_gen_est.replica.host import Host, clone_with_attributes
@@ -34,7 +36,6 @@ _PER_SET = (
     "on_validation_epoch_start",
     "on_validation_epoch_end",
 )
-_BETWEEN_EPOCHS = ("on_train_epoch_start", "on_train_epoch_end")
 
 
 class Validator(Callback):
@@ -50,11 +51,13 @@ class Validator(Callback):
         callbacks_with_weights: The same for each of ``callbacks`` that has one, by position.
     """
 
-    def __init__(self, model: ModelCopy, fit: Any, callbacks: Sequence[Any]) -> None:
+    def __init__(
+        self, model: ModelCopy, fit: Any, callbacks: Sequence[Any], notices: Notices
+    ) -> None:
         self.attempts: list[str] = []
         self.hook_with_weights: str | None = None
         self.callbacks_with_weights: dict[int, str] = {}
-        self._fit, self._module = fit, model.module
+        self._fit, self._module, self._notices = fit, model.module, notices
         self._trainer = silent_trainer(fit, model.module)
         for module in model.modules:
             if is_a(module, "LightningModule"):
@@ -68,7 +71,9 @@ class Validator(Callback):
             self._adapt_hooks(owner)
         self.host = Host(model, fit.lightning_module)
         # The training hooks run only on the user's module, so what they clear is cleared here.
-        self._cleared_in_training = names_cleared(model.module, _BETWEEN_EPOCHS)
+        users = fit.lightning_module
+        self._cleared_in_training = names_cleared(users, BETWEEN_EPOCHS, users)
+        self._gathered = Gathered(self.host, fit, callbacks, notices)
         self._at_first_batch: dict[Any, Tensor] | None = None  # It is kept during the first fold.
         self._kept: dict[Any, Tensor] = {}  # What the first fold's steps left in attributes.
         step: Any = model.module.validation_step
@@ -103,6 +108,7 @@ class Validator(Callback):
         try:
             with self.host.noting_writes(), redirect_stdout(io.StringIO()), _VALIDATION:
                 private.run_validation_loop(trainer, self._module, loaders)
+                self._gathered.end()
         finally:
             self._learnt = {}
         self.attempts = attempts.found()
@@ -118,13 +124,20 @@ class Validator(Callback):
         private.set_batch_size(trainer, inferred or held_out.rows)
         if batch_idx == 0:
             self._at_first_batch = self.host.plain_tensors()
+            self.host.keep_zeroed()
+            self._gathered.begin()
         if held_out.fold != self._fold:
             if (before := self._at_first_batch) is not None:
                 now = self.host.plain_tensors()
                 self._kept = {key: now[key] for key in now if now[key] is not before.get(key)}
                 self._at_first_batch = None
             self._fold = held_out.fold
+            self._gathered.pause()
             self._take(self._learnt[held_out.fold])
+            self._gathered.resume()
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._gathered.pause()
 
     def _step(self, step: Callable[..., Any], *args: Any) -> Any:
         """Run ``validation_step``, and note if it reads a tensor that an earlier fold cached."""
@@ -160,7 +173,8 @@ class Validator(Callback):
         users = self._fit.val_dataloaders
         is_list = isinstance(users, list | tuple) and len(users) > 0
         like = users[0] if is_list else users
-        loader = HeldOutLoader(self._batches, self._fit.train_dataloader if like is None else like)
+        like = self._fit.train_dataloader if like is None else like
+        loader = HeldOutLoader(self._batches, like, self._notices)
         loaders = [loader] if is_list else loader
         vars(self._module)["val_dataloader"] = lambda: loaders
         if (data := self._fit.datamodule) is not None:
