@@ -162,3 +162,20 @@ def test_a_fitted_callbacks_pickle_holds_no_model():
     followed, file = run(), io.BytesIO()
     NoModels(file).dump(followed)
     assert pickle.loads(file.getvalue()).history == followed.history
+
+
+def test_a_key_that_is_joined_from_parts_is_followed_or_warned_of():
+    class Joining(L.Callback):
+        def __init__(self, start):
+            self.start, self.seen = start, []
+
+        def on_validation_end(self, trainer, module):
+            self.seen.append(trainer.callback_metrics[f"{self.start}_test_error"].item())
+
+    class Unsure(Joining):
+        pass
+
+    joining, unsure = Joining("est"), Unsure("other")
+    with pytest.warns(EstimateWarning, match="Unsure seems to wait"):
+        followed = run(joining, unsure, **NEVER)
+    assert (joining.seen, unsure.seen) == (pytest.approx(followed.history[KEY]), [])

@@ -15,7 +15,14 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
-from torch_gen_est.callback.readers import find_clues, is_stopper_or_checkpoint, noting_reads
+from torch_gen_est.callback.readers import (
+    Clues,
+    can_spell,
+    find_clues,
+    is_stopper_or_checkpoint,
+    noting_reads,
+    pieces_of,
+)
 from torch_gen_est.engine.monitor import Monitor, name_of
 from torch_gen_est.engine.summary import ERROR_NAMES
 
@@ -46,6 +53,7 @@ class Monitors:
     def __init__(self, trainer: Any, module: Any, prefix: str, validates: bool) -> None:
         self._trainer = trainer
         self._module = module
+        self._prefix = prefix
         if validates and prefix:
             self._key_starts: tuple[str, ...] = (prefix,)
         else:
@@ -72,13 +80,27 @@ class Monitors:
     def _is_key(self, value: Any) -> bool:
         return issubclass(type(value), str) and str.startswith(value, self._key_starts)
 
+    def _find_clues(self, owner: Any) -> Clues:
+        """The clues in a callback or the module, which may also join a key from its parts."""
+        clues = find_clues(owner, self._is_key)
+        if clues.key or not clues.reads_metrics:
+            return clues
+        pieces = pieces_of(clues.texts)
+        keys = (self._prefix + name for name in ERROR_NAMES)
+        return clues._replace(key=next((key for key in keys if can_spell(key, pieces)), None))
+
+    def _key_ending_in(self, texts: set[str]) -> str | None:
+        """A key of ours of which one of ``texts`` is the name, with the prefix left to be added."""
+        names = {piece.lstrip("_/") for piece in pieces_of(texts)}
+        return next((self._prefix + name for name in ERROR_NAMES if name in names), None)
+
     def _sort_callbacks(self) -> None:
         """Find the monitors among the callbacks, inside them, and in the module's own hooks."""
         module = self._module
-        own = find_clues(module, self._is_key)
+        own = self._find_clues(module)
         builtins = {}
         for owner in (*self._trainer.callbacks, module):
-            clues = own if owner is module else find_clues(owner, self._is_key)
+            clues = own if owner is module else self._find_clues(owner)
             if owner is not module:
                 builtins.update({id(builtin): builtin for builtin in clues.builtins})
             hooks = [hook for hook in _IN_VALIDATION if overrides(owner, hook)]
@@ -94,6 +116,10 @@ class Monitors:
                     self._unproven.append((module, own.key))
             elif key := clues.key or own.key:  # A callback may take the key's name from the module.
                 self._unproven.append((owner, key))
+            elif not trains and (key := self._key_ending_in(clues.texts)):
+                # The key may be another's, so calling the callback could end the fit with an error.
+                self._unproven.append((owner, key))
+                self.read_at_validation = True
         self._stoppers = [c for c in builtins.values() if is_a(c, "EarlyStopping")]
         self._checkpoints = [c for c in builtins.values() if is_a(c, "ModelCheckpoint")]
         self.read_at_validation |= bool(builtins)

@@ -1,6 +1,7 @@
 """Telling whether a callback reads our keys: from what it holds, and from what it looks up."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a
 
 _METRICS = {"callback_metrics", "logged_metrics", "progress_bar_metrics"}
+_FIELD = re.compile(r"\{\w*\}|%s")
 
 
 class Clues(NamedTuple):
@@ -22,11 +24,13 @@ class Clues(NamedTuple):
         key: One of our keys that it holds or that its code spells out, if there is one.
         reads_metrics: Whether it has code that reads the Trainer's metrics.
         builtins: Lightning's stoppers and checkpoints on our keys, among it and what it wraps.
+        texts: The strings that it holds or spells out, from which it may build a key.
     """
 
     key: str | None
     reads_metrics: bool
     builtins: list[Any]
+    texts: set[str]
 
 
 def find_clues(root: object, is_key: Callable[[object], bool]) -> Clues:
@@ -49,7 +53,21 @@ def find_clues(root: object, is_key: Callable[[object], bool]) -> Clues:
             builtins.append(value)
             texts.append(value.monitor)
     key: Any = next(filter(is_key, texts), None)
-    return Clues(key, reads_metrics or bool(builtins), builtins)
+    strings = {text for text in texts if type(text) is str}
+    return Clues(key, reads_metrics or bool(builtins), builtins, strings)
+
+
+def pieces_of(texts: Iterable[str]) -> set[str]:
+    """The parts of these strings that lie between the fields of a format."""
+    return {piece for text in texts for piece in _FIELD.split(text) if piece}
+
+
+def can_spell(key: str, pieces: Collection[str]) -> bool:
+    """Whether some of the ``pieces``, when joined, give a string that starts with ``key``."""
+    return any(
+        piece.startswith(key) or (key.startswith(piece) and can_spell(key[len(piece) :], pieces))
+        for piece in pieces
+    )
 
 
 def is_stopper_or_checkpoint(value: object) -> bool:
