@@ -15,6 +15,7 @@ from torch_gen_est.rows.hashing import object_key
 
 # The default repr of an object holds its address, which differs between processes.
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
+_UNDER_SUBSET = "the data set under a Subset"
 
 
 class Reading(NamedTuple):
@@ -55,9 +56,7 @@ def readings(dataset: Any, rows: int, sampled: Sequence[int] | None) -> list[Rea
         if indices is None or len(indices) != len(dataset) or max(positions) >= len(indices):
             break
         positions, dataset = [indices[position] for position in positions], dataset.dataset
-        found.append(
-            Reading("the data set under a Subset", len(dataset), list(enumerate(positions)))
-        )
+        found.append(Reading(_UNDER_SUBSET, len(dataset), list(enumerate(positions))))
     return found
 
 
@@ -99,6 +98,20 @@ def match_list(
             f"the {len(values)} labels of {argument}= may be for {names}, which differ", remedy
         )
     return matches[0]
+
+
+def depends_on_order(labels: Any, options: Sequence[Reading]) -> bool:
+    """Whether ``labels`` fit both a ``Subset`` and the data set under it, and group them apart."""
+    own, *others = options
+    rivals = [one for one in others if (one.name, one.length) == (_UNDER_SUBSET, own.length)]
+    if not rivals or len(labels) != own.length:
+        return False
+    keys = label_keys(labels)
+    for rival in rivals:
+        pairs = {(keys[index], keys[position]) for index, position in rival.places}
+        if any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
+            return True
+    return False
 
 
 def label_keys(labels: Any) -> list[int]:
