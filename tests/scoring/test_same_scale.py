@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import LambdaCallback
-from torch import nn
+from torch import distributions, nn
 
 from tests.black_box.steps import Stepper, last
 from tests.support import fit, loader, mlp, regression, trainer
@@ -56,6 +56,26 @@ def test_a_given_loss_gets_what_the_step_gave_it(loss, scale, reduce, exact):
     own = losses(model, X, POSITIVE).mean().item()
     assert last(estimator, "est_train_error") == pytest.approx(own, rel=1e-5)
     assert bool(warned) != exact
+
+
+LIKELIHOODS = {
+    "normal": lambda mean: distributions.Normal(mean, 0.5),
+    "student": lambda mean: distributions.StudentT(3, mean, 0.5),
+    "gumbel": lambda mean: distributions.Gumbel(mean, 1.0),
+    "poisson": lambda mean: distributions.Poisson(mean),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_the_absolute_error_is_not_read_from_a_likelihoods_constant(name):
+    def step(model, batch):
+        return -LIKELIHOODS[name](model(batch[0])).log_prob(batch[1]).mean()
+
+    model, counts = Stepper(step, mlp(4, 3, 1).append(nn.Softplus())), (2 * POSITIVE).round()
+    estimator, warned = heard(model, y=counts, loss=nn.L1Loss(reduction="none"))
+    own = F.l1_loss(model(X), counts).item()
+    assert last(estimator, "est_train_error") == pytest.approx(own, rel=1e-5)
+    assert "is not the loss that the training step minimises" in warned
 
 
 def contrastive(model, batch):

@@ -120,7 +120,8 @@ class Probe:
             self.notices.warn(
                 "masked",
                 "The training step ignores some targets (a mask), but loss= counts them all, with "
-                f"whatever stands in for them. If those are not real values, {WITHOUT_LOSS}.",
+                "whatever stands in for them. If those are not real values, have loss= mask them "
+                f"too, or {WITHOUT_LOSS}.",
             )
         else:
             self.notices.warn(

@@ -26,7 +26,7 @@ from torch_gen_est.probe.detect.verify import (
     trials,
 )
 from torch_gen_est.probe.experiment import Experiment, Trial, close
-from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, possible_scales
+from torch_gen_est.scoring.losses import LossFunction, RowLoss, Scale, gradient, possible_scales
 from torch_gen_est.scoring.objective import LossLostError, Objective
 from torch_gen_est.scoring.taps import LayerOutput, LayerTap, Survey, Tap
 from torch_gen_est.scoring.value_taps import Origin, RowResults, ValueTap
@@ -173,7 +173,11 @@ def _where_step_applies(
         is_new = not any(have_same_operands(run, earlier) for earlier in found.values())
         if is_new and run.target.any() and is_applied(run):
             experiment.read(tap)  # This raises if the target comes too late for the prediction.
-            if _has_target_from(experiment, tap, target_field):
+            if (
+                _has_target_from(experiment, tap, target_field)
+                and not _has_constant_target(experiment, tap, run.target)
+                and not _disagrees_beyond_target(experiment, tap, function)
+            ):
                 found[tap] = run
 
     for origin, prediction in trainable:
@@ -194,7 +198,8 @@ def _where_step_compares(
     These are its calls to loss functions; or else its subtractions; or else the last layer's
     output, paired with each field that could be the target.
     """
-    for candidates in (survey.loss_taps(), survey.differences):
+    differences = [tap for tap in survey.differences if not _is_offset(experiment, tap)]
+    for candidates in (survey.loss_taps(), differences):
         compared = comparisons(experiment, candidates)
         choices = [tap for tap in compared if _has_target_from(experiment, tap, target_field)]
         if choices:
@@ -204,6 +209,40 @@ def _where_step_compares(
     last = [tap for tap in layers if LayerOutput(tap.module, tap.place) == survey.outputs[0]]
     fields = side_fields(experiment, last[0]) if target_field is None else [target_field]
     return [tap for tap in last if tap.target in fields]
+
+
+def _has_constant_target(experiment: Experiment, tap: Tap, target: Tensor) -> bool:
+    """Whether the tap's ``target`` is the same for every row, and whatever the batch holds."""
+    if (target != target[:1]).any():
+        return False
+    for field in experiment.layout.tensor_fields():
+        with suppress(*MISFITS):
+            if _has_target_from(experiment, tap, field):
+                return False
+    return True
+
+
+def _disagrees_beyond_target(experiment: Experiment, tap: Tap, function: LossFunction) -> bool:
+    """Whether the step and ``function`` slope in opposite ways on the far side of the target.
+
+    On one side, an absolute error is just a subtraction. It then passes for any term that the step
+    adds to its loss, such as the constant of a likelihood.
+    """
+    with suppress(*MISFITS):  # The step, or the function, may not be defined there.
+        if run := experiment.trial(tap, _mirrored):
+            loss = _as_row_loss(function, run.prediction, run.target)
+            return bool((gradient(loss, run.prediction, run.target) * run.slope).sum() < 0)
+    return False
+
+
+def _is_offset(experiment: Experiment, tap: Tap) -> bool:
+    """Whether a subtraction compares nothing, as the step has one slope on both sides of it."""
+    with suppress(*MISFITS):
+        near = experiment.trial(tap, partial(_shifted, 0.0))
+        far = experiment.trial(tap, _mirrored)
+        if near and far:
+            return bool(near.slope.any()) and close(near.slope, far.slope)
+    return False
 
 
 def _has_target_from(experiment: Experiment, tap: Tap, field: int | None) -> bool:
@@ -266,3 +305,7 @@ def _in_shape_of_target(function: LossFunction, prediction: Tensor, target: Tens
 
 def _shifted(shift: float, prediction: Tensor, target: Tensor) -> Tensor:
     return prediction + shift
+
+
+def _mirrored(prediction: Tensor, target: Tensor) -> Tensor:
+    return 2 * target.detach().reshape(prediction.shape).to(prediction) - prediction
