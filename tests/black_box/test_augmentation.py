@@ -8,7 +8,19 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from tests.black_box.steps import PAIRS, ROWS, Stepper, check, last, run, shuffled, squared
+from tests.black_box.steps import (
+    FEW,
+    PAIRS,
+    ROWS,
+    Stepper,
+    check,
+    cross_validated,
+    last,
+    run,
+    shuffled,
+    squared,
+    whole,
+)
 from tests.support import mlp
 
 COUNT = 40
@@ -121,6 +133,27 @@ def test_a_hook_that_augments_only_in_training_is_scored_on_clean_rows(said):
 
 
 @pytest.mark.sees_leak
+@pytest.mark.sees_leak
+def test_a_fixed_change_that_is_only_for_training_spares_held_out_rows():
+    class Shrunk(Stepper):
+        def on_after_batch_transfer(self, batch, index):
+            return [batch[0], 0.3 * batch[1]] if self.trainer.training else batch
+
+    make = partial(Shrunk, squared)
+    _, estimator = run(make, whole())
+    assert last(estimator) == pytest.approx(cross_validated(make, squared, estimator), rel=1e-4)
+
+
+def test_a_field_that_only_training_gets_is_kept_for_the_step():
+    class Weighted(Stepper):
+        def on_after_batch_transfer(self, batch, index):
+            return [*batch, torch.ones(len(batch[1]))] if self.trainer.training else batch
+
+    model, estimator = run(partial(Weighted, lambda m, b: squared(m, b) * b[2].mean()), whole())
+    own = squared(model, default_collate(FEW)).item()
+    assert last(estimator, "est_train_error") == pytest.approx(own, rel=1e-4)
+
+
 def test_a_data_set_with_a_generator_of_its_own():
     class Seeded(Noisy):
         def __getitem__(self, index):

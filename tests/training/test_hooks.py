@@ -244,7 +244,8 @@ def test_a_callback_that_starts_to_edit_gradients_later_is_noticed():
 )
 def test_rows_are_found_after_the_fit_through_a_transfer_hook(hook, owner):
     def scale(self, batch, *_):
-        return [batch[0] * (0.5 if self.trainer.training else 9.0), batch[1]]
+        in_fit = self.trainer.training or self.trainer.validating
+        return [batch[0] * (0.5 if in_fit else 9.0), batch[1]]
 
     module = small(type("Scaling", (Model,), {hook: scale} if owner == "module" else {}))
     own = {"train_dataloader": lambda self: rows(), **({} if owner == "module" else {hook: scale})}

@@ -23,8 +23,9 @@ class Findings:
     """What reading a batch's items again has shown.
 
     Attributes:
-        is_plain: Whether each row is a fixed function of one item, whatever else is in the batch.
-            Only then can rows be stored, and cut out of one batch to be put into another.
+        is_plain: Whether each row is a fixed function of one item, whatever else is in the batch,
+            and in evaluation as in training. Only then can rows be stored, and cut out of one
+            batch to be put into another.
         runs_start_hook: The value that ``Reader.runs_start_hook`` should have from here on.
     """
 
@@ -48,7 +49,11 @@ def examine(batch: Any, indices: Sequence[Any], reader: Reader, device: torch.de
             reader = replace(reader, runs_start_hook=True)
             rebuilder = _Rebuilder(layout, indices, reader, device)
             rebuilt = rebuilder.keys(indices)
-        is_plain = rebuilder.ignores_seed(rebuilt) and rebuilder.has_separate_rows(rebuilt)
+        is_plain = (
+            rebuilder.ignores_seed(rebuilt)
+            and rebuilder.has_separate_rows(rebuilt)
+            and rebuilder.ignores_mode(rebuilt)
+        )
     except MisfitError:
         # Such batches cannot be compared, so the last hook has to be taken to matter.
         return Findings(is_plain=False, runs_start_hook=True)
@@ -90,6 +95,17 @@ class _Rebuilder:
         return all(
             self.keys(self.indices, seed) == keys for seed in range(1, limits.BATCH_SEEDS_TRIED)
         )
+
+    def ignores_mode(self, keys: list[int]) -> bool:
+        """Whether the hooks give the same ``keys`` in evaluation as in training.
+
+        A batch with other fields counts as the same, as the training step could not be given it.
+        """
+        reseed(0, self.device)
+        evaluated = self.reader.batch(self.indices, evaluate=True)
+        if Layout(evaluated).paths != self.layout.paths:
+            return True
+        return row_keys(self.layout.split(evaluated)) == keys
 
     def has_separate_rows(self, keys: list[int]) -> bool:
         """Whether rows keep their ``keys`` in other company, which padding or mixing prevents."""
