@@ -198,6 +198,19 @@ def test_says_when_weights_change_between_steps(in_place):
         fit(Clamped(), loader(*regression()), "folds")
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+def test_says_when_a_single_weight_is_pruned(frozen):
+    class Pruned(Model):
+        def on_train_epoch_end(self):
+            if self.current_epoch == 2:
+                self.net[0].weight.data[1, 2] = 0
+
+    model = Pruned()
+    model.net[0].requires_grad_(not frozen)
+    with pytest.warns(EstimateWarning, match="changed between optimizer steps"):
+        fit(model, loader(*regression()), "folds")
+
+
 @pytest.mark.sees_leak
 def test_scoring_writes_no_held_out_target_into_a_copy():
     class Remembering(Model):

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
+from torch_gen_est.base import limits
 from torch_gen_est.base.devices import CPU, to_host
 from torch_gen_est.tape import Blending
 from torch_gen_est.watch.blends import BlendFinder
 from torch_gen_est.watch.live import LiveRun
 from torch_gen_est.watch.samples import samples
+
+_NO_NORMS = torch.zeros(0, device=CPU)
 
 
 class WeightChanges(NamedTuple):
@@ -29,7 +33,8 @@ class WeightChanges(NamedTuple):
 class WeightWatch:
     """Compares a sample of the weights with the one taken at the last :meth:`mark`.
 
-    It watches the model's parameters and buffers, followed by those of its running average.
+    It watches the model's parameters and buffers, followed by those of its running average. A
+    change that misses the sample, such as pruning one column, shows in the tensor's norm.
     """
 
     def __init__(self, live: LiveRun) -> None:
@@ -41,11 +46,12 @@ class WeightWatch:
         self._addresses: list[int] | None = None  # Of the tensors that ``_views`` look into.
         self._views: list[Tensor] = []
         self._arrays: list[np.ndarray] | None = None
+        self._whole: dict[int, Tensor] = {}  # The tensors whose norms are taken, by position.
         self.mark()
 
     def mark(self) -> None:
         """Take the weights as they now stand for the ones to compare with."""
-        self._marked = self._sample()
+        self._marked, self._norms = self._read()
 
     @property
     def parameters(self) -> Tensor:
@@ -70,25 +76,38 @@ class WeightWatch:
 
     def changes(self) -> WeightChanges | None:
         """What has happened since the last mark, or None if nothing has. This marks anew."""
-        before, now = self._marked, self._sample()
-        self._marked = now
+        before, norms_before = self._marked, self._norms
+        self._marked, self._norms = now, norms = self._read()
         if before.shape != now.shape:
             return WeightChanges(None, unexplained=True)
+        if norms_before.shape != norms.shape:  # A large weight has been frozen or thawed.
+            norms_before = norms
         if not now.is_cpu:
-            before, now = to_host([before, now])
-        if before.equal(now):
+            before, now, norms_before, norms = to_host([before, now, norms_before, norms])
+        if before.equal(now) and norms_before.equal(norms):
             return None
         cuts = list(accumulate(map(len, self._views)))[:-1]
         old, new = (np.split(part.nan_to_num().double().numpy(), cuts) for part in (before, now))
         tensors = self._live.tensors() + self._average
         blends, unexplained = self._finder.explain(tensors, old, new)
+        blended = {blend.target for blend in blends}
+        unexplained |= not self._with_other_norm(norms_before, norms) <= blended
         if not blends:
             return WeightChanges(None, unexplained) if unexplained else None
         in_model = [blend.target < self._model_tensors for blend in blends]
         return WeightChanges(Blending(blends, any(in_model), not all(in_model)), unexplained)
 
-    def _sample(self) -> Tensor:
-        """Read the sample, through views that are kept while the tensors stay where they are."""
+    def _with_other_norm(self, before: Tensor, now: Tensor) -> set[int]:
+        """The positions of the tensors whose norm has changed by more than rounding."""
+        changed = set()
+        norms = zip(self._whole.items(), before.tolist(), now.tolist(), strict=True)
+        for (index, tensor), old, new in norms:
+            if abs(new - old) > limits.WEIGHT_NORM_ROUNDING * torch.finfo(tensor.dtype).eps * old:
+                changed.add(index)
+        return changed
+
+    def _read(self) -> tuple[Tensor, Tensor]:
+        """Read the sample and the norms, through views that last while the tensors stay put."""
         live = self._live
         own = live.tensors() if self._has_buffers else live.parameters
         tensors = [*own, *self._average]
@@ -100,6 +119,19 @@ class WeightWatch:
             kinds = {(view.device, view.dtype) for view in self._views}
             use_numpy = kinds == {(CPU, torch.float32)}  # It joins small arrays faster.
             self._arrays = [view.numpy() for view in self._views] if use_numpy else None
+            pairs = enumerate(zip(tensors, self._views, strict=True))
+            self._whole = {
+                i: tensor.detach() for i, (tensor, view) in pairs if _needs_norm(tensor, view)
+            }
         if self._arrays:
-            return torch.from_numpy(np.concatenate(self._arrays))
-        return torch.cat([view.to(live.runner.device) for view in self._views])
+            sample = torch.from_numpy(np.concatenate(self._arrays))
+        else:
+            sample = torch.cat([view.to(live.runner.device) for view in self._views])
+        norms = [vector_norm(tensor).to(sample) for tensor in self._whole.values()]
+        return sample, torch.stack(norms) if norms else _NO_NORMS
+
+
+def _needs_norm(tensor: Tensor, sample: Tensor) -> bool:
+    """Whether the sample leaves entries out, and reading them all costs little beside the step."""
+    is_affordable = tensor.requires_grad or tensor.numel() <= limits.LARGEST_WATCHED_CONSTANT
+    return tensor.is_floating_point() and len(sample) < tensor.numel() and is_affordable
