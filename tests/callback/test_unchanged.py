@@ -197,6 +197,36 @@ def test_generators_that_the_step_reaches_indirectly_are_not_advanced(draw):
     assert run(GeneralizationEstimator()) == run()
 
 
+@pytest.mark.filterwarnings("ignore:.*did not take the step")
+@pytest.mark.parametrize("owner", ["data module", "callback"])
+def test_a_counter_that_the_step_advances_elsewhere_counts_its_own_steps(owner):
+    class Counting:
+        calls = 0
+
+        def factor(self):
+            self.calls += 1
+            return 1 / self.calls
+
+    class Data(Counting, L.LightningDataModule):
+        def train_dataloader(self):
+            return loader(*regression(), batch_size=20)
+
+    class Schedule(Counting, L.Callback):
+        pass
+
+    class Scheduled(Model):
+        def training_step(self, batch, batch_idx):
+            counter = self.trainer.callbacks[0] if owner == "callback" else self.trainer.datamodule
+            return counter.factor() * super().training_step(batch, batch_idx)
+
+    def weights(*callbacks):
+        model = Scheduled()
+        trainer(Schedule(), *callbacks, epochs=2).fit(model, Data())
+        return model.state_dict()
+
+    torch.testing.assert_close(weights(GeneralizationEstimator("folds")), weights(), rtol=0, atol=0)
+
+
 def test_a_parametrized_first_layer_is_not_run_by_us():
     net = mlp(120, 4, 1)
     nn.utils.parametrizations.spectral_norm(net[0])

@@ -12,11 +12,12 @@ from torch.optim import Optimizer
 
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.proxy import Proxy
+from torch_gen_est.base.reach import is_user_module
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 from torch_gen_est.callback.stand_ins import TrainerStandIn, muted, refuse_collective
 from torch_gen_est.callback.validation.out_of_fold import OutOfFoldValidation
 from torch_gen_est.replica.inert import Sink, idle
-from torch_gen_est.replica.model_copy import ModelCopy
+from torch_gen_est.replica.model_copy import ModelCopy, keeping_attributes
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
 
@@ -50,6 +51,9 @@ class LightningStep(StepRunner):
             self.ends_averaged = is_a(averagers[0], "WeightAveraging")
             self.repeats_last_update = not self.ends_averaged
         self._trainer, self._stand_in = trainer, TrainerStandIn(trainer)
+        # The copies share these objects with the user's step, and their methods may count calls.
+        shared = [owner for owner in (data, *trainer.callbacks) if owner is not None]
+        self._shared = [owner for owner in shared if is_user_module(type(owner).__module__)]
         self._takes_index = takes_batch_index(module.training_step)
         self._sent_backward: list[Tensor] = []  # What the step has given ``manual_backward``.
         self._loss_scale = 1.0
@@ -100,7 +104,7 @@ class LightningStep(StepRunner):
         index = (context.counters["batch_index"],) if self._takes_index else ()
         self._sent_backward, self._loss_scale = [], context.loss_scale or 1.0
         try:
-            with self.precision():
+            with keeping_attributes(self._shared), self.precision():
                 returned = loss_of(copy.training_step(batch, *index))
         except Exception:
             if not self._sent_backward:

@@ -19,8 +19,8 @@ from torch_gen_est.tape import StepContext
 
 STEP = UsersCode(
     "repeating the training step on a copy of the model, for some of the rows,",
-    "make the step work for a batch of any size, on a deepcopy of the model; the traceback above "
-    "shows where it failed",
+    "make the step work for a batch of any size, as your batch hooks give it in training or in "
+    "evaluation, on a deepcopy of the model; the traceback above shows where it failed",
 )
 _PLAIN_EVALUATION = Evaluation()
 
@@ -174,8 +174,10 @@ def keeping_attributes(owners: Iterable[object]) -> Iterator[list[dict[str, Any]
         yield before
     finally:
         for now, earlier in zip(attributes, before, strict=True):
-            now.clear()
-            now.update(earlier)
+            now.update(earlier)  # It is never emptied, as a thread of the user's may be reading it.
+            if len(now) > len(earlier):
+                for name in now.keys() - earlier.keys():
+                    del now[name]
 
 
 def tensors_of(parameters: Sequence[Tensor], model: nn.Module) -> list[Tensor]:

@@ -135,7 +135,9 @@ class _Audit:
                 "and can be far off. The copies repeat the training step, the module's gradient "
                 "hooks, clipping and the optimizer. Move anything else that changes gradients or "
                 "weights (another callback, a custom optimizer_step) into one of those. Keep "
-                "scheduled numbers in the module's attributes, and running statistics in buffers.",
+                "scheduled numbers in the module's attributes, and running statistics in buffers. "
+                "If the step advances a global counter, the copies advance it too, and so change "
+                "your own training.",
             )
 
     def _can_repeat(self, step: Step, update: Update) -> bool:
