@@ -31,7 +31,8 @@ BLACK_BOX = "the step's loss was not recognised as a mean over rows of one predi
 GIVE_LOSS = (
     "pass your loss as loss=, a function of (prediction, target) that gives one value per row and "
     "takes no mean, such as lambda p, y: (p - y) ** 2 for a regression, or "
-    "nn.CrossEntropyLoss(reduction='none') for a classifier's logits"
+    "nn.CrossEntropyLoss(reduction='none') for a classifier's logits, with whatever masking or "
+    "transposing your step does"
 )
 
 
@@ -182,7 +183,12 @@ def reason_for_folds(
 def check_black_box(experiment: Experiment, options: Options, live: LiveRun, probe: Probe) -> None:
     """Refuse the arguments that need each row's prediction, which a black box does not give."""
     way, causes = GIVE_LOSS, []
-    if not experiment.takes_any_size:
+    if experiment.rows.one_row_batches:
+        way = (
+            "have the data set give single rows, and the DataLoader batch them; or raise "
+            "max_memory, if that is what keeps the rows from being stored"
+        )
+    elif not experiment.takes_any_size:
         way = "make the step work for a batch of any number of rows"
     failure = probe.setbacks.failed.get(RECOGNITION)
     if failure and options.method in ("onsager", "paper"):
@@ -195,7 +201,8 @@ def check_black_box(experiment: Experiment, options: Options, live: LiveRun, pro
         )
     elif options.loss is not None:
         problem = "loss= needs the step's prediction, which could not be read"
-        causes.append(Cause(problem, WITHOUT_LOSS))
+        remedy = WITHOUT_LOSS if experiment.takes_any_size else f"{way}; or {WITHOUT_LOSS}"
+        causes.append(Cause(problem, remedy))
     elif options.metrics:
         remedy = f"{way}; or log the metric in validation_step, and pass validate=True instead"
         causes.append(Cause(f"metrics= needs each row's prediction, but {BLACK_BOX}", remedy))

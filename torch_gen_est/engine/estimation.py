@@ -108,6 +108,8 @@ class Estimation:
             parts.append(f"The step takes {size} rows only, so smaller batches repeat some.")
         if not self._data.rows.stored:
             parts.append("Rows are read again by index.")
+        if self._data.rows.one_row_batches:
+            parts.append("Each batch counts as one row, and is held out whole.")
         if self._data.augmented:
             parts.append(
                 "Held-out rows get the loader's augmentation or mixup too. To score clean ones, "
