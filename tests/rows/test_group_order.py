@@ -30,3 +30,8 @@ def test_a_subset_that_only_reorders_is_warned_of_and_both_remedies_work():
 
 def test_an_order_that_gives_the_same_groups_is_not_warned_of():
     folds(Subset(ROWS, range(39, -1, -1)), GROUPS)
+
+
+def test_a_list_of_folds_is_warned_of_too():
+    with pytest.warns(EstimateWarning, match="labels of folds= are taken to be in the order"):
+        fit(Stepper(squared), DataLoader(Subset(ROWS, ORDER), 40), epochs=1, folds=GROUPS % 2)

@@ -6,7 +6,7 @@ from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.labels import match_list, readings
+from torch_gen_est.rows.labels import match_list, readings, warn_of_order
 from torch_gen_est.rows.protocol import Rows
 
 NEEDS_ORDER = "folds= has a fold for each row, but the rows have no known order to match it to"
@@ -50,11 +50,11 @@ class GivenFolds:
         options = readings(source.reader and source.reader.dataset, len(listed), source.sampled)
         own, per_rank = (listed, self._numbers, options), source.loaders > 1
         whose = "that rank's own" if per_rank else "the"
-        pairs = [
-            (keys[index], fold)
-            for keys, numbers, possible in (self._ranks.gather(own) if per_rank else [own])
-            for index, fold in match_list(numbers, possible, whose, "folds", list)
-        ]
+        pairs: list[tuple[int, int]] = []
+        for keys, numbers, possible in self._ranks.gather(own) if per_rank else [own]:
+            matched = match_list(numbers, possible, whose, "folds", list)
+            warn_of_order(numbers, possible, "folds", self._notices)
+            pairs += [(keys[index], fold) for index, fold in matched]
         # Groups that the user's own labels spread over folds are refused as their rows arrive.
         joined = groups.of_row_key if groups and groups.merges else {}
         first: dict[int, int] = {}

@@ -11,7 +11,7 @@ from torch_gen_est.base.errors import Notices, UnsupportedSetupError, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.rows.batches import Layout, clone
 from torch_gen_est.rows.by_content import RowTable
-from torch_gen_est.rows.labels import Reading, depends_on_order, label_keys, match_list, readings
+from torch_gen_est.rows.labels import label_keys, match_list, readings, warn_of_order
 from torch_gen_est.rows.protocol import Rows
 from torch_gen_est.rows.source import Source
 
@@ -130,21 +130,10 @@ class Groups:
         pairs: list[tuple[int, int]] = []
         for row_keys, given, possible in self._ranks.gather(own) if per_rank else [own]:
             matched = match_list(given, possible, whose, "groups", label_keys)
-            self._warn_of_order(given, possible)
+            warn_of_order(given, possible, "groups", self._notices)
             pairs += [(row_keys[index], key) for index, key in matched]
         self.of_row_key, self.merges = merge_groups(pairs)
         self._matched_to = rows
-
-    def _warn_of_order(self, labels: Sequence[Any], options: Sequence[Reading]) -> None:
-        if depends_on_order(labels, options):
-            self._notices.warn(
-                "order of groups",
-                f"The {len(labels)} labels of groups= are taken to be in the order of the loader's "
-                "Subset, but the data set under it is as long. If they are in that one's order, "
-                "the folds split the groups: give the loader that data set itself, with the "
-                "Subset's indices as its sampler. If they are in the Subset's order, say so by "
-                "giving the loader ConcatDataset([subset]).",
-            )
 
 
 def merge_groups(pairs: Iterable[tuple[int, int]]) -> tuple[dict[int, int], int]:

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Subset
 
-from torch_gen_est.base.errors import refusal
+from torch_gen_est.base.errors import Notices, refusal
 from torch_gen_est.rows.hashing import object_key
 
 # The default repr of an object holds its address, which differs between processes.
@@ -100,7 +100,20 @@ def match_list(
     return matches[0]
 
 
-def depends_on_order(labels: Any, options: Sequence[Reading]) -> bool:
+def warn_of_order(labels: Any, options: Sequence[Reading], argument: str, notices: Notices) -> None:
+    """Warn if the labels in the option named ``argument`` may be meant in another order."""
+    if _depends_on_order(labels, options):
+        notices.warn(
+            f"order of {argument}",
+            f"The {len(labels)} labels of {argument}= are taken to be in the order of the loader's "
+            "Subset, but the data set under it is as long. If they are in that one's order, other "
+            "rows are held out together than you meant: give the loader that data set itself, with "
+            "the Subset's indices as its sampler. If they are in the Subset's order, say so by "
+            "giving the loader ConcatDataset([subset]).",
+        )
+
+
+def _depends_on_order(labels: Any, options: Sequence[Reading]) -> bool:
     """Whether ``labels`` fit both a ``Subset`` and the data set under it, and group them apart."""
     own, *others = options
     rivals = [one for one in others if (one.name, one.length) == (_UNDER_SUBSET, own.length)]
