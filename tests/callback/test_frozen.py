@@ -21,7 +21,12 @@ class Head(Model):
     def __init__(self, change=None, width=8):
         super().__init__(mlp(6, width, 1), optimizer=ADAM)
         self.change = change
-        self.net[0].requires_grad_(change == "joins the optimizer")
+        self.net[0].requires_grad_(change in ("joins the optimizer", "leaves no_grad"))
+
+    def forward(self, x):
+        with torch.set_grad_enabled(self.change != "leaves no_grad" or self.current_epoch > 0):
+            codes = self.net[0](x)
+        return self.net[1:](codes)
 
     def configure_optimizers(self):
         return ADAM((self.net[2] if self.change == "joins the optimizer" else self).parameters())
@@ -46,7 +51,14 @@ def memories(tensors):
 
 
 @pytest.mark.parametrize(
-    "change", ["thaws", "joins the optimizer", "is set by a hook", "is written by the step"]
+    "change",
+    [
+        "thaws",
+        "joins the optimizer",
+        "leaves no_grad",
+        "is set by a hook",
+        "is written by the step",
+    ],
 )
 def test_a_frozen_layer_that_changes_is_followed_as_without_sharing(change, monkeypatch):
     model, apart = Head(change), Head(change)
@@ -105,6 +117,20 @@ def test_a_checkpoint_and_an_ensemble_hold_frozen_weights_once(tmp_path):
     state["members.1.net.0.weight"] = torch.zeros(400, 6)
     rebuilt.load_state_dict(state)
     assert [bool(member.net[0].weight.any()) for member in rebuilt.members] == [True, False, True]
+
+
+def test_a_layer_under_no_grad_is_as_frozen_as_any(tmp_path):
+    def run(change):
+        estimator = GeneralizationEstimator(folds=2, restore_best=True, ensemble=True)
+        loop = trainer(estimator, epochs=1)
+        loop.fit(Head(change), loader(X, Y, batch_size=10))
+        loop.save_checkpoint(tmp_path / "last.ckpt")
+        return curve(estimator)
+
+    assert distance(run(None), run("leaves no_grad")) < 1e-5
+    saved = torch.load(tmp_path / "last.ckpt")
+    found = [leaf for path, leaf in walk(saved) if path[-1] == "net.0.weight"]
+    assert memories(leaf for leaf in found if isinstance(leaf, torch.Tensor)) == 1
 
 
 @pytest.mark.parametrize("frozen", [0, 2])

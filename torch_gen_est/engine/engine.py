@@ -32,7 +32,7 @@ from torch_gen_est.engine.scoring import Estimate, recall
 from torch_gen_est.engine.start import EarlierRun, Start
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.probe.first_batch import first_experiment
-from torch_gen_est.probe.frozen_work import is_mostly_frozen
+from torch_gen_est.probe.frozen_work import cut_off_weights, is_mostly_frozen
 from torch_gen_est.probe.screening import screen
 from torch_gen_est.probe.setbacks import Setbacks
 from torch_gen_est.probe.study import Probe
@@ -415,6 +415,9 @@ class Engine:
         experiment = first_experiment(model, data.rows, context, ids, can_reread, self._setbacks)
         if not all(ranks.gather(experiment is not None)) or experiment is None:
             return None
+        live.frozen.share_cut_off(set.intersection(*ranks.gather(cut_off_weights(experiment))))
+        self._history.share(live.runner.frozen.by_name())
+        model.load_weights()
         probe = Probe(options.loss, options.target, ranks, self.notices, self._setbacks)
         profile = probe.profile(experiment)
         experiment = experiment.evaluated(profile.evaluation.training, profile.evaluation.order)

@@ -46,8 +46,8 @@ def draw_own_starts(
                 _start_with(how, member.model, _SEED + fold)
         return
     optimized = {id(p) for group in live.optimizer.param_groups for p in group["params"]}
-    named = live.model.named_parameters()
-    trainable = {name: p for name, p in named if p.requires_grad and id(p) in optimized}
+    optimized -= {id(live.parameters[index]) for index in live.frozen.untrained()}
+    trainable = {name: p for name, p in live.model.named_parameters() if id(p) in optimized}
     trained = ranks.gather(looks_trained(trainable))[0]
     if trained or trained_before:
         names = f" ({', '.join(trained[:3])})" if trained else ""

@@ -1,4 +1,4 @@
-"""Finding out whether most of the step's work gives the same result in every epoch."""
+"""Finding the layers that the step leaves untrained, and whether they are most of its work."""
 
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -9,9 +9,33 @@ from torch import nn
 
 from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.probe.experiment import Experiment
+from torch_gen_est.replica.backward import Backward
 
 _PASSES_WITH_GRADIENTS = 3  # The backward pass takes about twice the work of the forward pass.
 _LEAST_WORK = 10_000  # Multiplications for a row. Fewer take less time than the step's Python.
+
+
+def cut_off_weights(experiment: Experiment) -> set[int]:
+    """The positions of the parameters in layers that run but get no gradient, as under ``no_grad``.
+
+    A layer that does not run is left out, as it may just be a branch that other rows will take.
+    """
+    model, ran = experiment.model, set[nn.Module]()
+    shared = model.frozen.tensors
+    # Sharing only saves memory, so a step that does not bear the experiment goes without it.
+    with suppress(Exception), ExitStack() as stack:
+        stack.callback(model.module.zero_grad)
+        for layer in model.modules:
+            stack.enter_context(layer.register_forward_pre_hook(lambda own, _: ran.add(own)))
+        loss = experiment.training_loss()
+        own = [p for i, p in enumerate(model.parameters) if p.requires_grad and i not in shared]
+        if loss is not None:
+            Backward()(loss.sum(), own)
+            idle = [layer for layer in ran if all(p.grad is None for p in layer.parameters())]
+            cut_off = {id(parameter) for layer in idle for parameter in layer.parameters()}
+            positions = {i for i, p in enumerate(model.parameters) if id(p) in cut_off}
+            return positions - set(experiment.evaluation.written)
+    return set()
 
 
 def is_mostly_frozen(experiment: Experiment) -> bool:

@@ -25,6 +25,7 @@ class FrozenWatch:
         self._parameters, self._frozen = list(model.parameters()), runner.frozen
         self._edits: dict[int, int] = {}  # Of the user's tensors, when they were last compared.
         self._checksums: dict[int, Tensor] = {}  # Of ours, when they were made.
+        self._cut_off: set[int] = set()  # These could train, but the step gave them no gradient.
 
     def untrained(self) -> set[int]:
         """The positions of the parameters whose gradients nothing can use."""
@@ -32,7 +33,8 @@ class FrozenWatch:
         used = {id(p) for group in self._optimizer.param_groups for p in group["params"]}
         # A hook or a manual step may read a gradient that the optimizer does not.
         reads_all = runner.edits_gradients or runner.manual or runner.backward_hook
-        return {
+        self._cut_off = {index for index in self._cut_off if self._parameters[index].grad is None}
+        return self._cut_off | {
             index
             for index, parameter in enumerate(self._parameters)
             if not (parameter.requires_grad and (reads_all or id(parameter) in used))
@@ -40,10 +42,20 @@ class FrozenWatch:
 
     def share(self) -> None:
         """Make the one copy of each frozen parameter. Call it before the model is copied."""
-        frozen, positions = self._frozen, {id(p): i for i, p in enumerate(self._parameters)}
+        positions = {id(parameter): index for index, parameter in enumerate(self._parameters)}
         named = self._model.named_parameters(remove_duplicate=False)
-        frozen.names = {name: positions[id(parameter)] for name, parameter in named}
-        for index in sorted(self.untrained()):
+        self._frozen.names = {name: positions[id(parameter)] for name, parameter in named}
+        self._keep(self.untrained())
+
+    def share_cut_off(self, positions: Collection[int]) -> None:
+        """Count these parameters as frozen too, until the user's step gives them a gradient."""
+        if self._frozen.names:  # Otherwise nothing may be shared in this run.
+            self._cut_off = set(positions) - self.untrained()
+            self._keep(self._cut_off)
+
+    def _keep(self, positions: Collection[int]) -> None:
+        frozen = self._frozen
+        for index in sorted(positions):
             parameter = self._parameters[index]
             is_plain = type(parameter) is nn.Parameter and parameter.layout == torch.strided
             # A single number saves nothing, and is often a setting that a schedule changes.
