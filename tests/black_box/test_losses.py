@@ -21,6 +21,7 @@ from tests.black_box.steps import (
     last,
     log_cosh,
     mean_loss,
+    retrained,
     run,
     shuffled,
     squared,
@@ -237,3 +238,16 @@ def test_lazy_layers(step):
         return model
 
     check(*run(make, shuffled(PAIRS[:ROWS])), step)
+
+
+def test_rows_have_their_batchs_loss_if_the_step_cannot_take_one_alone():
+    def step(model, batch):
+        if len(batch[1].unique()) == 1:
+            raise ValueError("A batch needs two different targets.")
+        return log_cosh(model, batch)
+
+    _, estimator = run(partial(Stepper, step), whole(), epochs=1)
+    with pytest.warns(EstimateWarning, match="fails on a single row"):
+        found = estimator.out_of_sample()
+    for fold, (model, batch) in enumerate(retrained(partial(Stepper, step), found.fold, 1)):
+        assert found.loss[found.fold == fold] == pytest.approx(step(model, batch).item(), rel=1e-4)

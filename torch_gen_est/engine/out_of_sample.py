@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gen_est.base.blame import is_user_error
 from torch_gen_est.base.devices import CPU, default_device
-from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.errors import UnsupportedSetupError, warn
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.engine.choice import BLACK_BOX, GIVE_LOSS
@@ -102,7 +103,8 @@ class RowLookup:
             ids, used = self._used_ids(estimate, batch)
             losses = estimate.losses
             if estimate.predictions is None:
-                losses = self._row_by_row(ids[used], history.best_copies if best else self.copies)
+                copies = history.best_copies if best else self.copies
+                losses = self._finest_losses(estimate, ids[used], copies)
             folds = None if self.assignment is None else as_ids(self.assignment)
             columns = estimate.predictions, losses, folds
             found = OutOfSample(*(_pick(column, ids, used) for column in columns))
@@ -173,6 +175,21 @@ class RowLookup:
         if keys is None:
             raise ValueError("The training rows have no fixed order. Pass the batch to look up.")
         return rows.find(keys)
+
+    def _finest_losses(
+        self, estimate: Estimate, ids: Tensor, copies: list[dict[str, Any]] | None
+    ) -> Tensor:
+        """A black box's loss for each row, or its batch's if the step cannot take a single row."""
+        try:
+            return self._row_by_row(ids, copies)
+        except Exception as error:
+            if not is_user_error(error):
+                raise
+            warn(
+                f"The training step fails on a single row ({type(error).__name__}), so each row "
+                "has the loss of the held-out batch that it was scored in."
+            )
+        return estimate.losses
 
     def _row_by_row(self, ids: Tensor, copies: list[dict[str, Any]] | None) -> Tensor:
         """Each row's loss under a black box, from running its fold's copy on that row alone."""
