@@ -117,6 +117,9 @@ def test_a_classifier_gives_sets_targets_and_probabilities(binary):
     assert len(pickle.loads(pickle.dumps(rows)).target) == len(rows[1]) == 300
     assert ensemble(x).shape == classifier(x).shape
     assert 0.86 < ensemble.predict_set(fresh_x).gather(1, fresh_y[:, None]).float().mean() < 0.97
+    fresh_target = fresh_y.float()[:, None] if binary else fresh_y
+    own, fresh = loss(classifier(x), target), loss(classifier(fresh_x), fresh_target)
+    assert abs(rows.loss.mean() - fresh) < abs(rows.loss.mean() - own)
 
 
 def test_a_black_box_has_an_ensemble_and_names_the_way_to_intervals():
