@@ -148,9 +148,19 @@ def test_a_hook_on_a_gradient_that_starts_later_is_followed(said, looped):
     assert distance(run(step), looped(partial(run, step))) < 1e-8
 
 
-def test_a_rare_python_branch_is_not_frozen(said):
-    run(lambda m, x, y: plain(m, x, y + 3 * (m.training and random.random() < 0.02)))
-    assert "not traced, because the step draws from a generator" in said[-1]
+@pytest.mark.parametrize("draw", [random.random, np.random.rand], ids=["python", "numpy"])
+def test_each_copy_draws_for_itself_whether_to_take_a_rare_branch(draw, said, looped):
+    def step(module, x, y):
+        return plain(module, x, y + 3 * (module.training and draw() < 0.1))
+
+    def seeded_run():
+        random.seed(0)
+        np.random.seed(0)  # noqa: NPY002
+        return run(step)
+
+    found = seeded_run()
+    assert f"{LOOP}, because the step draws from a generator" in said[-1]
+    assert distance(found, looped(seeded_run)) < 1e-8
 
 
 def test_a_change_between_the_users_step_and_ours_is_not_recorded(looped):

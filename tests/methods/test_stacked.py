@@ -169,7 +169,7 @@ def test_a_batch_number_or_a_python_draw_is_not_frozen(said, looped):
     assert distance(run(), looped(run)) < 1e-9
     noisy = Stepping(lambda m, x, y: plain(m, x * (random.random() if m.training else 1), y))
     fit(noisy, data(), "folds", 1, DOUBLE, folds=3)
-    assert UNTRACED in said[-1]
+    assert LOOP in said[-1]
 
 
 @pytest.mark.filterwarnings("ignore:.*(did not take the step|random even)")

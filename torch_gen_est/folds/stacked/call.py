@@ -54,7 +54,10 @@ class StackedCall:
             return self.replay(self.programs[key], inputs, seed)
         with self._runner.isolated():
             reseed(seed, self._runner.device)
+            state = RandomState(self._runner.device, self._runner.generators)
             results = self._functional.evaluate(inputs, context, "different")
+            if state.others_have_moved():  # All lanes shared the draw, so their noise would add up.
+                raise UnstackableError("the step draws from a generator other than torch's own")
         contiguous = torch.contiguous_format
         return [r if r is None else r.clone(memory_format=contiguous) for r in results]
 
