@@ -13,11 +13,12 @@ from torch.optim import Optimizer
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.proxy import Proxy
 from torch_gen_est.base.reach import is_user_module
+from torch_gen_est.base.restoring import keeping_attributes
 from torch_gen_est.callback.namespaces import is_a, overrides, takes_batch_index
 from torch_gen_est.callback.stand_ins import TrainerStandIn, muted, refuse_collective
 from torch_gen_est.callback.validation.out_of_fold import OutOfFoldValidation
 from torch_gen_est.replica.inert import Sink, idle
-from torch_gen_est.replica.model_copy import ModelCopy, keeping_attributes
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.replica.step import StepRunner
 from torch_gen_est.tape import StepContext
 
@@ -51,7 +52,8 @@ class LightningStep(StepRunner):
             self.ends_averaged = is_a(averagers[0], "WeightAveraging")
             self.repeats_last_update = not self.ends_averaged
         self._trainer, self._stand_in = trainer, TrainerStandIn(trainer)
-        # The copies share these objects with the user's step, and their methods may count calls.
+        # A copy's step can call methods of the user's data module and callbacks. ``loss`` undoes
+        # what those do to their attributes, such as advancing a counter.
         shared = [owner for owner in (data, *trainer.callbacks) if owner is not None]
         self._shared = [owner for owner in shared if is_user_module(type(owner).__module__)]
         self._takes_index = takes_batch_index(module.training_step)

@@ -196,7 +196,8 @@ def _unused_weights(call: ForwardCall, experiment: Experiment) -> list[str]:
     assert call.arguments is not None
     model = experiment.model.module
     named = {n: p for n, p in model.named_parameters() if p.requires_grad and p.ndim > 1}
-    named = {n: p for n, p in named.items() if n not in experiment.model.frozen.by_name()}
+    for name in experiment.model.frozen.by_name():
+        named.pop(name, None)
     with suppress(Exception), _scoring(experiment):
         output = call_member(model.get_submodule(call.entry), *call.arguments)
         totals = [tensor.sum() for tensor in tensors_in(output) if tensor.requires_grad]

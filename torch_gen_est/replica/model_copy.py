@@ -1,6 +1,6 @@
 """A private copy of the user's model, on which the user's own step can be run."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -10,6 +10,7 @@ from torchmetrics import Metric
 
 from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.private import own_buffers
+from torch_gen_est.base.restoring import keeping_attributes
 from torch_gen_est.replica.attributes import AttributeSetter
 from torch_gen_est.replica.copying import Memo, copy_attribute, duplicate
 from torch_gen_est.replica.evaluation import Evaluation
@@ -163,21 +164,6 @@ class ModelCopy:
         if stand_in is not None:
             return stand_in
         return copy_attribute(value, self.memo() | self.runner.iterators.substitutes_in(value))
-
-
-@contextmanager
-def keeping_attributes(owners: Iterable[object]) -> Iterator[list[dict[str, Any]]]:
-    """Put back the attributes of these objects afterwards. Yields them as they were before."""
-    attributes = list(map(vars, owners))
-    before = list(map(dict, attributes))
-    try:
-        yield before
-    finally:
-        for now, earlier in zip(attributes, before, strict=True):
-            now.update(earlier)  # It is never emptied, as a thread of the user's may be reading it.
-            if len(now) > len(earlier):
-                for name in now.keys() - earlier.keys():
-                    del now[name]
 
 
 def tensors_of(parameters: Sequence[Tensor], model: nn.Module) -> list[Tensor]:

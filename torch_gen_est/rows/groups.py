@@ -30,7 +30,7 @@ class Groups:
         of_row_key: The group key for each row key, once a list of labels has been matched.
     """
 
-    def __init__(self, spec: GroupSpec, source: Source, ranks: Ranks) -> None:
+    def __init__(self, spec: GroupSpec, source: Source, ranks: Ranks, notices: Notices) -> None:
         self.keys: list[int] = []
         self.merges = 0
         self._spec = spec
@@ -40,7 +40,7 @@ class Groups:
         self._matched_to: Rows | None = None  # Row keys change if another ``Rows`` takes over.
         self._listed: list[int] = []  # The row key at each index of the data set.
         self.of_row_key: dict[int, int] = {}
-        self._notices = Notices(silent=ranks.rank > 0)
+        self._notices = notices
 
     @property
     def is_list(self) -> bool:

@@ -101,7 +101,7 @@ class Intake:
             self.source = _counted_in_rows(source, size, indices).pooled(ranks)
             self.rows = RowTable(layout, self.source, ranks, budget)
         self.counts = RowCounts(self.source, clock)
-        self.groups = None if groups is None else Groups(groups, self.source, ranks)
+        self.groups = None if groups is None else Groups(groups, self.source, ranks, notices)
 
     def admit(self, batch: Any, indices: Sequence[Any] | None) -> list[Tensor]:
         """Take in and count a batch, and return the row ids of each rank's batch."""

@@ -114,7 +114,7 @@ def warn_of_order(labels: Any, options: Sequence[Reading], argument: str, notice
 
 
 def _depends_on_order(labels: Any, options: Sequence[Reading]) -> bool:
-    """Whether ``labels`` fit both a ``Subset`` and the data set under it, and group them apart."""
+    """Whether ``labels`` give other groups in a ``Subset``'s order than in its data set's."""
     own, *others = options
     rivals = [one for one in others if (one.name, one.length) == (_UNDER_SUBSET, own.length)]
     if not rivals or len(labels) != own.length:

@@ -14,6 +14,7 @@ from torch_gen_est.base.blame import UsersCode
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import warn
 from torch_gen_est.base.randomness import RandomState, reseed
+from torch_gen_est.base.restoring import keeping_attributes
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.rows.hashing import item_key, object_key
 from torch_gen_est.rows.own_iter import LoaderRunner
@@ -145,17 +146,13 @@ class Reader:
     def _reading_from(self, twin: Any) -> Iterator[None]:
         """Read ``twin``, or the data set if it is None, and then put the attributes back."""
         earlier, self._twin = self._twin, twin
-        namespaces = [getattr(owner, "__dict__", None) for owner in self._owners()]
         # The namespace of a class is not a dict, and cannot be written to.
-        saved = [(space, dict(space)) for space in namespaces if type(space) is dict]
+        owners = [own for own in self._owners() if type(getattr(own, "__dict__", None)) is dict]
         try:
-            yield
+            with keeping_attributes(owners):
+                yield
         finally:
             self._twin = earlier
-            for space, values in saved:
-                space.update(values)
-                for name in space.keys() - values.keys():
-                    del space[name]
 
     @cached_property
     def _remembers(self) -> bool:

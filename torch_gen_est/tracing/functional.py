@@ -11,8 +11,9 @@ from torchmetrics import Metric
 
 from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.base.randomness import RandomState
+from torch_gen_est.base.restoring import keeping_attributes
 from torch_gen_est.replica.inert import Sink
-from torch_gen_est.replica.model_copy import ModelCopy, keeping_attributes
+from torch_gen_est.replica.model_copy import ModelCopy
 from torch_gen_est.rows.batches import Layout
 from torch_gen_est.tape import StepContext
 from torch_gen_est.tracing.fidelity import PaddingFix, same_computation
