@@ -31,7 +31,8 @@ LARGEST_SETTINGS = 256
 # A frozen weight or a buffer with more entries than this is watched through a sample alone. Reading
 # all of it at every step could take longer than the step, which may look up only a few of its rows.
 LARGEST_WATCHED_CONSTANT = 1 << 20
-# Swapping an average in and out rounds the weights. Their norm may move by so many last places.
+# Swapping an average in and out rounds the weights, so a tensor's norm counts as unchanged while
+# it moves by less than this many machine epsilons of itself.
 WEIGHT_NORM_ROUNDING = 16
 # A hook that sets up to this many numbers is taken for a schedule. More numbers can hold what the
 # model has learned of the training rows, which would leak into the copies.

@@ -106,8 +106,8 @@ def configured_copy(model: Any, lineage: Lineage) -> nn.Module:
 def prepare_for_weights(model: nn.Module, saved: SavedEnsemble) -> tuple[nn.Module, list[Any]]:
     """Do to a copy of the model what Lightning does before it loads weights.
 
-    Returns that copy, and the weights for each member. Those never went through the module's
-    ``on_save_checkpoint``, so its ``on_load_checkpoint`` edits them only if they do not fit.
+    Returns that copy, and the weights for each member. The members' weights never went through
+    ``on_save_checkpoint``, so ``on_load_checkpoint`` edits them only if their names do not fit.
     """
     fresh, _ = _after_hooks(model, saved.lineage, saved.checkpoint)
     weights, names = saved.weights, fresh.state_dict().keys()

@@ -172,7 +172,7 @@ class HeldOut:
 
 
 class _RowOrder:
-    """Puts scores in the order of the rows. They mostly come in the order of the last estimate."""
+    """Finds each row among the scored ones, and keeps the answer while their order stays."""
 
     def __init__(self, rows: int) -> None:
         self._ids = torch.zeros(0, dtype=torch.int64)

@@ -164,7 +164,7 @@ class TrainedCopy:
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        """Inside, the weights are that average. Use it only if :attr:`deploys_average`."""
+        """Inside, the copy holds its running average. This needs :attr:`deploys_average`."""
         if averages(self.optimizer):
             with average_swapped_in(self.optimizer, self.model.parameters):
                 yield

@@ -25,7 +25,8 @@ class FrozenWatch:
         self._parameters, self._frozen = list(model.parameters()), runner.frozen
         self._edits: dict[int, int] = {}  # Of the user's tensors, when they were last compared.
         self._checksums: dict[int, Tensor] = {}  # Of ours, when they were made.
-        self._cut_off: set[int] = set()  # These could train, but the step gave them no gradient.
+        # These are the positions of parameters that could train, but have had no gradient yet.
+        self._cut_off: set[int] = set()
 
     def untrained(self) -> set[int]:
         """The positions of the parameters whose gradients nothing can use."""
@@ -49,7 +50,7 @@ class FrozenWatch:
 
     def share_cut_off(self, positions: Collection[int]) -> None:
         """Count these parameters as frozen too, until the user's step gives them a gradient."""
-        if self._frozen.names:  # Otherwise nothing may be shared in this run.
+        if self._frozen.names:  # It is empty if ``share`` was skipped, as under weight averaging.
             self._cut_off = set(positions) - self.untrained()
             self._keep(self._cut_off)
 

@@ -77,7 +77,8 @@ class WeightWatch:
     def changes(self) -> WeightChanges | None:
         """What has happened since the last mark, or None if nothing has. This marks anew."""
         before, norms_before = self._marked, self._norms
-        self._marked, self._norms = now, norms = self._read()
+        self.mark()
+        now, norms = self._marked, self._norms
         if before.shape != now.shape:
             return WeightChanges(None, unexplained=True)
         if norms_before.shape != norms.shape:  # A large weight has been frozen or thawed.
@@ -91,7 +92,8 @@ class WeightWatch:
         tensors = self._live.tensors() + self._average
         blends, unexplained = self._finder.explain(tensors, old, new)
         blended = {blend.target for blend in blends}
-        unexplained |= not self._with_other_norm(norms_before, norms) <= blended
+        if self._with_other_norm(norms_before, norms) - blended:
+            unexplained = True
         if not blends:
             return WeightChanges(None, unexplained) if unexplained else None
         in_model = [blend.target < self._model_tensors for blend in blends]
@@ -107,7 +109,7 @@ class WeightWatch:
         return changed
 
     def _read(self) -> tuple[Tensor, Tensor]:
-        """Read the sample and the norms, through views that last while the tensors stay put."""
+        """Read the sample and the norms, through views that are kept until a tensor moves."""
         live = self._live
         own = live.tensors() if self._has_buffers else live.parameters
         tensors = [*own, *self._average]

@@ -30,7 +30,10 @@ def names_set(owner: object, hooks: Iterable[str]) -> set[str]:
 
 
 def names_emptied(owner: object, hooks: Iterable[str]) -> set[str]:
-    """The names in those of ``owner``'s hooks that empty something, but for mere readings."""
+    """The names used by those of ``owner``'s hooks that call ``reset``, ``clear`` or ``zero_``.
+
+    A name is left out where the hook only reads its value, by ``compute`` or ``item``.
+    """
     return {
         step.argval
         for code in _code_of(owner, hooks)

@@ -1,4 +1,4 @@
-"""What a validation's batches gather on the copy, and code that runs elsewhere is to clear."""
+"""Resetting a validation's sums and metrics, where the user does so in hooks that no copy runs."""
 
 import copy
 from collections import deque

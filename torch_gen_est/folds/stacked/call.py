@@ -56,7 +56,9 @@ class StackedCall:
             reseed(seed, self._runner.device)
             state = RandomState(self._runner.device, self._runner.generators)
             results = self._functional.evaluate(inputs, context, "different")
-            if state.others_have_moved():  # All lanes shared the draw, so their noise would add up.
+            # Only torch's generators give each lane a draw of its own. With a shared draw, a rare
+            # branch would hit all copies at once, and the estimate would spike.
+            if state.others_have_moved():
                 raise UnstackableError("the step draws from a generator other than torch's own")
         contiguous = torch.contiguous_format
         return [r if r is None else r.clone(memory_format=contiguous) for r in results]

@@ -212,7 +212,7 @@ def _where_step_compares(
 
 
 def _has_constant_target(experiment: Experiment, tap: Tap, target: Tensor) -> bool:
-    """Whether the tap's ``target`` is the same for every row, and whatever the batch holds."""
+    """Whether the tap's ``target`` is equal in all rows, and depends on no field of the batch."""
     if (target != target[:1]).any():
         return False
     for field in experiment.layout.tensor_fields():
@@ -225,8 +225,8 @@ def _has_constant_target(experiment: Experiment, tap: Tap, target: Tensor) -> bo
 def _disagrees_beyond_target(experiment: Experiment, tap: Tap, function: LossFunction) -> bool:
     """Whether the step and ``function`` slope in opposite ways on the far side of the target.
 
-    On one side, an absolute error is just a subtraction. It then passes for any term that the step
-    adds to its loss, such as the constant of a likelihood.
+    While the prediction stays on one side of the target, an absolute error is linear. It then fits
+    any step that subtracts a term from its loss, such as the constant of a likelihood.
     """
     with suppress(*MISFITS):  # The step, or the function, may not be defined there.
         if run := experiment.trial(tap, _mirrored):
@@ -308,4 +308,5 @@ def _shifted(shift: float, prediction: Tensor, target: Tensor) -> Tensor:
 
 
 def _mirrored(prediction: Tensor, target: Tensor) -> Tensor:
+    """The prediction that is as far from the target, on its other side."""
     return 2 * target.detach().reshape(prediction.shape).to(prediction) - prediction
