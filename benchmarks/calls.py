@@ -3,8 +3,8 @@
     python -m benchmarks.calls [--list]
 
 The count measures how much code a reader must follow, and does not depend on the machine's speed.
-A batch lasts from its start to the next batch's start, so the last one of an epoch includes the
-scoring. The main figure counts named functions. Python also reports a call for a lambda, a
+A batch lasts from one backward pass to the next, so the last one of an epoch includes the replay
+and the scoring. The main figure counts named functions. Python also reports a call for a lambda, a
 comprehension and each item of a generator expression; a second figure includes those.
 """
 
@@ -47,7 +47,7 @@ class CallCounter(L.Callback):
     def __init__(self):
         self.batches = []
 
-    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+    def on_before_zero_grad(self, trainer, pl_module, optimizer):
         if trainer.current_epoch == COUNTED_EPOCH:
             self.batches.append(Counter())
             sys.setprofile(self.note)

@@ -8,9 +8,6 @@ import os
 
 import pytest
 
-# Looking for doctests would import these, and the simulated device cannot be unregistered.
-collect_ignore = ["device/fake_device.py", "device/simulate.py"]
-
 # pytest imports the classes that a filter names, so these are kept out of pyproject.toml.
 FILTERS = [
     "error::torch_gen_est.EstimateWarning",
@@ -18,15 +15,13 @@ FILTERS = [
 ]
 # A worker takes a whole file at a time. These go first, so that both end on short ones together.
 LONGEST = [
-    "tests/callback/test_ddp.py",
+    "tests/engine/test_ddp.py",
     "tests/test_manual.py",
     "tests/test_examples.py",
-    "tests/device/",
-    "tests/methods/",
+    "tests/folds/",
+    "tests/onsager/",
     "tests/theory/test_evolution.py",
     "tests/theory/test_benchmarks.py",
-    "tests/training/",
-    "tests/scoring/",
 ]
 
 
@@ -75,7 +70,7 @@ def looped(monkeypatch):
 
     def call(function):
         with monkeypatch.context() as patch:
-            patch.setattr("torch_gen_est.folds.method.obstacle", lambda *_: "of the test")
+            patch.setattr("torch_gen_est.folds.lanes.obstacle", lambda *_: "of the test")
             return function()
 
     return call

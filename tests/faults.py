@@ -8,22 +8,23 @@ carries the mark of the fault that would spoil it, ``sees_leak`` or ``sees_no_co
 
 import os
 
+import numpy as np
 import torch
 
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.tangents import Tangents
-from torch_gen_est.folds.dealer import Dealer
+from torch_gen_est.folds.refill import Refill
 
 FAULT = os.environ.get("FAULT")
 
 
 def leak():
-    deal = Dealer.deal
+    refill = Refill.batches
 
-    def deal_every_row(self, step, fold_of):
-        return deal(self, step, [-1] * len(fold_of))
+    def keep_every_row(self, ids_by_rank, rank):
+        return np.broadcast_to(ids_by_rank[rank].numpy(), refill(self, ids_by_rank, rank).shape)
 
-    Dealer.deal = deal_every_row
+    Refill.batches = keep_every_row
 
 
 def no_correction():

@@ -1,37 +1,33 @@
 """Cross-validation the slow way: one plain training loop per fold."""
 
 import copy
+from itertools import repeat
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 
-from torch_gen_est.rows.hashing import row_keys
 
+def refilled(epochs, folds, fold):
+    """Yield the batches of one fold's copy, by epoch. It is the rule of refilling, written out.
 
-def dealt(epochs, folds, keys):
-    """The rows of each fold's copy, by epoch and step. It is the dealer's rule, written out."""
-    count, waiting, largest, last_epoch, seen = 5, [[] for _ in range(5)], 0, 0, set()
-    for batches in epochs:
-        steps, so_far = [], 0
-        for batch in (batch.tolist() for batch in batches):
-            size, so_far, largest = len(batch), so_far + len(batch), max(largest, len(batch))
-            seen.update(batch)
-            queues = [
-                waiting[k]
-                + sorted((row for row in batch if folds[row] != k), key=lambda r: keys[r])
-                for k in range(count)
-            ]
-            closes = so_far >= last_epoch if last_epoch else so_far == size or size < largest
-            common, usual = min(map(len, queues)), round(size * (1 - 1 / count))
-            while common > 0 and (common - usual) % max(1, size // 10):
-                common -= 1
-            common = largest if closes or largest < count else common
-            backlog = max(largest, len(seen) // 20)
-            takes = [min(largest, max(common, len(queue) - backlog)) for queue in queues]
-            steps.append([queue[:n] for queue, n in zip(queues, takes, strict=True)])
-            waiting = [queue[n:] for queue, n in zip(queues, takes, strict=True)]
-        last_epoch = so_far
-        yield steps
+    ``epochs`` lists each epoch's batches of indices, and ``folds`` each row's fold. It holds for
+    a data set with indices whose rows are distinct, and can all be drawn.
+    """
+    held = [row for row, own in enumerate(folds) if own == fold]
+    pool = []
+    for epoch, batches in enumerate(epochs):
+        drawn, own = [], []
+        for number, batch in enumerate(batches, 1):
+            drawn += map(int, batch)
+            if epoch == 0 and number.bit_count() == 1:  # The first pool grows by doubling.
+                pool = sorted(drawn)
+            spares = [row for row in np.random.default_rng(0).permutation(pool) if row not in held]
+            spares = spares or [row for row in range(len(folds)) if row not in held]
+            turn = {row: (rank + epoch * len(held)) % len(spares) for rank, row in enumerate(held)}
+            own.append([int(spares[turn[row]]) if row in turn else row for row in map(int, batch)])
+        pool = sorted(drawn)
+        yield own
 
 
 def cross_validate(
@@ -45,28 +41,23 @@ def cross_validate(
     scheduler=None,
     clip=None,
     penalty=None,
-    waits=False,
+    rule=refilled,
 ):
-    """The held-out error after each epoch. ``epochs`` lists each epoch's batches of row indices.
-
-    Unless rows may wait, a copy's batch is simply the user's less its fold.
-    """
+    """The held-out error after each epoch. ``epochs`` lists each epoch's batches of row indices."""
     errors = torch.zeros(len(epochs), dtype=torch.float64)
-    schedule = list(dealt(epochs, folds.tolist(), row_keys([x, y]))) if waits else None
     for fold in folds.unique().tolist():
         model, held = copy.deepcopy(net), folds == fold
         opt = optimizer(model.parameters())
         rates = scheduler(opt) if scheduler else None
-        for epoch, batches in enumerate(epochs):
+        for epoch, batches in enumerate(rule(epochs, folds.tolist(), fold)):
             model.train()
-            for step, batch in enumerate(batches):
-                kept = schedule[epoch][step][fold] if waits else batch[~held[batch]]
-                if len(kept):
-                    opt.zero_grad()
-                    (loss(model(x[kept]), y[kept]) + (penalty(model) if penalty else 0)).backward()
-                    if clip:
-                        torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
-                    opt.step()
+            for kept in batches:
+                assert not held[kept].any()
+                opt.zero_grad()
+                (loss(model(x[kept]), y[kept]) + (penalty(model) if penalty else 0)).backward()
+                if clip:
+                    torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
+                opt.step()
                 if rates:
                     rates.step()
             with torch.no_grad():
@@ -87,3 +78,16 @@ class Batches:
     def __iter__(self):
         self.epochs.append(torch.randperm(self.rows, generator=self.generator).split(self.size))
         yield from (batch.tolist() for batch in self.epochs[-1])
+
+
+class Refilled:
+    """A sampler that gives a fold's copy its batches, if the user's are always ``batches``."""
+
+    def __init__(self, batches, folds, fold):
+        self.length, self.epochs = len(batches), refilled(repeat(batches), folds, fold)
+
+    def __len__(self):
+        return self.length
+
+    def __iter__(self):
+        yield from next(self.epochs)

@@ -1,6 +1,7 @@
 """Folders import one way, the mathematics and the copies stand apart, and one knows Lightning."""
 
 import ast
+import re
 from functools import cache
 
 import pytest
@@ -8,16 +9,17 @@ import pytest
 from tests.support import ROOT
 
 PACKAGE = ROOT / "torch_gen_est"
-ORDER = ["base", "algorithms", "metric", "tape", "rows", "replica", "scoring", "tracing"]
-ORDER += ["method", "folds", "watch", "probe", "onsager", "ensemble", "engine"]
-ORDER += ["comparison", "paper", "plot", "tracker", "callback"]
+ORDER = ["base", "algorithms", "metric", "rows", "tracing", "step", "folds", "onsager"]
+ORDER += ["ensemble", "results", "engine", "formats", "tracker", "callback"]
 FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
 @cache
 def imports(path):
     found = []
-    for node in ast.walk(ast.parse(path.read_text())):
+    tree = ast.parse(path.read_text())
+    tree.body = [node for node in tree.body if not isinstance(node, ast.If)]  # TYPE_CHECKING
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             found += [f"{node.module}.{alias.name}".split(".") for alias in node.names]
         elif isinstance(node, ast.Import):
@@ -31,7 +33,6 @@ def offenders(is_wrong):
 
 
 def upward(own, name):
-    """As ``folds`` comes before ``watch``, this also keeps the copies from the live model."""
     allowed = ["base", "theory"] if own[0] == "theory" else ORDER[: ORDER.index(own[0]) + 1]
     return name[0] == "torch_gen_est" and name[1] not in allowed
 
@@ -53,6 +54,10 @@ def lightning_outside_the_callback(own, name):
     return "lightning" in name[0] and own[0] != "callback"
 
 
+def reading_code(own, name):
+    return name[0] in ("dis", "opcode", "gc", "ast")
+
+
 def private_outside_its_file(own, name):
     hidden = any(part.startswith("_") for part in name)
     return hidden and own[-1] != "private"
@@ -66,16 +71,13 @@ def private_outside_its_file(own, name):
         more_than_tensors_in_the_mathematics,
         lightning_outside_the_callback,
         private_outside_its_file,
+        reading_code,
     ],
 )
 def test_no_import_is(rule):
     assert not offenders(rule)
 
 
-def test_no_two_classes_or_public_functions_of_the_core_share_a_name():
-    homes = {}
-    for path in (path for path in FILES if "theory" not in path.parts):
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name[0] != "_":
-                homes.setdefault(node.name, []).append(path.name)
-    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}
+def test_few_exceptions_are_caught_wholesale():
+    blanket = re.compile(r"except( Exception\b|:)|suppress\(Exception\)")
+    assert sum(len(blanket.findall(path.read_text())) for path in FILES) <= 10

@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
+from torch_gen_est import formats  # noqa: F401  Importing it lets earlier releases' pickles open.
 from torch_gen_est.base.errors import EstimateWarning, UnsupportedSetupError
-from torch_gen_est.comparison.ranking import compare
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError, generalization_error
-from torch_gen_est.paper.algorithm import algorithm_1
+from torch_gen_est.onsager.algorithm_1 import algorithm_1
+from torch_gen_est.results.compare import compare
 from torch_gen_est.tracker import Tracker
 
 if TYPE_CHECKING:

@@ -2,39 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_gen_est.base.errors import START_OVER, UnsupportedSetupError, warn
-from torch_gen_est.base.interrupts import listening
+from torch_gen_est.base.arguments import check_choice
+from torch_gen_est.base.errors import UnsupportedSetupError, refusal
+from torch_gen_est.base.memory import DEFAULT_MEMORY
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.base.table import Table
 from torch_gen_est.engine.engine import Engine
-from torch_gen_est.engine.history import History
-from torch_gen_est.engine.monitor import Mode, make_monitor
-from torch_gen_est.engine.options import (
-    DEFAULT_MEMORY,
-    MethodName,
-    Metrics,
-    check_choice,
-    make_options,
-)
-from torch_gen_est.engine.out_of_sample import OutOfSample
-from torch_gen_est.engine.provenance import Provenance, shared_ledger
-from torch_gen_est.engine.report import Figure
-from torch_gen_est.engine.results import Result
-from torch_gen_est.engine.scorecard import Scorecard
-from torch_gen_est.engine.scoring import Estimate, new_metric
+from torch_gen_est.engine.options import MethodName, Metrics, make_options
 from torch_gen_est.ensemble.module import Ensemble
-from torch_gen_est.folds.given import COUNT_INSTEAD, NEEDS_ORDER
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
-from torch_gen_est.replica.step import StepRunner
-from torch_gen_est.scoring.losses import LossFunction
-from torch_gen_est.watch.live import LiveRun
+from torch_gen_est.results.estimate import Estimate, new_metric
+from torch_gen_est.results.history import History
+from torch_gen_est.results.monitor import Mode, make_monitor
+from torch_gen_est.results.out_of_sample import OutOfSample
+from torch_gen_est.results.report import Figure
+from torch_gen_est.results.result import Result
+from torch_gen_est.results.scorecard import Scorecard
+from torch_gen_est.rows.labels import COUNT_INSTEAD
+from torch_gen_est.step.losses import LossFunction
+from torch_gen_est.step.optimizers import settings_of
+from torch_gen_est.step.runner import Runner
 
 
 class Tracker:
@@ -60,8 +53,8 @@ class Tracker:
         model: The model, at weights that have not seen the training rows.
         optimizer: Its optimizer.
         step: ``step(model, batch)`` returns the loss that you backpropagate. It is also called
-            with copies of the model.
-        clip: ``clip(model)`` does to a copy's gradients whatever you do before ``optimizer.step``.
+            while the model holds the copies' weights.
+        clip: ``clip(model)`` does to the gradients whatever you do before ``optimizer.step``.
         restore_best: Keep the weights of the best estimate, for :meth:`restore_best`.
 
     The other arguments are those of :class:`GeneralizationEstimator`.
@@ -103,28 +96,23 @@ class Tracker:
             ensemble=ensemble,
         )
         if options.given_folds:
-            raise ValueError(f"In a Tracker, {NEEDS_ORDER}. Instead, {COUNT_INSTEAD}.")
+            raise ValueError(
+                f"A Tracker's rows have no order to match folds= to. Instead, {COUNT_INSTEAD}."
+            )
         check_choice("restore_best", restore_best, (False, True))
         self._model, self._optimizer = model, optimizer
-        history = History(restore_best, make_monitor(monitor, mode, "est_", options))
-        metric = new_metric()
-        describe = partial(_describe, model, optimizer, step, clip)
-        self._engine = Engine(describe, options, Ranks(), history, metric)
-        self._result = Result(options, history, metric)
-        self._result.follow(self._engine, describe)
+        history = History(restore_best, make_monitor(monitor, mode, "est_", options.metrics, False))
+        self._result = Result(options, history, new_metric())
+        self._engine = Engine(
+            lambda: Runner(model, optimizer, step, clip), options, Ranks(), history, self.metric
+        )
+        self._result.follow(self._engine)
         self._refusal: UnsupportedSetupError | None = None
-        self._provenance = Provenance(model, shared_ledger())
-        if self._provenance.trained_before:
-            self._engine.note_trained_before()
-            warn(
-                "These weights were trained before, and the estimate starts anew: it is too low if "
-                "they have seen any of these rows. If so, go on with the earlier Tracker, or "
-                f"{START_OVER}."
-            )
+        self._in_window = False  # Whether gradients have been accumulated since the last step.
 
     @property
     def active_method(self) -> str | None:
-        """The method in use. ``"auto"`` may change it once, at the end of the first epoch."""
+        """The method in use. ``"auto"`` may turn from ``"onsager"`` to ``"folds"``."""
         return self._result.method
 
     @property
@@ -148,21 +136,32 @@ class Tracker:
         if self._result.restored:
             raise RuntimeError("restore_best() ended this run: the copies are at its last step.")
         with self._following() as engine:
-            engine.arm(self._optimizer)
-            engine.begin_batch(batch)
+            step = engine.begin_batch(batch, None, {}, opens=not self._in_window, closes=False)
+
+            def note_update(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+                if step is None or optimizer is not self._optimizer:  # It is another's copy.
+                    return
+                if step.closes:
+                    raise refusal("the optimizer steps twice for one batch", "step it once")
+                step.closes, step.settings = True, [settings_of(optimizer)]
+                engine.runner.passes_closure = len(args) + len(kwargs) > 1
+
             try:
-                yield
+                with self._optimizer.register_step_pre_hook(note_update):
+                    yield
             except BaseException:
-                engine.recover()
+                has_stepped = bool(step and step.closes)
+                self._in_window &= not has_stepped
+                engine.recover(has_stepped)
                 raise
-            engine.end_step()
+            self._in_window = not (step and step.closes)
             engine.end_batch()
 
     def end_epoch(self) -> dict[str, float]:
         """Call after each pass over the data. Returns :meth:`estimate`."""
-        with self._following() as engine, listening(), engine.isolated():
+        with self._following() as engine:
             engine.end_epoch()
-            return self.estimate()
+        return self.estimate()
 
     def estimate(self) -> dict[str, float]:
         """The errors of the model's weights, under the callback's keys."""
@@ -175,7 +174,6 @@ class Tracker:
             raise RuntimeError("No weights were kept. Build the Tracker with restore_best=True.")
         self._result.end(keep=True)
         self._result.restore_best(self._model, [self._optimizer])
-        self._provenance.note()
 
     def out_of_sample(self, batch: Any) -> OutOfSample:
         """The out-of-sample results of each training row in ``batch``."""
@@ -211,8 +209,10 @@ class Tracker:
     def _estimate(self) -> Estimate:
         """The estimate of the weights that are in the model, made now if it is not yet."""
         with self._following() as engine:
-            estimate = self._result.history.best if self._result.restored else engine.estimate()
-        self._provenance.note()
+            estimate = self._result.history.best
+            if not self._result.restored:
+                estimate = engine.estimate()
+                engine.check_at_rest()
         if estimate is None:
             raise RuntimeError(
                 "There is no estimate yet. Train inside `with tracker.batch(batch)`."
@@ -228,14 +228,4 @@ class Tracker:
             yield self._engine
         except UnsupportedSetupError as error:
             self._refusal = error
-            self._engine.release()
             raise
-
-
-def _describe(
-    model: nn.Module,
-    optimizer: Optimizer,
-    step: Callable[[Any, Any], Tensor],
-    clip: Callable[[Any], object] | None,
-) -> LiveRun:
-    return LiveRun(model, optimizer, StepRunner(model, step, clip))

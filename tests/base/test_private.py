@@ -1,10 +1,12 @@
 """Each private name of torch's still does what we take it to do."""
 
 import copy
+import warnings
 
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from torch_gen_est.base import private
 
@@ -35,33 +37,70 @@ def test_edits_count_changes_in_place_also_through_a_view():
         assert private.edits(torch.zeros(3).add_(1)) == 0
 
 
-def test_own_buffers_leave_out_those_of_submodules():
+def test_structure_changes_with_a_layers_parts_and_not_with_their_values():
+    net = nn.Sequential(nn.BatchNorm1d(2))
+    layers = list(net.modules())
+    for change in (
+        lambda: net.append(nn.Tanh()),
+        lambda: net.register_buffer("count", torch.zeros(())),
+        lambda: setattr(net[0], "weight", nn.Parameter(torch.ones(2))),
+    ):
+        before = private.snapshot(layers)[1]
+        net(torch.randn(3, 2))
+        assert private.snapshot(layers)[1] == before
+        change()
+        assert private.snapshot(layers)[1] != before
+
+
+def test_a_snapshot_undoes_the_replacement_of_any_part():
     norm = nn.BatchNorm1d(2)
-    assert private.own_buffers(nn.Sequential(norm)) == []
-    assert [name for name, _ in private.own_buffers(norm)] == list(dict(norm.named_buffers()))
+    ((state,), _), before = private.snapshot([norm]), norm.state_dict()
+    norm.weight, norm.running_mean = nn.Parameter(torch.zeros(2)), torch.ones(2)
+    norm.extra = nn.Linear(1, 1)
+    vars(norm).update(state)
+    torch.testing.assert_close(norm.state_dict(), before)
+
+
+def test_set_buffer():
+    norm, mean = nn.BatchNorm1d(2), torch.ones(2)
+    private.set_buffer(norm, "running_mean", mean)
+    assert dict(norm.named_buffers())["running_mean"] is mean
+
+
+def test_copy_all():
+    targets, sources = [torch.zeros(2), torch.tensor(0)], [torch.rand(2), torch.tensor(2**40 + 1)]
+    private.copy_all(targets, sources)
+    private.copy_all([], [])
+    torch.testing.assert_close(targets, sources, rtol=0, atol=0)
+
+
+def test_persistent_workers_draw_from_a_swapped_sampler():
+    loader = DataLoader(range(4), 2, num_workers=1, persistent_workers=True)
+    private.swap_workers_sampler(loader, loader.batch_sampler, [[0]])  # None has started yet.
+    assert len(list(loader)) == 2
+    private.swap_workers_sampler(loader, loader.batch_sampler, [[3, 1]])
+    assert [batch.tolist() for batch in loader] == [[3, 1]]
 
 
 def test_written_names_what_an_operation_changes():
     assert private.written(aten.add.Tensor, ("x", "y"), {}) == []
     assert private.written(aten.add_.Tensor, ("x", "y"), {}) == ["x"]
     assert private.written(aten.add.out, ("x", "y"), {"out": "z"}) == ["z"]
+    norm = aten.native_batch_norm.default
+    for training, expected in (True, ["mean", "var"]), (False, []):
+        assert private.written(norm, ("x", "w", "b", "mean", "var", training), {}) == expected
 
 
-def test_a_compiled_function_is_known_and_unwrapped():
-    def double(x):
-        return 2 * x
-
-    compiled = torch.compile(double, backend="eager")
-    assert private.is_compiled(compiled)
-    assert not private.is_compiled(double)
-    assert private.uncompiled(compiled) is private.uncompiled(double) is double
-
-
-def test_a_module_compiled_in_place_is_known():
-    layer = nn.Linear(2, 2)
-    assert not private.is_compiled(layer)
-    layer.compile(backend="eager")
-    assert private.is_compiled(layer)
+def test_a_compiled_function_runs_eagerly_for_a_while():
+    graphs = []
+    compiled = torch.compile(
+        lambda x: 2 * x, backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    with private.eagerly():
+        compiled(torch.ones(1))
+    assert not graphs
+    compiled(torch.ones(1))
+    assert graphs
 
 
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
@@ -82,3 +121,12 @@ def test_the_fused_kernel_takes_the_optimizers_own_step(kind, maximize):
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
     states = (optimizer.state_dict()["state"] for optimizer in (direct, usual))
     torch.testing.assert_close(*states, rtol=0, atol=0)
+
+
+def test_quiet_vmap():
+    histogram = torch.vmap(torch.histc)
+    with warnings.catch_warnings(), private.quiet_vmap():
+        warnings.simplefilter("error")
+        histogram(torch.rand(2, 3))
+    with pytest.warns(UserWarning, match="performance drop"):
+        histogram(torch.rand(2, 3))

@@ -3,10 +3,21 @@
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch.utils.data import DataLoader, IterableDataset
 
-from tests.halves import KEY, X, Y, small
-from tests.support import Model, curve, loader, trainer
+from tests.halves import KEY, X, Y, rows, small
+from tests.support import Model, curve, trainer
 from torch_gen_est import GeneralizationEstimator
+
+
+class Arriving(IterableDataset):
+    """Rows without indices become known only as they arrive."""
+
+    def __len__(self):
+        return len(X)
+
+    def __iter__(self):
+        return zip(X, Y + 5 * (torch.arange(24) >= 8)[:, None], strict=True)
 
 
 class Validated(Model):
@@ -16,10 +27,9 @@ class Validated(Model):
 
 def easy_start(*callbacks, **options):
     """The first batch has far smaller errors than the others."""
-    data = loader(X, Y + 5 * (torch.arange(24) >= 8)[:, None], batch_size=8)
     followed = GeneralizationEstimator("folds", folds=2, every_n_steps=1, restore_best=True)
     run = trainer(*callbacks, followed, enable_checkpointing=True, **options)
-    run.fit(small(Validated), data, data)
+    run.fit(small(Validated), DataLoader(Arriving(), 8), rows())
     return followed, run
 
 
@@ -51,8 +61,7 @@ def test_it_starts_no_count_of_patience():
 def test_a_run_cut_in_its_first_epoch_saves_but_does_not_win_after_a_resume():
     first, second = (ModelCheckpoint("kept", monitor=KEY) for _ in range(2))
     easy_start(first, max_steps=1)
-    data = loader(X, Y + 5 * (torch.arange(24) >= 8)[:, None], batch_size=8)
     followed = GeneralizationEstimator("folds", folds=2, restore_best=True)
     run = trainer(followed, second, epochs=3, enable_checkpointing=True)
-    run.fit(small(Validated), data, data, ckpt_path=first.best_model_path)
+    run.fit(small(Validated), DataLoader(Arriving(), 8), rows(), ckpt_path=first.best_model_path)
     assert torch.load(second.best_model_path)["global_step"] == followed.best_step > 1

@@ -4,12 +4,11 @@ import io
 import pickle
 import sys
 from collections import defaultdict
-from types import SimpleNamespace
 
 import lightning as L
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 
 from tests.halves import KEY, X, Y, estimator, rows, small
@@ -30,79 +29,38 @@ def run(*callbacks, epochs=2, kind=Validated, **options):
     return followed
 
 
-class Nested(L.Callback):
-    def __init__(self, seen):
-        self._config, self.seen = SimpleNamespace(watch={"keys": [KEY]}), seen
+class Pruning(L.Callback):
+    """Has only a validation hook, as Optuna's pruning does."""
+
+    def __init__(self, monitor):
+        self.monitor, self.seen = monitor, []
 
     def on_validation_end(self, trainer, module):
-        self.seen.append(trainer.callback_metrics[self._config.watch["keys"][0]].item())
+        self.seen.append(trainer.callback_metrics[self.monitor].item())
 
 
-def literal(seen):
-    return LambdaCallback(
-        on_validation_end=lambda t, _: seen.append(t.callback_metrics["est_test_error"].item())
-    )
-
-
-class Wrapper(L.Callback):
-    def __init__(self, inner):
-        self._inner = inner
-
-    def on_validation_end(self, trainer, module):
-        self._inner.on_validation_end(trainer, module)
-
-
-@pytest.mark.parametrize("make", [Nested, literal, lambda seen: Wrapper(Nested(seen))])
-def test_a_callback_is_called_if_no_validation_is_due(make):
-    seen = []
-    assert run(make(seen), **NEVER).history[KEY] == pytest.approx(seen)
-
-
-def test_a_wrapped_stopper_acts():
-    stopper = EarlyStopping(KEY, patience=1, min_delta=100)
-    run(Wrapper(stopper), epochs=5, **NEVER)
-    assert stopper.stopped_epoch == 1
+@pytest.mark.parametrize("options", [NEVER, {"limit_val_batches": 0}, {"num_sanity_val_steps": 0}])
+def test_a_callback_that_waits_for_a_validation_is_called_once_an_epoch(options):
+    pruning = Pruning(KEY)
+    assert run(pruning, **options).history[KEY] == pytest.approx(pruning.seen)
 
 
 def test_a_callback_on_another_key_is_not_called():
-    run(LambdaCallback(on_validation_end=lambda t, _: t.callback_metrics["val_loss"]), **NEVER)
-
-
-def test_a_callback_with_other_work_is_warned_of_unless_it_reads_in_training():
-    class Busy(Nested):
-        def on_train_epoch_end(self, trainer, module):
-            trainer.callback_metrics.get("train_loss")
-
-    class Both(Nested):
-        on_train_epoch_end = Nested.on_validation_end
-
-    busy, both = Busy([]), Both([])
-    with pytest.warns(EstimateWarning, match="Busy seems to wait") as caught:
-        followed = run(busy, both, **NEVER)
-    assert not any("Both" in str(warning.message) for warning in caught)
-    assert (busy.seen, both.seen) == ([], pytest.approx(followed.history[KEY]))
-
-
-def test_the_modules_own_hook_is_warned_of():
-    class Reading(Validated):
-        def on_validation_epoch_end(self):
-            print(self.trainer.callback_metrics[KEY])
-
-    with pytest.warns(EstimateWarning, match="Reading seems to wait"):
-        run(kind=Reading, **NEVER)
+    run(Pruning("val_loss"), **NEVER)
 
 
 @pytest.mark.parametrize(
-    ("monitor", "options", "message"),
+    ("monitor", "options"),
     [
-        (EarlyStopping, NEVER, "will never check"),
-        (EarlyStopping, {"check_val_every_n_epoch": None, "val_check_interval": 99}, "never check"),
-        (EarlyStopping, {"check_val_every_n_epoch": 2}, "has 2, too few"),
-        (ModelCheckpoint, {**NEVER, "enable_checkpointing": True}, "will never save"),
+        (EarlyStopping, NEVER),
+        (EarlyStopping, {"check_val_every_n_epoch": None, "val_check_interval": 99}),
+        (EarlyStopping, {"check_val_every_n_epoch": 2}),
+        (ModelCheckpoint, {**NEVER, "enable_checkpointing": True}),
+        (ModelCheckpoint, {"val_check_interval": {"hours": 1}, "enable_checkpointing": True}),
     ],
 )
-def test_too_few_validations_are_warned_of(monitor, options, message):
-    with pytest.warns(EstimateWarning, match=message):
+def test_too_few_validations_are_warned_of(monitor, options):
+    with pytest.warns(EstimateWarning, match=f"{monitor.__name__} will never"):
         run(monitor(monitor=KEY), epochs=4, **options)
 
 
@@ -162,20 +120,3 @@ def test_a_fitted_callbacks_pickle_holds_no_model():
     followed, file = run(), io.BytesIO()
     NoModels(file).dump(followed)
     assert pickle.loads(file.getvalue()).history == followed.history
-
-
-def test_a_key_that_is_joined_from_parts_is_followed_or_warned_of():
-    class Joining(L.Callback):
-        def __init__(self, start):
-            self.start, self.seen = start, []
-
-        def on_validation_end(self, trainer, module):
-            self.seen.append(trainer.callback_metrics[f"{self.start}_test_error"].item())
-
-    class Unsure(Joining):
-        pass
-
-    joining, unsure = Joining("est"), Unsure("other")
-    with pytest.warns(EstimateWarning, match="Unsure seems to wait"):
-        followed = run(joining, unsure, **NEVER)
-    assert (joining.seen, unsure.seen) == (pytest.approx(followed.history[KEY]), [])

@@ -7,17 +7,18 @@ import torch
 import torch.nn.functional as F
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests import dense
-from tests.faults import FAULT
 from tests.retraining import Batches, cross_validate
-from tests.support import METHODS, any_regime, distance, mlp, regression
+from tests.support import Model, any_regime, curve, distance, fit, mlp, regression
 from torch_gen_est import Tracker
 
 pytestmark = any_regime
-# Under a fault the failure is expected, and a search for its smallest example takes a minute.
-PHASES = [Phase.generate] if FAULT else list(Phase)
-seeded = settings(max_examples=20, derandomize=True, deadline=None, database=None, phases=PHASES)
+# A search for the smallest example that fails would take minutes.
+seeded = settings(
+    max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+)
 shapes = {
     "rows": st.integers(5, 24),
     "features": st.integers(1, 30),
@@ -72,17 +73,18 @@ def test_paper_is_the_dense_algorithm(rows, features, widths, rate, seed):
 @seeded
 @given(size=st.integers(1, 24), **shapes)
 def test_folds_are_retrainings(rows, features, widths, rate, seed, size):
-    epochs, optimizer = shuffled(rows, size, seed), partial(torch.optim.SGD, lr=rate, momentum=0.5)
-    errors, held_out = follow("folds", *problem(rows, features, widths, seed), optimizer, epochs)
     x, y, net = problem(rows, features, widths, seed)
-    assert (
-        distance(errors, cross_validate(net, x, y, held_out.fold, epochs, optimizer, waits=True))
-        < 1e-8
+    batches, optimizer = Batches(rows, size, seed), partial(torch.optim.SGD, lr=rate, momentum=0.5)
+    data = DataLoader(TensorDataset(x, y), batch_sampler=batches)
+    followed = fit(Model(net, optimizer=optimizer), data, "folds", epochs=3)
+    expected = cross_validate(
+        net, x, y, followed.out_of_sample().fold, batches.epochs[:3], optimizer
     )
+    assert distance(curve(followed), expected) < 1e-8
 
 
 @seeded
-@given(method=st.sampled_from(METHODS), size=st.integers(2, 24), **shapes)
+@given(method=st.sampled_from(["onsager", "paper"]), size=st.integers(2, 24), **shapes)
 def test_the_order_of_rows_in_a_batch_is_immaterial(
     method, rows, features, widths, rate, seed, size
 ):

@@ -69,7 +69,7 @@ def test_calibrate_knows_the_fold_of_each_index_also_after_loading():
     for each in (ensemble, loaded, Ensemble.from_checkpoint(model(Prices), "fit.ckpt")):
         assert_close(each.calibrate(x, y.numpy()).predict_interval(FRESH, 0.8), expected)
     with pytest.raises(ValueError, match="all 50 rows of the training data set"):
-        ensemble.calibrate(x + 1, y)
+        ensemble.calibrate(x.flip(0), y)
     with pytest.raises(ValueError, match="x has 48 rows, but y has 50"):
         ensemble.calibrate(X, y)
 
@@ -109,22 +109,53 @@ def test_a_black_box_classifier_with_groups_gets_the_sets_of_a_recognised_one(ou
 
 
 @pytest.mark.filterwarnings("ignore:.*loss=")
-@pytest.mark.parametrize("masked_by", ["loss", "step"])
-def test_masked_targets_are_no_residuals(masked_by):
+@pytest.mark.parametrize("placeholder", [-999.0, 0.0])
+@pytest.mark.parametrize("shown_by", ["loss=", "dict"])
+def test_masked_targets_are_no_residuals(shown_by, placeholder):
     def squared(p, y):
-        return (p - y) ** 2 * (y != -999 if masked_by == "loss" else 1)
+        return (p - y) ** 2 * (y != placeholder)
 
     class Masks(Model):
         def training_step(self, batch, batch_idx):
-            return (squared(self(batch[0]), batch[1]) * (batch[1] != -999)).mean()
+            p, y = self(batch[0]), batch[1]
+            loss = squared(p, y).mean()
+            return {"loss": loss, "prediction": p, "target": y} if shown_by == "dict" else loss
 
     y, known = Y.repeat(1, 2), torch.rand(48, 2) > 0.3
-    data = loader(X, y.where(known, -999), batch_size=24)
-    estimator = fitted(model(Masks, 2), data, loss=squared)
+    data = loader(X, y.where(known, placeholder), batch_size=20)
+    estimator = fitted(model(Masks, 2), data, loss=squared if shown_by == "loss=" else None)
     ensemble, fold, kept = estimator.ensemble(), estimator.out_of_sample().fold, known[:, 1]
     expected = by_definition(ensemble, fold[kept], X[kept], y[kept])
     found = ensemble.predict_interval(FRESH, 0.8)
     assert_close([bound[:, 1] for bound in found], [bound[:, 1] for bound in expected])
+
+
+def test_rows_that_a_loss_fits_well_are_not_taken_for_masked():
+    def insensitive(p, y):
+        return ((p - y).abs() - 0.05).relu()
+
+    module = Model(mlp(4, 1), lambda p, y: insensitive(p, y).mean(), ADAM)
+    with torch.no_grad():
+        y = module(X) + torch.randn(48, 1) * (torch.arange(48)[:, None] % 2)
+    estimator = fit(module, loader(X, y), epochs=1, ensemble=lambda copy: None, loss=insensitive)
+    expected = by_definition(estimator.ensemble(), estimator.out_of_sample().fold, X, y)
+    assert_close(estimator.ensemble().predict_interval(FRESH, 0.8), expected)
+
+
+@pytest.mark.parametrize("scaled", ["in the step", "in forward"])
+def test_a_scaled_target_gets_intervals_in_the_units_of_forward(scaled):
+    class Scaled(Model):
+        def forward(self, x):
+            return 100 + 20 * self.net(x)
+
+        def training_step(self, batch, batch_idx):
+            z = (self(batch[0]) - 100) / 20 if scaled == "in the step" else self.net(batch[0])
+            return F.mse_loss(z, (batch[1] - 100) / 20)
+
+    y = 100 + 20 * Y
+    estimator = fitted(model(Scaled), loader(X, y, batch_size=24))
+    expected = by_definition(estimator.ensemble(), estimator.out_of_sample().fold, X, y)
+    assert_close(estimator.ensemble().predict_interval(FRESH, 0.8), expected, rtol=1e-4, atol=0)
 
 
 def test_a_module_without_forward_is_called_like_its_network():
@@ -140,16 +171,47 @@ def test_a_module_without_forward_is_called_like_its_network():
     assert_close(bare.interval_module()(FRESH), plain.predict_interval(FRESH))
 
 
-@pytest.mark.parametrize("read", [lambda m: m.trainer.world_size, lambda m: m.current_epoch])
-def test_a_forward_that_reads_the_trainer_works_until_it_is_shipped(read):
-    class Reads(Model):
-        def forward(self, x):
-            return self.net(x * read(self))
+class Closed(Model):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.head = lambda z: self.net[2](z)
 
-    with pytest.warns(EstimateWarning, match="reads the trainer"):
-        estimator = fitted(model(Reads))
-    ensemble = estimator.ensemble()
-    assert_close(ensemble(X), torch.stack([member.net(X) for member in ensemble.members]).mean(0))
+    def forward(self, x):
+        return self.head(self.net[:2](x))
+
+
+class ReadsTrainer(Model):
+    def forward(self, x):
+        return self.net(x * self.trainer.world_size)
+
+
+class ReadsEpoch(Model):
+    def forward(self, x):
+        return self.net(x) * (1 + self.current_epoch)
+
+
+@pytest.mark.parametrize("kind", [Closed, ReadsTrainer, ReadsEpoch])
+def test_a_model_whose_copy_would_give_other_outputs_has_no_ensemble(kind):
+    estimator = GeneralizationEstimator(folds=2, ensemble=redrawn)
+    run = trainer(estimator, epochs=1)
+    with pytest.warns(EstimateWarning, match=r"no ensemble.*Remedy"):
+        run.fit(model(kind), loader(X, Y))
+    run.save_checkpoint("fit.ckpt")
+    for load in estimator.ensemble, lambda: Ensemble.from_checkpoint(model(kind), "fit.ckpt"):
+        with pytest.raises(RuntimeError, match=r"no ensemble.*Remedy"):
+            load()
+
+
+def test_a_compiled_module_that_keeps_its_loss_gives_the_plain_ensemble():
+    class Keeps(Model):
+        def training_step(self, batch, batch_idx):
+            self.last = super().training_step(batch, batch_idx)
+            return self.last
+
+    compiled = fitted(torch.compile(model(Keeps), backend="eager")).ensemble()
+    plain = fitted(model()).ensemble()
+    assert_close(compiled(FRESH), plain(FRESH))
+    assert_close(compiled.predict_interval(FRESH), plain.predict_interval(FRESH))
 
 
 class Gaussian(Model):
@@ -172,7 +234,7 @@ class Broken(Prices):
 
 @pytest.mark.parametrize(
     ("kind", "message"),
-    [(Gaussian, "returned a Normal"), (Encoder, "net.2.weight.*code"), (Broken, "scaler")],
+    [(Gaussian, "returned a Normal"), (Encoder, "inner code"), (Broken, "scaler")],
 )
 def test_what_spoils_the_ensemble_is_said_before_the_first_epoch_ends(kind, message):
     run = trainer(GeneralizationEstimator(folds=2, ensemble=redrawn))
@@ -207,13 +269,12 @@ def test_a_tagger_may_have_its_classes_last(labels):
     assert loaded.calibrate(X, tags).predict_set((FRESH,), 0.6).equal(expected)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
-def test_quantiles_of_small_counts_are_not_taken_for_classes(dtype):
+def test_quantiles_of_small_counts_are_not_taken_for_classes():
     def pinball(prediction, target):
         levels, miss = torch.tensor([0.1, 0.5, 0.9]), target[:, None] - prediction
         return torch.maximum(levels * miss, (levels - 1) * miss).mean()
 
-    counts = torch.bucketize(Y[:, 0].contiguous(), torch.tensor([0.0, 1.0])).to(dtype)
+    counts = torch.bucketize(Y[:, 0].contiguous(), torch.tensor([0.0, 1.0])).float()
     module = Model(mlp(4, 3, 3), pinball, lambda weights: ADAM(weights, lr=0.1))
     with pytest.warns(EstimateWarning, match="calibrate"):
         estimator = fit(module, loader(X, counts), epochs=30, folds=2, ensemble=redrawn)

@@ -302,7 +302,7 @@ def test_an_optional_input_is_unpacked_and_a_pair_that_is_one_input_is_not():
             return self.linear(x if shift is None else x + shift)
 
     class Paired(Head):
-        def forward(self, pair, unused=None):
+        def forward(self, pair):
             return self.linear(pair[0] + pair[1])
 
     ensemble, x = build()[0], torch.randn(6, 3).double()

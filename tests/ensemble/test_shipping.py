@@ -1,7 +1,4 @@
-"""An ensemble leaves the process that trained it: by a checkpoint, its state or an export.
-
-``python -m tests.ensemble.test_shipping`` writes the fixture of format 3, and never overwrites.
-"""
+"""An ensemble leaves the process that trained it: by a checkpoint, its state or an export."""
 
 from argparse import Namespace
 
@@ -15,8 +12,7 @@ from torch.testing import assert_close
 
 from tests.support import ADAM, ROOT, Model, loader, mlp, regression, trainer
 from torch_gen_est import Ensemble, EstimateWarning, GeneralizationEstimator
-from torch_gen_est.engine.checkpoint import FORMAT
-from torch_gen_est.ensemble.saving import NEWEST_FORMAT
+from torch_gen_est.base.format import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 STATE = FIXTURES / "format3-ensemble-state.pt"  # The state, and what the live ensemble gave.
@@ -106,14 +102,20 @@ def test_a_released_checkpoint_loads_and_what_cannot_is_explained():
     [(key, state)] = torch.load(path)["callbacks"].items()
     with pytest.raises(ValueError, match="several estimators"):
         Ensemble.from_checkpoint(regressor(), {"callbacks": {key: state, key + "2": state}})
-    assert FORMAT <= NEWEST_FORMAT
     with pytest.raises(ValueError, match="Upgrade"):
-        Ensemble.from_checkpoint(regressor(), {"callbacks": {key: {"format": NEWEST_FORMAT + 1}}})
+        Ensemble.from_checkpoint(regressor(), {"callbacks": {key: {"format": FORMAT + 1}}})
     later = {**state, "steps": 5, "history": {**state["history"], "best_weights": None}}
     with pytest.warns(EstimateWarning, match="weights of step 5"):
         stale = Ensemble.from_checkpoint(regressor(), {"callbacks": {key: later}})
     with pytest.raises(RuntimeError, match="predictions of step 4"):
         stale.predict_interval(x)
+
+
+def test_a_closure_that_no_fit_has_checked_is_warned_of():
+    model = Model(mlp(12, 2, 1))
+    model.run = lambda x: model.net(x)
+    with pytest.warns(EstimateWarning, match="run is a closure"):
+        Ensemble.from_checkpoint(model, FIXTURES / "format2-ensemble.ckpt")
 
 
 def test_a_state_of_format_3_loads_and_can_be_calibrated():
@@ -124,11 +126,3 @@ def test_a_state_of_format_3_loads_and_can_be_calibrated():
     outer = nn.ModuleDict({"inner": ensemble})
     outer.load_state_dict(outer.state_dict())
     assert_close(ensemble(*x), saved["mean"])
-
-
-if __name__ == "__main__" and not STATE.exists():
-    live = train(epochs=2)[0].ensemble()
-    mean, interval = values(live)
-    torch.save(
-        {"state": live.state_dict(), "x": X, "y": Y, "mean": mean, "interval": interval}, STATE
-    )

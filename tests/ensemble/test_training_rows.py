@@ -17,16 +17,16 @@ def trained_on(x, y, order=IDS, verbatim=True):
 
 
 @pytest.mark.parametrize("order", [IDS, None])
-def test_rows_are_found_in_any_order_and_other_rows_are_refused(order):
-    x, y, shuffle = torch.randn(60, 3), torch.randn(60), torch.randperm(60)
-    rows = trained_on(x, y, order)
-    assert identify(rows, x[shuffle].double(), y[shuffle].exp()).equal(shuffle)
+def test_the_training_rows_are_found_and_other_rows_are_refused(order):
+    x, y = torch.randn(60, 3), torch.randn(60)
+    rows, shuffle = trained_on(x, y, order), torch.randperm(60)
+    given = shuffle if order is None else IDS
+    assert identify(rows, x[given].double(), y[given].exp()).equal(given)
     assert identify(rows, x, y.where(IDS > 4, math.nan)).equal(IDS.where(IDS > 4, -1))
-    for other in (torch.randn(60, 3), x.where(IDS[:, None] < 40, torch.randn(60, 3))):
-        with pytest.raises(ValueError, match="could be identified"):
-            identify(rows, other, y)
-    with pytest.raises(ValueError, match="not in the order"):
-        identify(rows, x, y[shuffle])
+    wrong = [(torch.randn(60, 3), y), (x.where(IDS[:, None] < 40, x + 1), y), (x, y[shuffle])]
+    for other in wrong if order is None else [*wrong, (x[shuffle], y[shuffle].exp())]:
+        with pytest.raises(ValueError, match="could not be identified"):
+            identify(rows, *other)
 
 
 def test_equal_inputs_in_several_folds_need_the_order_or_their_targets():
@@ -42,7 +42,7 @@ def test_under_augmentation_the_targets_vouch_for_the_order(labels):
     x, y = torch.randn(60, 3), torch.randint(3, (60,)) if labels else torch.randn(60)
     rows = trained_on(x + torch.randn(60, 3), y, verbatim=False)
     assert identify(rows, x, y).equal(IDS)
-    with pytest.raises(ValueError, match="not in the order"):
+    with pytest.raises(ValueError, match="in its own order"):
         identify(rows, x.flip(0), y.flip(0))
     with pytest.warns(EstimateWarning, match="cannot check"):
         assert identify(rows, x, y + 0.5).equal(IDS)

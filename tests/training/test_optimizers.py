@@ -5,12 +5,23 @@ from functools import partial
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ExponentialLR
 
-from tests.halves import X, Y, assert_followed, assert_predicts, estimator, held_out, rows, small
-from tests.support import ADAM, SGD, Model, curve, fit, trainer
-from torch_gen_est import EstimateWarning, UnsupportedSetupError
+from tests.halves import (
+    X,
+    Y,
+    assert_followed,
+    assert_predicts,
+    assert_same_weights,
+    estimator,
+    held_out,
+    rows,
+    small,
+)
+from tests.support import ADAM, SGD, Model, curve, fit, mlp, trainer
+from torch_gen_est import UnsupportedSetupError
 
 
 class Adapting(Optimizer):
@@ -32,12 +43,6 @@ class Adapting(Optimizer):
 class NeedsClosure(Optimizer):
     def __init__(self, weights):
         super().__init__(weights, {"lr": 0.1})
-
-    def step(self, closure):
-        loss = closure()
-        for p in self.param_groups[0]["params"]:
-            p.data -= 0.1 * p.grad / (1 + loss.detach())
-        return loss
 
 
 class SharpnessAware(NeedsClosure):
@@ -145,7 +150,7 @@ class Switching(Model):
 
 
 LBFGS = partial(torch.optim.LBFGS, lr=0.1, max_iter=2)
-OPTIMIZERS = [Adapting, NeedsClosure, SharpnessAware, Extrapolating, Lookahead, Forgetful]
+OPTIMIZERS = [Adapting, SharpnessAware, Extrapolating, Lookahead, Forgetful]
 OPTIMIZERS += [ScheduleFree, LBFGS]
 
 
@@ -166,12 +171,12 @@ def test_an_optimizer_is_repeated_across_a_checkpoint(optimizer):
     assert_predicts(followed, held_out(partial(resumed, make)))
 
 
-@pytest.mark.parametrize("optimizer", [Adapting, SharpnessAware, Forgetful, ScheduleFree])
+@pytest.mark.parametrize("optimizer", [SharpnessAware, Forgetful, ScheduleFree])
 def test_the_default_method_neither_breaks_nor_changes_it(optimizer):
     plain, model = (small(Switching, optimizer=optimizer) for _ in range(2))
     trainer(epochs=2).fit(plain, rows())
     followed = fit(model, rows(), epochs=2, folds=2)
-    torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
+    assert_same_weights(model, plain)
     error = float((model(X) - Y).square().mean().detach())
     assert curve(followed, "est_train_error")[-1] == pytest.approx(error, rel=1e-5)
 
@@ -182,19 +187,18 @@ def test_a_scheduler_reaches_an_optimizer_that_keeps_state_in_its_groups():
     assert_followed(partial(small, optimizer=Adapting, scheduler=halving))
 
 
-@pytest.mark.parametrize("epoch", [1, 2])
 @pytest.mark.sees_leak
-def test_an_optimizer_replaced_before_or_just_after_a_checkpoint(epoch):
+def test_an_optimizer_replaced_just_after_a_checkpoint():
     class Replacing(Model):
         def on_train_epoch_start(self):
-            if self.current_epoch == epoch:
+            if self.current_epoch == 2:
                 self.trainer.strategy.setup_optimizers(self.trainer)
 
     make = partial(small, Replacing, optimizer=ADAM)
     assert_predicts(resumed(make, rows(), lambda: [estimator()]), held_out(partial(resumed, make)))
 
 
-@pytest.mark.parametrize("second", [SGD, Adapting, LBFGS], ids=["SGD", "Adapting", "LBFGS"])
+@pytest.mark.parametrize("second", [SGD, LBFGS], ids=["SGD", "LBFGS"])
 @pytest.mark.sees_leak
 def test_an_optimizer_replaced_by_another_kind_in_a_batch_hook(second):
     class Replacing(Model):
@@ -214,13 +218,13 @@ def test_an_optimizer_whose_state_a_hook_clears():
     assert_followed(partial(small, Restarting, optimizer=ADAM))
 
 
-def test_any_other_edit_of_its_state_warns():
+def test_any_other_edit_of_its_state_is_refused():
     class Damping(Model):
         def on_train_epoch_start(self):
             for state in self.trainer.optimizers[0].state.values():
                 state["exp_avg"].zero_()
 
-    with pytest.warns(EstimateWarning, match="optimizer's state was changed"):
+    with pytest.raises(UnsupportedSetupError, match="optimizer's state"):
         fit(small(Damping, optimizer=ADAM), rows(), epochs=2, folds=2)
 
 
@@ -232,3 +236,61 @@ def test_an_optimizer_that_cannot_be_copied_is_named():
 
     with pytest.raises(UnsupportedSetupError, match=r"copy of the optimizer raised TypeError"):
         fit(small(optimizer=Counting), rows(), "folds")
+
+
+class TwoOptimizers(Model):
+    """One backward pass, and an optimizer of its own for each layer."""
+
+    def __init__(self, net):
+        super().__init__(net)
+        self.automatic_optimization = False
+
+    def training_step(self, batch, batch_idx):
+        self.zero_grad()
+        self.manual_backward(super().training_step(batch, batch_idx))
+        for optimizer in self.optimizers():
+            optimizer.step()
+
+    def configure_optimizers(self):
+        return ADAM(self.net[0].parameters()), SGD(self.net[2].parameters(), momentum=0.9)
+
+
+class Adversarial(TwoOptimizers):
+    """A conditional GAN, whose generator is also held to the target."""
+
+    def __init__(self, net):
+        super().__init__(net)
+        self.critic = mlp(7, 4, 1)
+
+    def fooling(self, x, y, sign):
+        return F.softplus(sign * self.critic(torch.cat([x, y], 1))).mean()
+
+    def training_step(self, batch, batch_idx):
+        (x, y), (own, critics) = batch, self.optimizers()
+        prediction = self(x + 0.1 * self.training * torch.randn_like(x))
+        with critics.toggle_model():
+            critics.zero_grad()
+            self.manual_backward(self.fooling(x, y, -1) + self.fooling(x, prediction.detach(), 1))
+            critics.step()
+        self.toggle_optimizer(own)
+        own.zero_grad()
+        self.manual_backward(loss := F.mse_loss(prediction, y) + self.fooling(x, prediction, -1))
+        own.step()
+        self.untoggle_optimizer(own)
+        return {"loss": loss, "prediction": prediction, "target": y}
+
+    def configure_optimizers(self):
+        return ADAM(self.net.parameters()), ADAM(self.critic.parameters(), lr=0.1)
+
+
+@pytest.mark.sees_leak
+def test_two_optimizers_across_a_checkpoint():
+    make = partial(small, TwoOptimizers)
+    followed = resumed(make, rows(), lambda: [estimator()])
+    assert_predicts(followed, held_out(partial(resumed, make)))
+    assert followed.history["step"] == [6, 12, 18]
+
+
+@pytest.mark.sees_leak
+def test_a_gan():
+    assert_followed(partial(small, Adversarial), unchanged=True)

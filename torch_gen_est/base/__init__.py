@@ -1,1 +1,1 @@
-"""What every other folder needs: errors, limits, devices, random state and small tools."""
+"""What every other folder needs: errors, devices, random state and small tools."""

@@ -1,5 +1,6 @@
 """Checks of arguments that the estimator and the theory share."""
 
+from collections.abc import Sequence
 from numbers import Integral
 
 
@@ -10,3 +11,9 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Raise unless the argument ``name`` is one of ``choices``."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -4,15 +4,12 @@ A *wait* is a synchronisation: the host stands still until the device has done a
 """
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import has_torch_function
-
-from torch_gen_est.base.nest import map_tensors, tensors_in
-from torch_gen_est.base.private import DispatchMode
 
 CPU = torch.device("cpu")
 # The machine epsilon of TF32, to which a GPU may round the factors of a float32 product.
@@ -21,8 +18,6 @@ COARSE_EPS = 2.0**-10
 QUEUING = {"cuda"}
 _NUMPY_DTYPES = frozenset({torch.float32, torch.float64, torch.int64})
 _PLAIN_TENSORS = (torch.empty(0, device=CPU),)
-# The GPU kernels whose names start like this assert that their probabilities are in range.
-_TAKE_PROBABILITIES = ("binary_cross_entropy", "bernoulli", "multinomial")
 
 
 def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -103,31 +98,22 @@ def current_default() -> torch.device:
     return torch.get_default_device() if has_torch_function(_PLAIN_TENSORS) else CPU
 
 
-def checked_on_cpu(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which a label or a probability that is out of range raises an exception.
+def is_same(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors of one shape have the same entries, where NaN equals NaN."""
+    return first.equal(second) or torch.allclose(first, second, rtol=0, atol=0, equal_nan=True)
 
-    A GPU would fail an assertion instead, after which the process cannot use it any more.
+
+def is_close(first: Tensor, second: Tensor, tolerance: float = 1e-4) -> bool:
+    """Whether two tensors differ by at most this share of their norm, or by what rounding may do.
+
+    Entries that are not finite must be so in both.
     """
-    return nullcontext() if device.type == "cpu" else _CpuFirst()
-
-
-class _CpuFirst(DispatchMode):
-    """Runs each operation that takes indices or probabilities on the CPU, before its real run."""
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        tensors = tensors_in((args, kwargs))
-        if _may_assert(func, tensors) and not all(tensor.is_cpu for tensor in tensors):
-            host_args, host_kwargs = map_tensors(lambda t: t.to(CPU, copy=True), (args, kwargs))
-            host_kwargs.pop("device", None)
-            host_kwargs.pop("generator", None)
-            with suppress(NotImplementedError):  # Some kernels exist only on the device.
-                func(*host_args, **host_kwargs)
-        return func(*args, **kwargs)
-
-
-def _may_assert(operation: Any, tensors: list[Tensor]) -> bool:
-    """Whether an operation takes probabilities, or integers that may index another tensor."""
-    if len(tensors) > 1 and any(tensor.dtype in (torch.int64, torch.int32) for tensor in tensors):
+    if first.shape != second.shape or not first.is_floating_point():
+        return first.shape == second.shape and first.equal(second.to(first))
+    if first.equal(second):
         return True
-    return operation.name().partition("::")[2].startswith(_TAKE_PROBABILITIES)
+    if is_low_precision(first) or first.element_size() < 4:
+        tolerance = max(tolerance, 20 * COARSE_EPS)
+    ours, theirs = (own.detach().float().nan_to_num(0.0, 0.0, 0.0) for own in (first, second))
+    is_near = (ours - theirs).norm() <= tolerance * theirs.norm()
+    return bool(is_near & (first.isfinite() == second.isfinite()).all())

@@ -4,6 +4,7 @@ import re
 
 from torch_gen_est.base.errors import Cause, MemoryLimitError
 
+DEFAULT_MEMORY = "8GB"
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*(?:e\+?\d+)?) *(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
 _POWERS = {None: 0, "k": 1, "m": 2, "g": 3, "t": 4}
 

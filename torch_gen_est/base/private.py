@@ -1,7 +1,7 @@
 """The only uses of torch's private names. Nothing public does these things."""
 
-from collections.abc import Sequence
-from types import FunctionType
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -10,9 +10,8 @@ from torch.optim import AdamW
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
-from torch_gen_est.base.reach import own_attributes
-
 DispatchMode = TorchDispatchMode
+_BATCH_NORMS = ("aten::native_batch_norm", "aten::cudnn_batch_norm", "aten::miopen_batch_norm")
 _ADAM_OPTIONS = ("lr", "weight_decay", "eps", "amsgrad", "maximize")
 
 
@@ -21,19 +20,40 @@ def edits(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def own_buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
-    """List ``module.named_buffers(recurse=False)``, which is slow to say that there are none."""
-    return list(module.named_buffers(recurse=False)) if module._buffers else []
+def snapshot(layers: Sequence[nn.Module]) -> tuple[list[dict[str, Any]], list[Any]]:
+    """Copy each layer's attributes, so that any part of a layer can be replaced in the copy.
+
+    The second result changes whenever one of the layers gains, loses or replaces a part.
+    """
+    states, structure = [], list[Any]()
+    for layer in layers:
+        state = vars(layer).copy()
+        for name in ("_modules", "_parameters"):
+            state[name] = dict(state[name].items())  # A scripted layer's have no ``copy``.
+            structure += map(id, state[name].values())
+        state["_buffers"] = dict(state["_buffers"].items())
+        for name, buffer in state["_buffers"].items():
+            structure += name, buffer is None
+        states.append(state)
+    return states, structure
 
 
-def child_modules(module: nn.Module) -> dict[str, Any]:
-    """The module's own table of its direct submodules, which shows at once if one is replaced."""
-    return module._modules
+def set_buffer(layer: nn.Module, name: str, value: Tensor) -> None:
+    """Replace a buffer, ten times as fast as ``setattr`` does."""
+    layer._buffers[name] = value
+
+
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source into its target, in one call."""
+    if targets:
+        torch._foreach_copy_(list(targets), list(sources))
 
 
 def written(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
     """List the arguments that one of torch's operations changes in place."""
     schema = operation._schema
+    if schema.name in _BATCH_NORMS:  # These do not declare that they update the statistics.
+        return list(args[3:5]) if args[5] else []
     if not schema.is_mutable:
         return []
     return [
@@ -54,18 +74,21 @@ def swap_workers_sampler(loader: DataLoader[Any], old: object, new: object) -> N
         iterator._index_sampler = new
 
 
-def is_compiled(value: object) -> bool:
-    """Whether this is a function from ``torch.compile``, or a module after its ``compile()``."""
-    if issubclass(type(value), nn.Module):  # ``isinstance`` may run a ``__class__`` property.
-        return (own_attributes(value) or {}).get("_compiled_call_impl") is not None
-    return type(value) is FunctionType and "get_compiler_config" in vars(value)
+def eagerly() -> AbstractContextManager[Any]:
+    """Return a context in which compiled functions run as plain Python, and stay as they are."""
+    if hasattr(torch.compiler, "set_stance"):  # It came with torch 2.6.
+        return torch.compiler.set_stance("force_eager")
+    return torch._dynamo.config.patch(disable=True)
 
 
-def uncompiled(function: Any) -> Any:
-    """Return the function that ``torch.compile`` was given. Any other is returned as it is."""
-    while is_compiled(function) and hasattr(function, "_torchdynamo_orig_callable"):
-        function = function._torchdynamo_orig_callable
-    return function
+@contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """Inside, ``vmap`` prints nothing about kernels that it has to run in a loop."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
 
 
 def fused_adam_step(optimizer: Any) -> bool:

@@ -9,6 +9,7 @@ import torch
 
 from torch_gen_est.base.nest import walk
 
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A tuple of this length in a generator's state holds plain numbers, such as Python's 625 words.
 _LONG_TUPLE = 8
 
@@ -22,7 +23,7 @@ class TorchState:
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._backend = _backend(device)
+        self._backend = None if device.type == "cpu" else _backend(device)
         self._cpu_state = torch.default_generator.get_state()
         self._device_state: Any = self._backend.get_rng_state(device) if self._backend else None
 
@@ -54,6 +55,10 @@ class RandomState(TorchState):
         self._others = [(generator, _get_state(generator)) for generator in generators]
         self._numpy: Any = np.random.get_state(legacy=False)  # noqa: NPY002
         self._python = random.getstate()
+
+    def restore_torch(self) -> None:
+        """Put back torch's global generators alone, which is quicker."""
+        super().restore()
 
     def restore(self) -> None:
         super().restore()

@@ -1,5 +1,6 @@
 """The processes of a data-parallel run, which may be just one."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -31,6 +32,15 @@ class Ranks:
     def agree(self, value: object) -> bool:
         """Whether every rank has this value. Rounding can make an experiment's verdict differ."""
         return all(other == value for other in self.gather(value))
+
+    def average(self, tensors: Sequence[torch.Tensor]) -> None:
+        """Replace each tensor by its mean over the ranks, as DDP does with gradients."""
+        if self.size == 1 or not tensors:
+            return
+        flat = torch.cat([tensor.flatten() for tensor in tensors]).div_(self.size)
+        dist.all_reduce(flat)
+        for tensor, mean in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+            tensor.copy_(mean.view_as(tensor))
 
     def share(self, rows: int) -> range:
         """Return this rank's part of ``range(rows)``. The parts follow each other in rank order."""

@@ -2,45 +2,38 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from torch_gen_est.base.arguments import whole_number
+from torch_gen_est.base.arguments import check_choice, whole_number
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal, warn
+from torch_gen_est.base.memory import DEFAULT_MEMORY
 from torch_gen_est.base.table import Table
-from torch_gen_est.callback import continuity, last_checkpoint, private
+from torch_gen_est.callback import last_checkpoint, private
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.fit import Fit, Settings
-from torch_gen_est.callback.live import describe_run
 from torch_gen_est.callback.namespaces import Callback, is_a
 from torch_gen_est.callback.objections import strategy_objection
-from torch_gen_est.callback.step import averaging_callbacks
-from torch_gen_est.engine import checkpoint
-from torch_gen_est.engine.checkpoint import sharing_with
-from torch_gen_est.engine.history import History
-from torch_gen_est.engine.monitor import Mode, make_monitor
-from torch_gen_est.engine.options import (
-    DEFAULT_MEMORY,
-    MethodName,
-    Metrics,
-    check_choice,
-    make_options,
-)
-from torch_gen_est.engine.out_of_sample import OutOfSample
-from torch_gen_est.engine.provenance import shared_ledger
-from torch_gen_est.engine.report import Figure
-from torch_gen_est.engine.results import Result, no_estimate
-from torch_gen_est.engine.scorecard import Scorecard
-from torch_gen_est.engine.scoring import new_metric, recall
+from torch_gen_est.callback.runner import averaging_callbacks
+from torch_gen_est.engine import continuity
+from torch_gen_est.engine.checkpoint import at_best_step, sharing_with
+from torch_gen_est.engine.options import MethodName, Metrics, make_options
 from torch_gen_est.ensemble.module import Ensemble
+from torch_gen_est.formats import upgraded, upgraded_callback
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
-from torch_gen_est.plot import plot_history
+from torch_gen_est.results.estimate import new_metric
+from torch_gen_est.results.history import History
+from torch_gen_est.results.monitor import Mode, make_monitor
+from torch_gen_est.results.out_of_sample import OutOfSample
+from torch_gen_est.results.plot import plot_history
+from torch_gen_est.results.report import Figure
+from torch_gen_est.results.result import Result, no_estimate
+from torch_gen_est.results.scorecard import Scorecard
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +72,8 @@ class GeneralizationEstimator(Callback):
         tracked_rows: For the Onsager methods, how many rows' curvature is followed.
         ensemble: Give each copy initial weights of its own, for :meth:`ensemble`. A function in
             place of ``True`` is called with each copy, to set them.
-        validate: Run the module's validation on the out-of-fold predictions, and log all
-            that it logs as ``est_<name>``.
+        validate: Run the module's validation on the out-of-fold predictions, and log all that it
+            logs as ``est_<name>``. With no validation loader, the keys keep their own names too.
         monitor: The logged key that chooses ``best_step``, such as ``"est_test_f1"``. By default
             the test error does.
         mode: Whether its ``"min"`` or its ``"max"`` is best. By default the lowest value is,
@@ -134,15 +127,16 @@ class GeneralizationEstimator(Callback):
         if every_n_steps is not None:
             every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
-        history = History(restore_best, make_monitor(monitor, mode, prefix, options))
+        history = History(
+            restore_best, make_monitor(monitor, mode, prefix, options.metrics, validate)
+        )
         self._result = Result(options, history, new_metric())
-        self._ledger = shared_ledger()
         self._forget_fit()
         self._loaded: dict[str, Any] | None = None  # A checkpoint's state, until a fit uses it.
 
     @property
     def active_method(self) -> str | None:
-        """The method in use, or None. ``"auto"`` may change it once, after the first epoch."""
+        """The method in use, or None. ``"auto"`` may turn from ``"onsager"`` to ``"folds"``."""
         return self._result.method
 
     @property
@@ -245,7 +239,7 @@ class GeneralizationEstimator(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._draws = self._draws or Draws(trainer)
         self._start_new_result()
-        self._fit = Fit(trainer, pl_module, self._settings, self._result, self._draws, self._ledger)
+        self._fit = Fit(trainer, pl_module, self._settings, self._result, self._draws)
         loaded, self._loaded, self._trains = self._loaded, None, True
         self._fit.start(self, loaded)
 
@@ -259,7 +253,7 @@ class GeneralizationEstimator(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._fit and self._trains:
-            self._fit.end_batch(batch_idx, outputs)
+            self._fit.end_batch(batch_idx)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains and not trainer.sanity_checking:
@@ -281,8 +275,6 @@ class GeneralizationEstimator(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if self._fit:
-            self._fit.provenance.note()
         states, weights = checkpoint.get("callbacks", {}), checkpoint.get("state_dict", {})
         if self.state_key in states:
             states[self.state_key] = sharing_with(weights, states[self.state_key])
@@ -293,20 +285,18 @@ class GeneralizationEstimator(Callback):
             self._end_fit_without_steps(trainer, pl_module)
             return
         fit.close(keep=True)
-        fit.provenance.note()
         state: dict[str, Any] | None = result.state_dict()
         # If the estimate stopped, later weights may be better than any that it saw.
-        if not result.stopped and self._restore_best(trainer, pl_module) and state:
-            fit.provenance.note()
-            if result.history.best is not result.history.latest:
-                state = checkpoint.at_best_step(state)
-                last_checkpoint.announce(trainer, result.history)
-                if fit.replaced:
-                    fit.notices.warn(
-                        "restored",
-                        f"restore_best put back the weights of step {self.best_step}, in place of "
-                        "the average that training ended with, whose estimate is worse.",
-                    )
+        restored = not result.stopped and self._restore_best(trainer, pl_module)
+        if restored and state and result.history.best is not result.history.latest:
+            state = at_best_step(state)
+            last_checkpoint.announce(trainer, result.history)
+            if fit.replaced:
+                fit.notices.warn(
+                    "restored",
+                    f"restore_best put back the weights of step {self.best_step}, in place of the "
+                    "average that training ended with, whose estimate is worse.",
+                )
         continuity.remember(pl_module, self._settings.prefix, state)
 
     def on_exception(
@@ -321,10 +311,9 @@ class GeneralizationEstimator(Callback):
                 fit.recover()
             fit.close(keep=alone)
             state = self._result.state_dict()
-            if "steps" in state or fit.provenance.moved:
+            if "steps" in state:
                 continuity.remember(pl_module, self._settings.prefix, state)
         fit.close(keep=False)  # It does nothing unless the block above has failed.
-        fit.provenance.note()
         interrupted = isinstance(exception, KeyboardInterrupt)
         if interrupted and self.best_weights and trainer.is_global_zero:
             warn(
@@ -344,23 +333,14 @@ class GeneralizationEstimator(Callback):
             "_history": result.history,
             "_metric": result.metric,
             "_restored": result.restored,
-            "_ledger": shared_ledger(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {name: value for name, value in state.items() if name not in ("log", "log_dict")}
-        history, metric = state.pop("_history"), state.pop("_metric", None)
-        if metric is None:  # The first release pickled none.
-            metric = new_metric()
-            recall(metric, history.latest)
-        history.monitor = replace(history.monitor, prefix=state["_settings"].prefix)
-        self._result = Result(state.pop("_options"), history, metric)
+        state = upgraded_callback(state)
+        self._result = Result(state.pop("_options"), state.pop("_history"), state.pop("_metric"))
         self._result.restored = state.pop("_restored")
         vars(self).update(state)
         self._forget_fit()
-        # Only a spawned worker receives the ledger itself. Any other copy of it is stale.
-        if "_ledger" not in state or not self._ledger.is_shared():
-            self._ledger = shared_ledger()
 
     @property
     def _restored_earlier_step(self) -> bool:
@@ -405,10 +385,10 @@ class GeneralizationEstimator(Callback):
     def _end_fit_without_steps(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Keep the results of an earlier fit, unless a checkpoint has brought others."""
         if self._loaded and "history" in self._loaded:  # The resumed run was already complete.
-            state = checkpoint.upgraded(self._loaded)
+            state = upgraded(self._loaded)
             self._fit = None
             self._start_new_result()
-            self._result.recall(state, partial(describe_run, trainer, pl_module))
+            self._result.recall(state, pl_module)
             self._restore_best(trainer, pl_module)
         has_no_rows = trainer.num_training_batches == 0 and trainer.limit_train_batches != 0
         if has_no_rows and self._settings.on_unsupported == "raise":

@@ -2,39 +2,47 @@
 
 import math
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import rank_zero_info
-from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from torch_gen_est.base import limits
-from torch_gen_est.base.blame import explained
-from torch_gen_est.base.errors import LocalError, MemoryLimitError, UnsupportedSetupError
+from torch_gen_est.base.errors import (
+    EARLY_EPOCHS,
+    START_OVER,
+    LocalError,
+    MemoryLimitError,
+    UnsupportedSetupError,
+    explained,
+    refusal,
+)
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.interrupts import listening
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.callback import continuity, private
+from torch_gen_est.callback import private
 from torch_gen_est.callback.draws import Draws
-from torch_gen_est.callback.live import describe_run
+from torch_gen_est.callback.held_out import HeldOutRun
+from torch_gen_est.callback.hooks import HookWatch
 from torch_gen_est.callback.loaders import describe_source
 from torch_gen_est.callback.monitors import Monitors
 from torch_gen_est.callback.objections import trainer_objections
 from torch_gen_est.callback.publishing import Publisher
-from torch_gen_est.callback.step import averaging_callbacks
-from torch_gen_est.engine import checkpoint
+from torch_gen_est.callback.runner import LightningRunner, averaging_callbacks
+from torch_gen_est.callback.validation import TrainersValidation, validate_quietly
+from torch_gen_est.engine import checkpoint, continuity
 from torch_gen_est.engine.engine import Engine
-from torch_gen_est.engine.provenance import Provenance
-from torch_gen_est.engine.results import Result
-from torch_gen_est.engine.summary import ERROR_NAMES
-from torch_gen_est.rows.matching import Candidates
-from torch_gen_est.watch.checks import is_lazy
-from torch_gen_est.watch.live import LiveRun
-from torch_gen_est.watch.recorder import LoopState
+from torch_gen_est.formats import upgraded
+from torch_gen_est.results.errors import ERROR_NAMES
+from torch_gen_est.results.estimate import Estimate
+from torch_gen_est.results.result import Result
+from torch_gen_est.step.optimizers import averages, is_torchs, settings_of
+from torch_gen_est.step.record import Step
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class _Drawn(NamedTuple):
     """A batch that has come from the loader: its number, and its rows' indices if known."""
 
     number: int
-    indices: list[Any] | Candidates | None
+    indices: list[int] | None
 
 
 class Fit:
@@ -70,25 +78,33 @@ class Fit:
         settings: Settings,
         result: Result,
         draws: Draws,
-        ledger: Tensor,
     ) -> None:
         self._trainer, self._module, self._settings = trainer, module, settings
         self._result, self._draws = result, draws
         options, ranks = result.options, Ranks(trainer.world_size > 1)
-        self._engine = Engine(self._describe, options, ranks, result.history, result.metric)
-        result.follow(self._engine, partial(describe_run, trainer, module))
-        self.provenance, self.notices = Provenance(module, ledger), self._engine.notices
+        new_runner = partial(LightningRunner, trainer, module)
+        self._engine = Engine(new_runner, options, ranks, result.history, result.metric)
+        result.follow(self._engine)
+        self.notices = self._engine.notices
         self.replaced = False
-        self._monitors = Monitors(trainer, module, settings.prefix, options.validate)
+        has_room = trainer.limit_val_batches > 0 and not private.has_validation_loader(trainer)
+        self._trainer_validates = options.validate and has_room  # On our held-out rows.
+        self._bare_keys: set[str] = set()  # What it has logged in doing so.
+        self._validated: Estimate | None = None  # The latest that has a validation's values.
+        bare_keys = self._bare_keys if self._trainer_validates else None
+        self._monitors = Monitors(trainer, module, settings.prefix, options.validate, bare_keys)
         self._publisher = Publisher(trainer, settings.prefix)
         self._undo = ExitStack()  # Takes back all that is done to Lightning's objects.
         self._averagers = averaging_callbacks(trainer)
-        self._described = False  # Whether the engine has looked at the module yet.
+        self._is_lazy = any(map(is_lazy, module.parameters()))
+        self._is_idle = False  # Whether every step so far has returned None.
+        self._record: Step | None = None  # That of the latest batch.
+        self._batch_index = 0
         self._loader: object = None
         self._drawn: _Drawn | None = None  # It is set until the step is entered.
         self._step, self._first_epoch = trainer.global_step, trainer.current_epoch
         self._in_epoch, self._is_automatic = False, module.automatic_optimization
-        self._announced: str | None = None
+        self._announced: set[object] = set()
 
     def start(self, callback: object, loaded: dict[str, Any] | None) -> None:
         """Begin to listen. ``loaded`` is the callback's state from a checkpoint, if any."""
@@ -99,10 +115,16 @@ class Fit:
             if causes := trainer_objections(trainer, self._module, self._result.options.validate):
                 raise UnsupportedSetupError(causes)
             self._continue_earlier_run(loaded)
-            self._undo.callback(Intercept(strategy, "on_train_batch_start", self._arm).remove)
+            services = self._counters, self._handling_refusals, lambda: not self._result.stopped
+            self._undo.enter_context(HookWatch(trainer, self._engine, *services).watching())
             self._undo.callback(Intercept(strategy, "training_step", self._enter).remove)
             self._undo.callback(Intercept(strategy, "on_train_end", self._finish).remove)
+            if not (self._is_lazy or all(map(is_torchs, trainer.optimizers))):
+                self._undo.callback(private.around_optimization(trainer, self._enter_early).remove)
             self._move_behind_averaging(callback)
+            if self._trainer_validates:
+                stages = self._begin_validation, self._end_validation
+                self._undo.callback(TrainersValidation(trainer, self._engine, *stages).close)
             one_step = trainer.num_training_batches <= trainer.accumulate_grad_batches
             self._monitors.warn_about_settings(
                 self.notices, always_fresh=one_step or self._settings.every_n_steps == 1
@@ -114,12 +136,14 @@ class Fit:
     def see_batch(self, index: int) -> None:
         """Note a batch that has come from the loader. Hooks may yet edit or skip it."""
         indices = self._draws.take(self._trainer.train_dataloader, index, not self._in_epoch)
-        self._drawn, self._in_epoch = _Drawn(index, indices), True
+        self._drawn, self._in_epoch, self._batch_index = _Drawn(index, indices), True, index
 
-    def end_batch(self, index: int, outputs: Any) -> None:
+    def end_batch(self, index: int) -> None:
         """Let the engine follow the batch, and make an estimate if one is due."""
         trainer, engine = self._trainer, self._engine
         stepped = trainer.global_step > self._step
+        if self._record:
+            self._record.updates = trainer.global_step - self._step
         self._step = trainer.global_step
         if self._result.stopped:
             return
@@ -128,28 +152,35 @@ class Fit:
         # Under manual optimization, Lightning's loggers count batches and not optimizer steps.
         count = self._step if self._is_automatic else private.logger_step(trainer) + 1
         lightning_logs = stepped and interval > 0 and count % interval == 0
-        scheduler_reads = False
-        for frequency in self._monitors.batch_intervals:
-            scheduler_reads |= (index + 1) % frequency == 0
-        gave_loss = isinstance(outputs, Mapping) and outputs.get("loss") is not None
+        is_read = stepped and self._monitors.read_after(index + 1, self._step)
+        every = self._settings.every_n_steps
+        is_nth = stepped and every is not None and self._step % every == 0
         values = None
-        with self._handling_refusals(), engine.isolated() if is_last else nullcontext():
-            engine.end_batch(gave_loss, ends_window=stepped)
+        try:
+            engine.end_batch()
             if is_last:
                 engine.end_epoch()
-            if is_last or (stepped and (scheduler_reads or self._is_due(lightning_logs))):
+                values = self._estimate(validated=is_read or not self._trainer_validates)
+            elif is_read or is_nth:
                 values = self._estimate()
-            if not self._announced:
-                self._announce()
-        if values and (lightning_logs or (stepped and self._is_nth_step())):
+            elif lightning_logs and self._is_worth_logging():
+                values = self._estimate(validated=False)
+        except Exception as error:
+            self._refuse(error)
+        if values and (lightning_logs or is_nth):
             self._publisher.log_step(values, self._sizes(), save=lightning_logs)
 
     def before_validation(self) -> None:
         """Make an estimate for the monitors that check after a validation in mid-epoch."""
         self._monitors.note_validation()
-        if not self._result.stopped and self._monitors.read_at_validation:
-            with self._handling_refusals():
+        if self._result.stopped or self._trainer_validates:
+            return
+        with self._handling_refusals():
+            if self._monitors.read_at_validation:
                 self._estimate()
+            elif self._engine.folds:  # A validation may put other weights in the model for a while.
+                with self._engine.own_work():
+                    self._engine.folds.catch_up()
 
     def end_epoch(self) -> None:
         """Log the epoch's estimate."""
@@ -157,7 +188,6 @@ class Fit:
         self._in_epoch, self._drawn = False, None
         if not self._result.stopped:
             with self._handling_refusals():
-                engine.release()
                 if self._step == trainer.max_steps:
                     engine.check_stream_ended()
                 elif not trainer.should_stop:  # After a stop, a resumed run may finish the epoch.
@@ -165,9 +195,12 @@ class Fit:
                 values = self._estimate(final=True)
         if self._result.stopped and self._settings.on_unsupported == "raise":
             values = self._all_nan()
+            trainer.callback_metrics.update(dict.fromkeys(self._bare_keys, torch.tensor(math.nan)))
+        elif self._result.stopped:
+            self._publisher.withdraw(self._bare_keys)
         if values:
             self._publisher.log_epoch(values, self._sizes())
-            self._monitors.end_epoch(self.notices)
+            self._monitors.end_epoch()
 
     def close(self, keep: bool) -> None:
         """Leave Lightning's objects as they were. With ``keep``, the results stay readable."""
@@ -177,20 +210,38 @@ class Fit:
     def recover(self) -> None:
         """Follow the batch that an exception in training has cut short, as far as it went."""
         if not (self._result.stopped or self._result.has_ended):
-            self._engine.recover()
+            self._engine.recover(has_stepped=self._trainer.global_step > self._step)
 
     def _continue_earlier_run(self, loaded: dict[str, Any] | None) -> None:
         trainer, prefix = self._trainer, self._settings.prefix
-        state, trained = continuity.earlier_state(
-            trainer, self._module, prefix, loaded, self.provenance.trained_before
-        )
-        if state:
-            self._engine.load_state_dict(state, None if loaded is None else trainer.optimizers[0])
+        if loaded is not None:
+            state = upgraded(loaded)
+            if "stopped" in state:
+                problem = f"the earlier estimate had stopped, because {state['stopped']}"
+                raise refusal(problem, START_OVER)
+            is_comparable = state["norms"] is not None and not any(
+                map(averages, trainer.optimizers)
+            )
+            if is_comparable and not checkpoint.has_norms(self._module, state["norms"]):
+                raise refusal(
+                    "the checkpoint's weights are not those that its estimate was saved with",
+                    f"resume from the checkpoint as it was written, or {START_OVER}",
+                )
+        else:
+            state = (
+                trainer.ckpt_path is None and continuity.last_state(self._module, prefix)
+            ) or {}
+            self._engine.trained_before = bool(state) and "steps" not in state
+            if trainer.ckpt_path is not None and trainer.global_step > 0:
+                raise refusal(
+                    f"training resumes at step {trainer.global_step}, but the checkpoint holds no "
+                    f"state of an estimator with prefix {prefix!r}, and one cannot join late",
+                    f"resume from a checkpoint written with this callback, or {START_OVER}",
+                )
+        if "steps" in state:
+            self._engine.load_state_dict(state, is_resumed=loaded is not None)
             if not state["epochs"]:
                 self._monitors.forget()
-        elif trained:
-            self._engine.note_trained_before()
-            self.notices.warn("trained", checkpoint.TRAINED_BEFORE)
 
     def _move_behind_averaging(self, callback: object) -> None:
         """Run after any weight-averaging callback, so that its average is scored once updated."""
@@ -202,93 +253,141 @@ class Fit:
             self._undo.callback(setattr, trainer, "callbacks", trainer.callbacks)
             trainer.callbacks = order
 
-    def _describe(self) -> LiveRun:
-        live, self._described = describe_run(self._trainer, self._module), True
-        return live
-
-    def _arm(self, hook: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Stands around the strategy's ``on_train_batch_start``."""
-        if self._drawn and not self._result.stopped:
-            self._engine.arm(self._trainer.optimizers[0])
-        return hook(*args, **kwargs)
-
     def _enter(self, step: Callable[..., Any], batch: Any, *args: Any, **kwargs: Any) -> Any:
         """Stands around ``training_step``, which an optimizer may call again for the same batch."""
-        drawn = None if self._result.stopped else self._drawn
-        self._drawn = None
-        lazy_init = drawn is not None and not self._described and is_lazy(self._module)
-        if drawn and not lazy_init:
-            self._begin(batch, drawn, lazy_init=False)
+        drawn, self._drawn = self._drawn, None
+        if drawn and not self._is_lazy:
+            self._begin(batch, drawn)
         output = step(batch, *args, **kwargs)
-        if drawn and lazy_init:
-            self._begin(batch, drawn, lazy_init=True)
-        if self._described:
-            self._engine.end_step()
+        if output is None and self._is_automatic:
+            self._engine.note_no_loss()
+        elif drawn and self._is_lazy:
+            # Lazy layers got their weights in this step, which drew other random numbers for that.
+            self._is_lazy = False
+            self._begin(batch, drawn)
+            if self._engine.folds:
+                self._engine.folds.trust()
+        if drawn and self._record and self._is_automatic:
+            # The step may have stepped a scheduler, and the optimizer reads its options afterwards.
+            [optimizer], [before] = self._trainer.optimizers, self._record.settings
+            if [own.get("lr") for own in optimizer.param_groups] != [o.get("lr") for o in before]:
+                self._record.settings = [settings_of(optimizer)]
         return output
 
-    def _begin(self, batch: Any, drawn: _Drawn, lazy_init: bool) -> None:
-        trainer, engine = self._trainer, self._engine
-        with self._handling_refusals():
+    def _enter_early(self, run: Callable[..., Any], *args: Any) -> Any:
+        """Begin the batch before the optimizer, which may set to work before it calls the step."""
+        drawn, self._drawn = self._drawn, None
+        if drawn:
+            self._begin(args[-1]["batch"], drawn)
+        return run(*args)
+
+    def _begin(self, batch: Any, drawn: _Drawn) -> None:
+        if self._result.stopped:
+            return
+        trainer, engine, window = self._trainer, self._engine, self._trainer.accumulate_grad_batches
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        is_last = trainer.is_last_batch or drawn.number + 1 == trainer.num_training_batches
+        closes = is_last or (drawn.number + 1) % window == 0
+        backward = not (self._averagers and private.skips_backward(trainer))
+        try:
+            if engine.scorer is None and self._is_automatic:
+                self._is_idle = engine.leaves_out(batch, self._counters(), closes)
+                if self._is_idle:
+                    return
             if trainer.train_dataloader is not self._loader:
                 self._loader = trainer.train_dataloader
                 engine.read_from(describe_source(trainer, engine.deliver))
-            starts_window = drawn.number % trainer.accumulate_grad_batches == 0
-            loop = self._loop_state(drawn.number)
-            engine.begin_batch(batch, drawn.indices, loop, starts_window, lazy_init)
+            self._record = engine.begin_batch(
+                batch,
+                drawn.indices,
+                self._counters(),
+                opens=backward and drawn.number % window == 0,
+                closes=closes,
+                divisor=window,
+                loss_scale=scaler.get_scale() if scaler and scaler.is_enabled() else None,
+                backward=backward,
+            )
+        except Exception as error:
+            self._refuse(error)
 
-    def _loop_state(self, batch_index: int) -> LoopState:
-        trainer, epoch = self._trainer, self._trainer.current_epoch
-        loss_weight = 1 / trainer.accumulate_grad_batches
-        for callback in self._averagers:
-            # After stochastic averaging, an extra epoch only fits batch statistics to the average.
-            if 0 <= getattr(callback, "swa_end", -1) < epoch:
-                loss_weight = 0.0
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        loss_scale = scaler.get_scale() if scaler is not None and scaler.is_enabled() else None
-        counters = {
-            "batch_index": batch_index,
-            "global_step": trainer.global_step,
-            "current_epoch": epoch,
+    def _counters(self) -> dict[str, int]:
+        return {
+            "batch_index": self._batch_index,
+            "global_step": self._trainer.global_step,
+            "current_epoch": self._trainer.current_epoch,
         }
-        return LoopState(loss_weight, loss_scale, counters)
 
     def _finish(self, hook: Callable[..., Any]) -> Any:
         """Stands around the strategy's ``on_train_end``, after an average has been swapped in."""
-        values = None
+        values, engine = None, self._engine
         if not self._result.stopped:
             with self._handling_refusals():
-                self.replaced = self._engine.finish()
-                values = self._estimate(final=True) if self.replaced else None
+                if self._is_idle:
+                    self.notices.warn("idle", "No step returned a loss, so there is no estimate.")
+                if engine.is_outdated:  # A hook has changed the weights.
+                    self.replaced = bool(self._averagers)
+                    values = self._estimate(final=True)
+                self._warn_of_late_change()
                 self._monitors.end_fit(self.notices)
         if values:
             self._publisher.log_epoch(values, self._sizes())
         self.close(keep=True)
         return hook()
 
-    def _is_due(self, lightning_logs: bool) -> bool:
-        """Whether to make an estimate after this step, which is not the epoch's last."""
-        for interval in self._monitors.step_intervals:
-            if self._step % interval == 0:
-                return True
-        if self._settings.every_n_steps is not None:
-            return self._is_nth_step()
-        return lightning_logs and bool(self._trainer.loggers) and self._engine.is_worth_scoring()
+    def _warn_of_late_change(self) -> None:
+        try:
+            self._engine.check_at_rest()
+        except UnsupportedSetupError:
+            self.notices.warn(
+                "changed at the end",
+                "The weights were changed as training ended. The results describe them as they "
+                "were before. To end with the best weights, pass restore_best=True instead.",
+            )
 
-    def _is_nth_step(self) -> bool:
-        """Whether ``every_n_steps`` asks for an estimate after this step."""
-        interval = self._settings.every_n_steps
-        return interval is not None and self._step % interval == 0
+    def _begin_validation(self) -> bool:
+        """Bring the estimate up to date, and say whether the Trainer can validate on its folds."""
+        if not self._result.stopped:
+            with self._handling_refusals():
+                self._estimate(validated=False)
+        return self._engine.folds is not None
+
+    def _end_validation(self, run: HeldOutRun) -> None:
+        """Publish what the Trainer's validation has logged, before the monitors look."""
+        self._bare_keys.update(private.validation_results(self._trainer))
+        with self._handling_refusals():
+            self._amend(run.results())
+            self._estimate()
+
+    def _amend(self, values: dict[str, float]) -> Estimate:
+        """Add a validation's values to the estimate. Every rank takes those of the first."""
+        values = self._trainer.strategy.broadcast(values)
+        self._engine.amend({name: values[name] for name in values if name not in ERROR_NAMES})
+        self._validated = self._engine.estimate()
+        assert self._validated is not None
+        return self._validated
+
+    def _is_worth_logging(self) -> bool:
+        """Whether to make an estimate just for the loggers, at a step that Lightning logs."""
+        is_our_choice = self._settings.every_n_steps is None
+        return is_our_choice and bool(self._trainer.loggers) and self._engine.is_worth_scoring()
 
     def _sizes(self) -> dict[str, float]:
         """The newest estimate's values that are for the loggers alone."""
         latest = self._result.history.latest
         return latest.sizes if latest and not self._result.stopped else {}
 
-    def _estimate(self, final: bool = False) -> dict[str, float] | None:
-        """Give the monitors a current estimate. They may act on a ``final`` one in any case."""
-        estimate = self._engine.estimate()
-        if estimate is None:
+    def _estimate(self, final: bool = False, validated: bool = True) -> dict[str, float] | None:
+        """Give the monitors a current estimate. They may act on a ``final`` one in any case.
+
+        Under ``validate=True``, a ``validated`` one has the validation's values too.
+        """
+        engine = self._engine
+        estimate, validates = engine.estimate(), self._result.options.validate
+        # A resumed fit may end an epoch before its first batch, and cannot validate until then.
+        if estimate is None or (validates and engine.folds is None):
             return None
+        if validates and validated and estimate is not self._validated:
+            estimate = self._amend(validate_quietly(self._trainer, engine))
         self._announce()
         self._publisher.to_monitors(estimate.values)
         self._monitors.allow(estimate.complete or final or self._step == self._trainer.max_steps)
@@ -298,40 +397,44 @@ class Fit:
         return dict.fromkeys([*ERROR_NAMES, *self._result.history.columns], math.nan)
 
     def _announce(self) -> None:
-        """Print the start-up message, once it is known and whenever it changes."""
-        description = self._engine.description
-        if description and description != self._announced:
-            self._announced = description
+        """Print the start-up message, at first and for each new method, loss or path."""
+        engine = self._engine
+        meaning = engine.scorer.profile.meaning if engine.scorer else None
+        facts = engine.method, meaning, engine.folds.lanes.path if engine.folds else None
+        if facts not in self._announced and (description := engine.description):
+            self._announced.add(facts)
             rank_zero_info(f"GeneralizationEstimator uses {description}")
 
     @contextmanager
     def _handling_refusals(self) -> Iterator[None]:
-        """Turn any exception inside into a refusal, and stop the estimate on a refusal."""
         try:
-            try:
-                yield
-            except (UnsupportedSetupError, Warning):
-                raise
-            except Exception as error:
-                raise explained(error) from error
-        except UnsupportedSetupError as error:
-            self._engine.release()
-            self._result.stopped = error
-            if not self._go_on_without_estimate(error):
-                raise
-            _forget_frames(error)
-            self._engine.close()
+            yield
+        except Exception as error:
+            self._refuse(error)
+
+    def _refuse(self, cause: Exception) -> None:
+        """Stop the estimate because of this exception, and raise a refusal or warn of it."""
+        if isinstance(cause, Warning):  # The user has asked for warnings to be errors.
+            raise cause
+        error = cause if isinstance(cause, UnsupportedSetupError) else explained(cause)
+        if error is not cause:
+            error.__cause__ = cause
+        self._result.stopped = error
+        if not self._go_on_without_estimate(error):
+            raise error
+        _forget_frames(error)
+        self._engine.close()
 
     def _go_on_without_estimate(self, error: UnsupportedSetupError) -> bool:
         """Warn, and let training go on; or return False, while a refusal loses little training."""
         if isinstance(error, LocalError) and self._trainer.world_size > 1:
             return False  # The other ranks would wait for this one for ever.
         if self._settings.on_unsupported == "warn":
-            self._publisher.withdraw()
+            self._publisher.withdraw(self._bare_keys)
             self._monitors.excuse()
             self.notices.warn("stopped", f"{error}\nTraining goes on without an estimate.")
             return True
-        is_early = self._trainer.current_epoch - self._first_epoch < limits.EARLY_EPOCHS
+        is_early = self._trainer.current_epoch - self._first_epoch < EARLY_EPOCHS
         if is_early or isinstance(error, MemoryLimitError):
             return False
         self._monitors.allow(True)

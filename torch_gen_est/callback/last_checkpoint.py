@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_gen_est.base.errors import warn
-from torch_gen_est.engine.history import History
+from torch_gen_est.results.history import History
 
 
 def announce(trainer: Any, history: History) -> None:

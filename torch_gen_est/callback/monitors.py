@@ -1,8 +1,8 @@
-"""The callbacks and schedulers that watch our keys."""
+"""The *monitors*: the callbacks and schedulers whose ``monitor`` is one of our keys."""
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -10,119 +10,79 @@ from typing import Any
 import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
-from torch_gen_est.callback.readers import (
-    Clues,
-    can_spell,
-    find_clues,
-    is_stopper_or_checkpoint,
-    noting_reads,
-    pieces_of,
-)
-from torch_gen_est.engine.monitor import Monitor, name_of
-from torch_gen_est.engine.summary import ERROR_NAMES
+from torch_gen_est.results.errors import ERROR_NAMES
+from torch_gen_est.results.monitor import Monitor, name_of
 
 _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
 _IN_VALIDATION = ("on_validation_epoch_end", "on_validation_end")
-# After the prefix, the keys that we log in training start with one of these.
-_KEY_STARTS = ("test_", *ERROR_NAMES)
-# A fit with no set end is taken to last this many epochs, which is Lightning's default.
-_ASSUMED_EPOCHS = 1000
+_ASSUMED_EPOCHS = 1000  # A fit with no set end is taken to last as long as Lightning's default.
 
 
 class Monitors:
-    """Manages the *monitors*: the callbacks and schedulers that act on a key of ours.
-
-    It keeps them from values that would mislead them, and calls those that would never be called.
+    """Keeps the monitors from values that would mislead them, and calls those that nobody would.
 
     Args:
-        prefix: What all our keys start with.
-        validates: Whether we log validation metrics too, so that any key with the prefix may be
-            ours.
+        validates: Whether we log a validation's values, so that any key with the prefix is ours.
+        bare_keys: If the Trainer validates on our rows, the keys that this has logged so far.
 
     Attributes:
-        step_intervals: A checkpoint looks at our keys after every so many optimizer steps.
-        batch_intervals: A scheduler looks at them after every so many batches of an epoch.
-        read_at_validation: Whether a monitor may look at them when a validation ends.
+        read_at_validation: Whether a monitor may look at our keys when a validation ends.
     """
 
-    def __init__(self, trainer: Any, module: Any, prefix: str, validates: bool) -> None:
-        self._trainer = trainer
-        self._module = module
-        self._prefix = prefix
-        if validates and prefix:
-            self._key_starts: tuple[str, ...] = (prefix,)
-        else:
-            self._key_starts = tuple(prefix + start for start in _KEY_STARTS)
-        self._open = self._excused = False
+    def __init__(
+        self,
+        trainer: Any,
+        module: Any,
+        prefix: str,
+        validates: bool,
+        bare_keys: Collection[str] | None = None,
+    ) -> None:
+        self._trainer, self._module, self._bare_keys = trainer, module, bare_keys
+        names = ("",) if validates and prefix else ("test_", *ERROR_NAMES)
+        self._key_starts = tuple(prefix + name for name in names)
+        self._open = self._excused = self._has_validated = False
 
-        self._has_validated = False
-        self._epochs = 0  # How many epochs of this fit have ended.
-
-        self._stoppers: list[Any] = []
-        self._checkpoints: list[Any] = []
-        # These monitors have only validation hooks, as Optuna's pruning does, so we can call them.
-        self._after_validation: list[Any] = []
-        # These may be waiting for a validation too, but have other work and cannot be called. Each
-        # is listed with its key, until it is seen to read one of ours in training.
-        self._unproven: list[tuple[Any, str]] = []
-        self.read_at_validation = False
-        self._sort_callbacks()
-        self._plateaus = [c for c in trainer.lr_scheduler_configs if self._is_key(c.monitor)]
+        callbacks = [callback for callback in trainer.callbacks if self._has_our_key(callback)]
+        self._stoppers = [c for c in callbacks if is_a(c, "EarlyStopping")]
+        self._checkpoints = [c for c in callbacks if is_a(c, "ModelCheckpoint")]
+        # These read their key only after a validation, as Optuna's pruning does.
+        self._waiting = [
+            callback
+            for callback in callbacks
+            if callback not in (*self._stoppers, *self._checkpoints)
+            and not any(overrides(callback, hook) for hook in _IN_TRAINING)
+        ]
+        self._plateaus = [c for c in trainer.lr_scheduler_configs if self._has_our_key(c)]
         self._step_plateaus = [c for c in self._plateaus if c.interval == "step"]
-        self.step_intervals = [*filter(None, map(private.step_interval, self._checkpoints))]
-        self.batch_intervals = [config.frequency for config in self._step_plateaus]
+        self._step_intervals = [*filter(None, map(private.step_interval, self._checkpoints))]
+        self._batch_intervals = [config.frequency for config in self._step_plateaus]
+        self.read_at_validation = bool(callbacks)
 
-    def _is_key(self, value: Any) -> bool:
-        return issubclass(type(value), str) and str.startswith(value, self._key_starts)
+    @contextmanager
+    def gated(self) -> Iterator[None]:
+        """A context in which monitors ignore our keys, until :meth:`allow` lets them act."""
+        with ExitStack() as stack:
+            self.allow(False)
+            stack.callback(self.allow, True)
+            for callback in self._trainer.callbacks:
+                saves = is_a(callback, "ModelCheckpoint")
+                if (saves or is_a(callback, "EarlyStopping")) and self._may_be_ours(callback):
+                    hooks = (*_IN_TRAINING, "on_validation_end")
+                    gates: dict[str, private.Around] = dict.fromkeys(hooks, self._gate)
+                    if saves:
+                        gates["check_monitor_top_k"] = self._is_among_best
+                    for name, gate in gates.items():
+                        stack.callback(Intercept(callback, name, partial(gate, callback)).remove)
+            yield
 
-    def _find_clues(self, owner: Any) -> Clues:
-        """The clues in a callback or the module, which may also join a key from its parts."""
-        clues = find_clues(owner, self._is_key)
-        if clues.key or not clues.reads_metrics:
-            return clues
-        pieces = pieces_of(clues.texts)
-        keys = (self._prefix + name for name in ERROR_NAMES)
-        return clues._replace(key=next((key for key in keys if can_spell(key, pieces)), None))
-
-    def _key_ending_in(self, texts: set[str]) -> str | None:
-        """A key of ours of which one of ``texts`` is the name, with the prefix left to be added."""
-        names = {piece.lstrip("_/") for piece in pieces_of(texts)}
-        return next((self._prefix + name for name in ERROR_NAMES if name in names), None)
-
-    def _sort_callbacks(self) -> None:
-        """Find the monitors among the callbacks, inside them, and in the module's own hooks."""
-        module = self._module
-        own = self._find_clues(module)
-        builtins = {}
-        for owner in (*self._trainer.callbacks, module):
-            clues = own if owner is module else self._find_clues(owner)
-            if owner is not module:
-                builtins.update({id(builtin): builtin for builtin in clues.builtins})
-            hooks = [hook for hook in _IN_VALIDATION if overrides(owner, hook)]
-            if is_stopper_or_checkpoint(owner) or not (hooks and clues.reads_metrics):
-                continue
-            self.read_at_validation |= bool(clues.key or own.key)
-            trains = owner is module or any(overrides(owner, hook) for hook in _IN_TRAINING)
-            if clues.key and not trains:
-                self._after_validation.append(owner)
-            elif owner is module:
-                in_hooks = find_clues([getattr(module, hook) for hook in hooks], self._is_key)
-                if own.key and in_hooks.reads_metrics:
-                    self._unproven.append((module, own.key))
-            elif key := clues.key or own.key:  # A callback may take the key's name from the module.
-                self._unproven.append((owner, key))
-            elif not trains and (key := self._key_ending_in(clues.texts)):
-                # The key may be another's, so calling the callback could end the fit with an error.
-                self._unproven.append((owner, key))
-                self.read_at_validation = True
-        self._stoppers = [c for c in builtins.values() if is_a(c, "EarlyStopping")]
-        self._checkpoints = [c for c in builtins.values() if is_a(c, "ModelCheckpoint")]
-        self.read_at_validation |= bool(builtins)
+    def read_after(self, batches: int, steps: int) -> bool:
+        """Whether a monitor looks after so many batches of the epoch, and steps of the fit."""
+        due = [batches % interval for interval in self._batch_intervals]
+        return 0 in due + [steps % interval for interval in self._step_intervals]
 
     def allow(self, allowed: bool) -> None:
         """Let the monitors act on our keys, or keep them from it.
@@ -131,69 +91,50 @@ class Monitors:
         one must not become the best checkpoint or start a count of patience.
         """
         self._open = allowed
-        for config, frequency in zip(self._step_plateaus, self.batch_intervals, strict=True):
+        for config, frequency in zip(self._step_plateaus, self._batch_intervals, strict=True):
             config.frequency = frequency if allowed or self._excused else sys.maxsize
 
-    @contextmanager
-    def gated(self) -> Iterator[None]:
-        """A context in which monitors ignore our keys, until :meth:`allow` lets them act."""
-        with ExitStack() as stack:
-            self.allow(False)
-            stack.callback(self.allow, True)
-            for owner, _ in self._unproven:
-                for hook in _IN_TRAINING:
-                    if owner is not self._module and overrides(owner, hook):
-                        stack.callback(Intercept(owner, hook, partial(self._listen, owner)).remove)
-            for callback in (*self._stoppers, *self._checkpoints):
-                for hook in (*_IN_TRAINING, "on_validation_end"):
-                    stack.callback(Intercept(callback, hook, partial(self._gate, callback)).remove)
-            for checkpoint in self._checkpoints:
-                intercept = Intercept(checkpoint, "check_monitor_top_k", self._is_among_best)
-                stack.callback(intercept.remove)
-            yield
+    def excuse(self) -> None:
+        """Let training go on without our keys, which will not be logged any more."""
+        self._excused = True
+        self.allow(False)
+        # Lightning makes these configs anew for each fit, so the change need not be undone.
+        for config in filter(self._may_be_ours, self._trainer.lr_scheduler_configs):
+            config.strict = False
+
+    def forget(self) -> None:
+        """Reset the monitors' best scores, which came from part of the first epoch."""
+        for stopper in self._stoppers:
+            stopper.best_score, stopper.wait_count = _worst(stopper.mode), 0
+        for saver in self._checkpoints:
+            if saver.best_k_models:
+                saver.best_model_score = saver.kth_value = _worst(saver.mode)
+                saver.best_k_models = dict.fromkeys(saver.best_k_models, saver.kth_value)
+        for scheduler in (config.scheduler for config in self._plateaus):
+            if isinstance(scheduler, ReduceLROnPlateau):
+                scheduler.best, scheduler.num_bad_epochs = float(_worst(scheduler.mode)), 0
 
     def note_validation(self) -> None:
         """Note that the Trainer has begun a validation."""
         self._has_validated = True
 
-    def end_epoch(self, notices: Notices) -> None:
-        """Call the monitors that wait for a validation which will never run, or warn of them."""
-        self._epochs += 1
-        if self._has_validated or self._count_validations():
-            return
-        for callback in self._after_validation:
-            for hook in _IN_VALIDATION:
-                getattr(callback, hook)(self._trainer, self._module)
-        if self._epochs == limits.EARLY_EPOCHS:  # By now each hook has had a whole estimate.
-            self._warn_of_unproven(notices)
+    def end_epoch(self) -> None:
+        """Call the monitors that wait for a validation, if none will ever run."""
+        if self._waiting and not (self._has_validated or self._count_validations()):
+            for callback in self._waiting:
+                for hook in _IN_VALIDATION:
+                    getattr(callback, hook)(self._trainer, self._module)
 
     def end_fit(self, notices: Notices) -> None:
-        """Warn of monitors that have waited for a validation all through the fit."""
-        if self._has_validated or self._trainer.fast_dev_run or not self._epochs:
-            return
-        if not self._count_validations():
-            self._warn_of_unproven(notices)
-        elif not self._trainer.should_stop:  # One seemed due, as when they go by the clock.
-            self._unproven += [(callback, "our key") for callback in self._after_validation]
-            self._warn_of_unproven(notices)
+        """Warn of monitors that have waited in vain, as when validations go by the clock."""
+        if not (self._has_validated or self._trainer.should_stop):
             self._warn_of_waiting(notices, validations=0)
-
-    def _warn_of_unproven(self, notices: Notices) -> None:
-        for owner, key in self._unproven:
-            name = type(owner).__name__
-            notices.warn(
-                f"unread by {name}",
-                f"{name} seems to wait for a validation to read {key}, but none runs. Have it read "
-                "the key in on_train_epoch_end, or let the Trainer validate.",
-            )
 
     def warn_about_settings(self, notices: Notices, always_fresh: bool) -> None:
         """Warn of monitors that will never see our keys, or will see stale values.
 
         ``always_fresh`` says that there is a new estimate after every step.
         """
-        if self._trainer.fast_dev_run:
-            return
         self._warn_of_waiting(notices, self._count_validations())
         for checkpoint in self._checkpoints:
             if private.saves_by_clock(checkpoint) and not always_fresh:
@@ -223,78 +164,58 @@ class Monitors:
                     f'monitor="{ours.key}".',
                 )
 
+    def _has_our_key(self, monitor: Any) -> bool:
+        key = getattr(monitor, "monitor", None)
+        return isinstance(key, str) and key.startswith(self._key_starts)
+
+    def _may_be_ours(self, monitor: Any) -> bool:
+        """Whether its key is ours, or may turn out to be: one that training has not logged."""
+        if self._has_our_key(monitor):
+            return True
+        if self._bare_keys is None or monitor.monitor is None:
+            return False
+        key = monitor.monitor
+        return key in self._bare_keys or key not in self._trainer.callback_metrics
+
+    def _gate(self, callback: Any, hook: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        """Stand in for a hook of a stopper or checkpoint. A stopper's may be skipped."""
+        if self._open or not self._may_be_ours(callback):
+            hook(*args, **kwargs)
+        elif is_a(callback, "ModelCheckpoint"):
+            # A checkpoint may have other work, such as ``save_last``. It ranks NaN as the worst.
+            nan = torch.tensor(math.nan, device=self._module.device)
+            with private.showing(self._trainer, callback.monitor, nan):
+                hook(*args, **kwargs)
+
+    def _is_among_best(self, saver: Any, check: Callable[..., bool], *args: Any) -> bool:
+        """Stand in for ``check_monitor_top_k``. Once our keys are gone, no new weights rank."""
+        return not (self._excused and self._may_be_ours(saver)) and check(*args)
+
     def _warn_of_waiting(self, notices: Notices, validations: float) -> None:
         """Warn of the stoppers and checkpoints that need more validations than the fit has."""
         trainer = self._trainer
-        settings = (
-            f"check_val_every_n_epoch={trainer.check_val_every_n_epoch} and "
-            f"val_check_interval={trainer.val_check_interval}"
+        if trainer.fast_dev_run:
+            return
+        reason = (
+            "it waits for validations, and with the Trainer's check_val_every_n_epoch and "
+            f"val_check_interval the fit has {validations}"
         )
         for stopper in self._stoppers:
-            # Whether a wrapped one is called is up to its wrapper, which is dealt with on its own.
-            if private.checks_at_epoch_end(stopper) or stopper not in trainer.callbacks:
-                continue
-            if not validations:
+            too_few = not validations or validations <= stopper.patience < self._count_epochs()
+            if too_few and not private.checks_at_epoch_end(stopper):
                 notices.warn(
                     "EarlyStopping",
-                    f"EarlyStopping will never check {stopper.monitor!r}: with {settings} it waits "
-                    "for a validation that never runs. Give it check_on_train_epoch_end=True.",
-                )
-            elif validations <= stopper.patience < self._count_epochs():
-                notices.warn(
-                    "EarlyStopping",
-                    f"EarlyStopping checks {stopper.monitor!r} only after a validation. With "
-                    f"{settings} the fit has {validations}, too few to use up its patience of "
-                    f"{stopper.patience}. Give it check_on_train_epoch_end=True.",
+                    f"EarlyStopping will never use up its patience on {stopper.monitor!r}: "
+                    f"{reason}. Give it check_on_train_epoch_end=True.",
                 )
         for checkpoint in self._checkpoints:
-            at_end = private.saves_at_epoch_end(checkpoint)
-            if at_end is None:  # The user left the choice to Lightning.
-                at_end = trainer.check_val_every_n_epoch == 1 and (
-                    trainer.val_check_interval == 1.0 or not self._has_validation_data
-                )
-            waits = checkpoint.every_n_epochs and checkpoint in trainer.callbacks and not at_end
-            if waits and not validations:
+            at_end = private.saves_at_epoch_end(checkpoint, trainer)
+            if checkpoint.every_n_epochs and not (at_end or validations):
                 notices.warn(
                     "ModelCheckpoint",
-                    f"ModelCheckpoint will never save on {checkpoint.monitor!r}: with {settings} "
-                    "it waits for a validation that never runs. Give it "
+                    f"ModelCheckpoint will never save on {checkpoint.monitor!r}: {reason}. Give it "
                     "save_on_train_epoch_end=True.",
                 )
-
-    def forget(self) -> None:
-        """Reset the monitors' best scores, so that any later score beats them.
-
-        This is for scores that come from part of the first epoch.
-        """
-        for callback in (*self._stoppers, *self._checkpoints):
-            worst = torch.tensor(math.inf if callback.mode == "min" else -math.inf, device="cpu")
-            if callback in self._stoppers:
-                callback.best_score = worst
-                callback.wait_count = 0
-            elif callback.best_k_models:
-                callback.best_k_models = dict.fromkeys(callback.best_k_models, worst)
-                callback.best_model_score = callback.kth_value = worst
-        for config in self._plateaus:
-            if isinstance(config.scheduler, ReduceLROnPlateau):
-                config.scheduler.best = math.inf if config.scheduler.mode == "min" else -math.inf
-                config.scheduler.num_bad_epochs = 0
-
-    def excuse(self) -> None:
-        """Let training go on without our keys, which will not be logged any more."""
-        self._excused = True
-        self.allow(False)
-        # Lightning makes these configs anew for each fit, so the change need not be undone.
-        for config in self._plateaus:
-            config.strict = False
-
-    @property
-    def _has_validation_data(self) -> bool:
-        """Whether the Trainer can validate. Until it has counted the batches, we assume some."""
-        if not self._trainer.enable_validation:
-            return False
-        batches = self._trainer.num_val_batches
-        return not batches or any(batches)
 
     def _count_epochs(self) -> float:
         """Count the epochs that the fit has if nothing stops it."""
@@ -308,51 +229,18 @@ class Monitors:
     def _count_validations(self) -> float:
         """Count the validations of a whole fit. The count is infinite if it cannot be foreseen."""
         trainer = self._trainer
-        if not self._has_validation_data:
-            return 0
         epochs, every = self._count_epochs(), trainer.check_val_every_n_epoch
-        if every is not None and every > math.ceil(epochs):
+        has_rows = trainer.enable_validation and private.has_validation_loader(trainer)
+        if not has_rows or (every or 0) > math.ceil(epochs):
             return 0
-        batches, interval = trainer.num_training_batches, getattr(trainer, "val_check_batch", None)
+        # The interval is None if validations go by the clock.
+        batches, interval = trainer.num_training_batches, trainer.val_check_batch
         if not interval or math.inf in (batches, interval):
             return math.inf
         if every in (None, 1):
             return int(epochs * batches // interval)
         return math.ceil(epochs) // every * int(batches // interval)
 
-    def _listen(self, callback: Any, hook: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Stand in for a training hook of a callback, to see whether it reads one of our keys."""
-        others = [entry for entry in self._unproven if entry[0] is not callback]
-        if len(others) == len(self._unproven) or self._has_validated:
-            return hook(*args, **kwargs)
-        with noting_reads(self._trainer) as reads:
-            result = hook(*args, **kwargs)
-        if any(map(self._is_key, reads)):
-            self._unproven = others
-        return result
 
-    def _gate(self, callback: Any, hook: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-        """Stand in for a hook of a stopper or checkpoint. A stopper's may be skipped."""
-        if self._open:
-            hook(*args, **kwargs)
-        elif callback in self._checkpoints:
-            # A checkpoint may have other work, such as ``save_last``. It ranks NaN as the worst.
-            with self._shown_as_nan(callback.monitor):
-                hook(*args, **kwargs)
-
-    @contextmanager
-    def _shown_as_nan(self, key: str) -> Iterator[None]:
-        """A context in which monitors find NaN under ``key``."""
-        metrics = self._trainer.callback_metrics
-        hidden = metrics.get(key)
-        metrics[key] = torch.tensor(math.nan, device=self._module.device)
-        try:
-            yield
-        finally:
-            metrics.pop(key, None)
-            if hidden is not None:
-                metrics[key] = hidden
-
-    def _is_among_best(self, check: Callable[..., bool], *args: Any, **kwargs: Any) -> bool:
-        """Stand in for ``check_monitor_top_k``. Once our keys are gone, no new weights rank."""
-        return not self._excused and check(*args, **kwargs)
+def _worst(mode: str) -> torch.Tensor:
+    return torch.tensor(math.inf if mode == "min" else -math.inf, device="cpu")

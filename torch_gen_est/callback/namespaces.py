@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core import rank_zero
 
-from torch_gen_est.base.reach import module_of
-
 # Importing either package points the messages of both at its own logger. If the user has
 # imported one already, the logger of that one is put back.
 _in_use = {"lightning.pytorch", "pytorch_lightning"} & set(sys.modules)
@@ -32,12 +30,10 @@ else:
 
 def is_a(value: object, name: str) -> bool:
     """Whether ``value`` is an instance of Lightning's class of that name, from either package."""
-    # The class is read through ``type``, so that no metaclass of the user's is asked.
-    for kind in type.__getattribute__(type(value), "__mro__"):
-        has_the_name = type.__getattribute__(kind, "__name__") == name
-        if has_the_name and module_of(kind).startswith(("lightning.", "pytorch_lightning.")):
-            return True
-    return False
+    return any(
+        kind.__name__ == name and kind.__module__.startswith(("lightning.", "pytorch_lightning."))
+        for kind in type(value).__mro__
+    )
 
 
 def overrides(value: object, method: str) -> bool:

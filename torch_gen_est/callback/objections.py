@@ -9,15 +9,10 @@ from torch_gen_est.callback.namespaces import is_a, overrides
 
 
 def trainer_objections(trainer: Trainer, module: LightningModule, validates: bool) -> list[Cause]:
-    """The reasons why a step could not be repeated on a copy."""
+    """The reasons why a step could not be repeated on other weights."""
     causes = []
-    if len(trainer.optimizers) != 1:
-        causes.append(
-            Cause(
-                f"there are several optimizers ({len(trainer.optimizers)})",
-                "use one optimizer, with a parameter group for each set of hyperparameters",
-            )
-        )
+    if not any(group["params"] for one in trainer.optimizers for group in one.param_groups):
+        causes.append(Cause("the module has no optimizer", "return one from configure_optimizers"))
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         causes.append(
             Cause(

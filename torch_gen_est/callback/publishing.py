@@ -100,9 +100,9 @@ class Publisher:
             for logger in self._trainer.loggers:
                 logger.save()
 
-    def withdraw(self) -> None:
-        """Remove our keys from the Trainer's metrics, where they would keep their last values."""
-        for key in self._keys:
+    def withdraw(self, others: set[str]) -> None:
+        """Remove our keys and ``others`` from the Trainer, where they would keep their values."""
+        for key in self._keys | others:
             self._trainer.callback_metrics.pop(key, None)
             self._trainer.logged_metrics.pop(key, None)
             self._trainer.progress_bar_metrics.pop(key, None)

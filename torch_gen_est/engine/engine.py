@@ -1,486 +1,426 @@
-"""The order of events: batches come in, the tape is replayed, and estimates come out."""
+"""The order of events: batches and hooks come in, and estimates come out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
-from torch_gen_est.base.blame import explained
-from torch_gen_est.base.clock import Clock
-from torch_gen_est.base.devices import CPU, current_default, default_device
+from torch_gen_est.base import private
+from torch_gen_est.base.devices import CPU, default_device
 from torch_gen_est.base.errors import (
     START_OVER,
-    LocalError,
-    MemoryLimitError,
     Notices,
     UnsupportedSetupError,
+    UsersCodeError,
     refusal,
 )
-from torch_gen_est.base.interrupts import Uninterrupted
+from torch_gen_est.base.format import FORMAT
 from torch_gen_est.base.memory import MemoryBudget
+from torch_gen_est.base.randomness import RandomState
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine import checkpoint
-from torch_gen_est.engine.choice import check_black_box
-from torch_gen_est.engine.estimation import Estimation
-from torch_gen_est.engine.history import History
+from torch_gen_est.engine.description import describe
+from torch_gen_est.engine.estimates import Estimates, check_arguments
+from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
-from torch_gen_est.engine.out_of_sample import RowLookup
-from torch_gen_est.engine.scoring import Estimate, recall
-from torch_gen_est.engine.start import EarlierRun, Start
+from torch_gen_est.ensemble.starts import own_starts
+from torch_gen_est.folds.method import Folds
+from torch_gen_est.folds.shadow import unexplained
 from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.probe.first_batch import first_experiment
-from torch_gen_est.probe.frozen_work import cut_off_weights, is_mostly_frozen
-from torch_gen_est.probe.screening import screen
-from torch_gen_est.probe.setbacks import Setbacks
-from torch_gen_est.probe.study import Probe
-from torch_gen_est.replica.optimizers import averages
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.matching import Candidates
-from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.results.estimate import Estimate, recall
+from torch_gen_est.results.history import History
+from torch_gen_est.rows.batches import clone
+from torch_gen_est.rows.by_content import ContentRows
+from torch_gen_est.rows.by_index import IndexedRows
+from torch_gen_est.rows.choice import start_rows
+from torch_gen_est.rows.labels import Labeller
 from torch_gen_est.rows.source import Source
-from torch_gen_est.tape import Batch, EpochEnd, StepContext
-from torch_gen_est.watch import checks
-from torch_gen_est.watch.audit import Auditor
-from torch_gen_est.watch.live import LiveRun, Mirror
-from torch_gen_est.watch.recorder import PLAIN_LOOP, LoopState, Recorder
-from torch_gen_est.watch.weights import WeightChanges
+from torch_gen_est.step.lending import Context
+from torch_gen_est.step.objections import model_objections
+from torch_gen_est.step.optimizers import parameters_of, settings_of
+from torch_gen_est.step.probe import Probe
+from torch_gen_est.step.record import Clock, Hook, Step
+from torch_gen_est.step.runner import Runner
+from torch_gen_est.step.scoring import Scorer
+from torch_gen_est.step.trained import ALREADY_FIT, starts_fitted
+from torch_gen_est.step.weights import Weights
 
 _MID_STEP = "the copies were interrupted in the middle of a step"
 
 
-class Engine:
-    """Follows a training loop. For each batch call ``arm``, ``begin_batch`` and ``end_batch``.
+class _Earlier(NamedTuple):
+    """A saved state to go on from, and the hooks that have changed the weights since.
 
-    Hooks are on the user's model and optimizer only between the first and the last of these.
-    After an ``UnsupportedSetupError`` an engine is of no further use.
-
-    Args:
-        describe: Gives the live run as it now is.
+    Unless ``is_resumed``, it is that of the model's last fit, and the optimizers are new.
     """
 
-    _model: Mirror
+    state: dict[str, Any]
+    is_resumed: bool
+    hooks: list[Hook]
+
+
+class Engine:
+    """Follows a training loop. For each batch call :meth:`begin_batch` and :meth:`end_batch`.
+
+    After an ``UnsupportedSetupError`` an engine is of no further use.
+
+    Attributes:
+        scorer: It is None until the first batch.
+        context: What the latest step that gave a loss could see. Rows are scored in it.
+        trained_before: Whether the first weights are known to have been trained.
+    """
 
     def __init__(
         self,
-        describe: Callable[[], LiveRun],
+        new_runner: Callable[[], Runner],
         options: Options,
         ranks: Ranks,
         history: History,
         metric: GeneralizationError,
     ) -> None:
         self.options, self.notices = options, Notices(silent=ranks.rank > 0)
-        self._ranks, self._history, self._metric = ranks, history, metric
+        self.scorer: Scorer | None = None
+        self.context: Context | None = None
+        self.trained_before = False
+        self._new_runner, self.ranks = new_runner, ranks
+        self._history, self._metric = history, metric
         self._clock, self._source = Clock(), Source()
-        self._recorder = Recorder(describe, self._clock)
-        budget = MemoryBudget(options.max_memory)
-        self._start = Start(options, self._clock, ranks, budget, self.notices)
-        self._setbacks = Setbacks(self.notices)
-        self._data: Intake | None = None
-        self._estimation: Estimation | None = None
-        self._hooks = ExitStack()
-        self._failure: LocalError | None = None
-        self._checked_version = 0  # Of the attributes that were last checked for hooks' values.
+        self._budget = MemoryBudget(options.max_memory)
+        self._rows: IndexedRows | ContentRows | None = None
+        self._methods: Methods | None = None
+        self._estimates: Estimates | None = None
+        self._earlier: _Earlier | None = None
+        self._step: Step | None = None  # It is set while the user takes it.
+        self._context_before: Context | None = None
+        self._failure: UsersCodeError | None = None
+        self._norms: Tensor | None = None  # The weights' norms at the latest Onsager estimate.
+        self._epoch_batches = self._unscored_rows = 0
+
+    @cached_property
+    def runner(self) -> Runner:
+        runner = self._new_runner()
+        if causes := model_objections(runner):
+            raise UnsupportedSetupError(causes)
+        return runner
+
+    @property
+    def folds(self) -> Folds | None:
+        return self._methods.folds if self._methods else None
 
     @property
     def method(self) -> str | None:
-        return self._estimation.methods.name if self._estimation else None
+        return self._methods.name if self._methods else None
+
+    @property
+    def reason(self) -> str | None:
+        return self._methods.reason if self._methods else None
+
+    @property
+    def target(self) -> Tensor | None:
+        return self._estimates.target if self._estimates else None
 
     @property
     def description(self) -> str | None:
-        return self._estimation.description if self._estimation else None
+        """The start-up message. It is None until there is an estimate."""
+        if self._methods and self.scorer and self._history.latest:
+            return describe(self._methods, self.scorer)
+        return None
 
-    def note_trained_before(self) -> None:
-        """Note that the weights which the run starts from have been trained."""
-        self._start.trained_before = True
+    @property
+    def is_following(self) -> bool:
+        """Whether there are copies, or saved ones, that a change of the weights must reach."""
+        return self._methods is not None or self._earlier is not None
 
-    def isolated(self) -> AbstractContextManager[None]:
-        """Saves and restores the random state once, for several calls that would each do so."""
-        return self._recorder.live.runner.isolated() if self._estimation else nullcontext()
-
-    def arm(self, optimizer: Optimizer) -> None:
-        """Watch the optimizer. Its ``step`` may be called before the batch begins."""
-        self.release()
-        self._recorder.arm(optimizer)
-
-    def begin_batch(
-        self,
-        batch: Any,
-        indices: Sequence[Any] | Candidates | None = None,
-        loop: LoopState = PLAIN_LOOP,
-        starts_window: bool = False,
-        lazy_init: bool = False,
-    ) -> None:
-        """Record a batch, as the user's step is entered.
-
-        Args:
-            indices: The places of its rows in the data set, if they are known.
-            starts_window: Whether the loop throws away the gradients accumulated so far.
-            lazy_init: Whether the step has in fact just returned; see ``Batch``.
-        """
-        recorder = self._recorder
-        if self._estimation and self._estimation.mid_step:
-            raise refusal(_MID_STEP, START_OVER)
-        if starts_window and recorder.discard_window():
-            self._replay()
-        if recorder.is_outdated():
-            self._describe_anew()
-        try:
-            with self._own_work():
-                context = recorder.enter(loop)
-                resuming = self._start.earlier is not None
-                if not resuming:
-                    self._follow_weights()
-                if isinstance(indices, Candidates):
-                    with recorder.live.runner.isolated():
-                        device = recorder.live.runner.device
-                        indices = indices.choose(batch, self._source.reader, device)
-                ids_by_rank = self._admit(batch, indices, context, lazy_init)
-                if resuming and self._clock.steps:
-                    # The copies have only just been rebuilt. Apply to them any change of the
-                    # weights since the checkpoint.
-                    self._follow_weights()
-                elif resuming:
-                    recorder.weights.mark()
-                if context.version != self._checked_version or recorder.optimizer.state_edited:
-                    self._warn_of_hooks(context)
-                recorder.batch = Batch(ids_by_rank, context, lazy_init)
-                if self._estimation:
-                    self._estimation.watch(recorder.batch, batch, self._hooks)
-                self._check_frozen()
-        except LocalError as error:
-            if self._ranks.size > 1:  # The step would wait for ranks that are waiting for us.
-                raise
-            # It is raised after the step, so that a step that is broken shows its own error.
-            self._failure = error
-
-    def end_step(self) -> None:
-        """Note that the user's step has returned. Hooks may still run before the batch ends."""
-        self._recorder.live.attributes.end_step()
-
-    def end_batch(self, gave_loss: bool = True, ends_window: bool = False) -> None:
-        """Write the batch to the tape, and replay it.
-
-        Args:
-            ends_window: Whether the loop counts a step, even if the optimizer skipped it.
-        """
-        self.release()
-        recorder = self._recorder
-        if self._failure:
-            raise self._failure
-        if recorder.batch is None:
-            return
-        if self._estimation is None or self._data is None:
-            if gave_loss and not recorder.live.runner.manual:
-                raise refusal(
-                    "the training step returns no loss when it is repeated on a copy of the model",
-                    "make whether it returns one depend on the batch and the module alone",
-                )
-            recorder.skip_batch(ends_window)
-            return
-        with Uninterrupted(), self._own_work():
-            self._check_frozen()
-            recorder.end_batch(gave_loss, ends_window, self._estimation.trace_check())
-            self._replay()
-        if self._clock.epochs == 0 and self._data.counts.cycled():
-            self.end_epoch(cycled=True)
-
-    def end_epoch(self, cycled: bool = False) -> None:
-        """End the epoch, unless no batch has come since the last call.
-
-        Args:
-            cycled: Whether it ends because a loader with no end has come round to its first rows.
-        """
-        estimation, data, context = self._estimation, self._data, self._recorder.context
-        if not (estimation and data and context and data.counts.batches):
-            return
-        with Uninterrupted(), self._own_work(), self.isolated():
-            data.end_epoch(cycled)
-            estimation.end_epoch(EpochEnd(self._clock.epochs + 1, context))
-            self._clock.epochs += 1
-
-    def check_stream_ended(self) -> None:
-        """Refuse a loader with no length whose rows have not come back, as steps run out."""
-        if self._data and self._data.counts.streaming:
-            raise self._data.counts.endless()
-
-    def estimate(self) -> Estimate | None:
-        """The estimate for the weights as they now stand. It is None before the first step."""
-        estimation, context = self._estimation, self._recorder.context
-        if estimation and context:
-            with self._own_work():
-                if self._weights_are_at_rest():
-                    self._follow_weights()
-                if not estimation.is_current:
-                    with self.isolated():
-                        estimation.estimate(context)
-        return self._history.latest
-
-    def is_worth_scoring(self) -> bool:
-        """Whether an estimate would cost little, beside the training since the last one."""
-        return self._estimation is not None and self._estimation.is_worth_scoring()
-
-    def finish(self) -> bool:
-        """End training. Returns whether an average that was not scored replaced the weights."""
-        estimation = self._estimation
-        if estimation is None or not self._weights_are_at_rest():
-            return False
-        was_current = estimation.is_current
-        with self._own_work():
-            changes = self._follow_weights()
-        replaced = bool(changes and changes.blending and changes.blending.into_model)
-        if replaced and estimation.averaging:  # That average is what was being scored all along.
-            estimation.is_current = was_current
-            return False
-        return replaced
-
-    def row_lookup(self) -> RowLookup | None:
-        """What gives each row's results. Every rank must call it."""
-        context = self._recorder.context
-        with self._own_work():
-            return self._estimation.row_lookup(context) if self._estimation and context else None
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the weights have changed since the latest estimate."""
+        return self._estimates is not None and not self._estimates.is_current
 
     def read_from(self, source: Source) -> None:
         """Take the rows from this source, as the loader was built, or built anew."""
         self._source = source
-        if self._data:
-            runner = self._recorder.live.runner
-            runner.add_generators(source.reader.generators if source.reader else [])
-            with self._own_work(), runner.isolated():
-                self._data.read_from(source)
+        if self._rows is not None:
+            with self.own_work():
+                if self.folds:
+                    self.folds.catch_up()
+                self._rows.read_from(source)
 
-    def deliver(self, batch: Any, evaluate: bool, start_hook: bool) -> Any:
-        """What the training loop makes of a batch from the loader, with its hooks on a copy."""
-        return self._model.deliver(batch, self._recorder.entered, evaluate, start_hook)
+    def deliver(self, batch: Any, evaluate: bool) -> Any:
+        """Return what the loop makes of a loader's batch, with its hooks on the lent model."""
+        if not self.runner.has_batch_hooks:
+            return self.runner.deliver(batch, evaluate)
+        assert self.context is not None
+        with self.runner.lend(self._weights.first, self.context, evaluate):
+            return self.runner.deliver(batch, evaluate)
 
-    def release(self) -> None:
-        """Remove every hook."""
-        self._hooks.close()
-        self._recorder.optimizer.release()
+    def leaves_out(self, batch: Any, counters: dict[str, int], closes: bool) -> bool:
+        """Whether the step will return None for a batch, while no step has given a loss yet.
 
-    def recover(self) -> None:
-        """After an exception has cut a batch short, follow its update if the model took one."""
-        if self._recorder.has_stepped() and not (self._estimation and self._estimation.mid_step):
-            self.end_batch()
-        self.release()
+        Nothing can be learnt of such a step, so it is only counted. Do not begin its batch.
+        """
+        runner, output = self.runner, batch
+        with self.own_work(), private.eagerly(), suppress(UsersCodeError):
+            own = clone(batch)
+            with runner.lend(Weights(runner).first, runner.context(counters)):
+                output = runner.step(own)
+        self._clock.steps += closes and output is None
+        return output is None
+
+    def begin_batch(
+        self, batch: Any, indices: Sequence[int] | None, counters: dict[str, int], **loop: Any
+    ) -> Step | None:
+        """Record a batch, as the user's step is entered. Return the record, unless that failed.
+
+        Args:
+            indices: The places of its rows in the data set, if they are known.
+            loop: Further fields of the ``Step``.
+        """
+        context = self.runner.context(counters)
+        self._context_before, self.context = self.context, context
+        optimizers = self.runner.optimizers
+        step = Step([], None, context, [settings_of(own) for own in optimizers], **loop)
+        if self._methods is None:
+            try:
+                with self.own_work():
+                    self._set_up(step, batch, indices)
+            except UsersCodeError as error:
+                if self.ranks.size > 1:  # The step would wait for ranks that are waiting for us.
+                    raise
+                self._failure = error  # A step that is broken is to show its own error first.
+                return None
+        else:
+            self._admit(step, batch, indices)
+        methods = self._methods
+        assert methods is not None
+        if methods.copies:
+            if methods.copies.mid_step:
+                raise refusal(_MID_STEP, START_OVER)
+            methods.copies.begin(step, optimizers, self._prepare_folds)
+        if methods.onsager:
+            methods.watch(step)
+        self._step, self._edits = step, private.edits(self._last_trained)
+        return step
+
+    def note_no_loss(self) -> None:
+        """Note that the user's step has returned None. Rows are then scored as before it."""
+        self.context = self._context_before or self.context
+
+    def end_batch(self) -> None:
+        """Note that the user has taken the step."""
+        step, self._step = self._step, None
+        if self._failure:
+            raise self._failure
+        if not (step and self._methods and self._estimates):
+            return
+        if self._methods.onsager:
+            self._methods.end(step)
+        self._clock.steps += step.updates if step.closes else 0
+        self._epoch_batches += 1
+        self._unscored_rows += len(step.ids_by_rank[0]) * self.ranks.size
+        self._estimates.is_current = False
+        if (folds := self._methods.folds) and folds.is_due:
+            with self.own_work():
+                folds.catch_up()
+        rows = self._rows
+        if not self._source.sized and isinstance(rows, ContentRows) and rows.has_come_round():
+            self.end_epoch()
+
+    def add_hook(self, hook: Hook, may_wait: bool) -> None:
+        """Note that a hook has changed the weights. Unless it may wait, repeat and check it now."""
+        if self._methods and self._estimates:
+            folds = self._methods.add_hook(hook)
+            self._estimates.is_current = False
+            if not may_wait:
+                with self.own_work():
+                    folds.catch_up()
+        elif self._earlier:
+            self._earlier.hooks.append(hook)
+
+    def end_epoch(self) -> None:
+        """End the epoch, unless no batch has come since the last call."""
+        if not (self._epoch_batches and self._methods and self._estimates and self.context):
+            return
+        assert self._rows is not None
+        self._rows.end_epoch()
+        if self._methods.onsager:
+            with self.own_work():
+                self._methods.end_epoch(self.context)
+        else:
+            self._methods.end_epoch(self.context)
+        self._estimates.is_current &= self._clock.epochs > 0  # It is marked as incomplete.
+        self._clock.epochs, self._epoch_batches = self._clock.epochs + 1, 0
+
+    def check_stream_ended(self) -> None:
+        """Refuse a loader with no length whose rows have not come back, as the steps run out."""
+        if isinstance(self._rows, ContentRows) and not (self._source.sized or self._clock.epochs):
+            raise self._rows.endless()
+
+    def check_at_rest(self) -> None:
+        """Refuse if the weights have changed since the estimate, by no hook that we know of."""
+        if self._step or self.is_outdated:
+            return
+        if self.folds:
+            self.folds.lanes.check_at_rest(self._clock.steps)
+        elif self._norms is not None and not checkpoint.has_norms(self.runner.model, self._norms):
+            raise unexplained(self._clock.steps)
+
+    def estimate(self) -> Estimate | None:
+        """Return the estimate for the weights as they stand. It is None before the first step."""
+        estimates = self._estimates
+        if estimates and self.context and not estimates.is_current and self._step is None:
+            with self.own_work():
+                estimates.add(self.context)
+            self._unscored_rows = 0
+            self._norms = None if self.folds else checkpoint.norms(self.runner.model)
+        return self._history.latest
+
+    def amend(self, values: dict[str, float]) -> None:
+        """Add the values of a validation to the current estimate."""
+        if self.estimate() and self._estimates and self.context:
+            with self.own_work():
+                self._estimates.amend(values, self.context)
+
+    def is_worth_scoring(self) -> bool:
+        """Whether training has used enough rows since the last estimate to dwarf another's cost."""
+        return self._rows is not None and 2 * self._unscored_rows >= len(self._rows)
+
+    def recover(self, has_stepped: bool) -> None:
+        """Deal with a step that an exception has cut short.
+
+        It counts if the loop says that it ``has_stepped``, or if the last weight was updated.
+        """
+        if self._step and self._methods:
+            if not has_stepped and private.edits(self._last_trained) != self._edits:
+                has_stepped, self._step.updates = True, 0  # The loop's own count has not risen.
+            if self._methods.copies:
+                self._methods.copies.trust(drop_last=not has_stepped)
+            if has_stepped:
+                self.end_batch()
+            self._methods.end(None)
+        self._step = None
 
     def close(self) -> None:
         """Let go of the copies, and of whatever else is on the device."""
-        if hasattr(self, "_model"):
-            self._model.frozen.release()
-        self._estimation = None
-        self._recorder.close()
+        if self._methods and self.scorer:
+            self._methods.end(None)
+            self.scorer.forget_traces()
+        self._methods = self._estimates = None
 
     def state_dict(self) -> dict[str, Any]:
-        """The state for a checkpoint, which is empty at first. Every rank must call it."""
-        estimation, data, recorder = self._estimation, self._data, self._recorder
-        if estimation is None or data is None:
-            return self._start.earlier.state if self._start.earlier else {}
-        if estimation.mid_step:
-            return checkpoint.stopped(_MID_STEP)
-        with self._own_work():
-            if self._weights_are_at_rest() and not recorder.is_outdated():
-                self._follow_weights()
-            recorder.live.frozen.check()
-            state = {
-                "format": checkpoint.FORMAT,
-                "identity": checkpoint.identity(self._model.module, self.options),
+        """Return the state for a checkpoint, which is empty at first. Every rank must call it."""
+        methods, estimates = self._methods, self._estimates
+        if not (methods and estimates and self.context and self._rows is not None):
+            return self._earlier.state if self._earlier else {}
+        if methods.folds and methods.folds.mid_step:
+            return {"format": FORMAT, "stopped": _MID_STEP}
+        self.end_batch()  # A callback that runs before ours may save as the batch ends.
+        with self.own_work():
+            parts = estimates.ensemble_parts(self.context) if self.options.ensemble else None
+            return {
+                "format": FORMAT,
+                "identity": checkpoint.identity(self.runner.model, self.options),
                 "steps": self._clock.steps,
                 "epochs": self._clock.epochs,
-                "weights": recorder.weights.parameters,
-                "average": recorder.weights.average,
-                "settings": recorder.optimizer.last_settings,
-                "indexed": not data.rows.stored,
-                "keys": as_ids(data.rows.keys),
-                "counts": data.counts.state_dict(),
-                "methods": estimation.methods.state_dict(recorder.entered),
+                "norms": checkpoint.norms(self.runner.model),
+                "rows": self._rows.state_dict(),
+                "methods": methods.state_dict(),
                 "history": self._history.state_dict(),
+                "frozen": self._weights.frozen_names(),
+                **({"ensemble": parts} if parts else {}),
             }
-            if frozen := self._model.frozen.by_name():
-                state["frozen"] = list(frozen)
-            if self.options.ensemble and estimation.methods.folds and recorder.context:
-                with self.isolated():
-                    state["ensemble"] = estimation.ensemble_parts(recorder.context)
-            return state
 
-    def load_state_dict(self, state: dict[str, Any], optimizer: Optimizer | None) -> None:
-        """Go on from ``state``. Most of it is put to use at the next batch, which brings the rows.
-
-        Args:
-            optimizer: The one that was resumed with the state, or None for a new fit.
-        """
-        self._start.earlier = EarlierRun(state, is_last_fit=optimizer is None)
+    def load_state_dict(self, state: dict[str, Any], is_resumed: bool) -> None:
+        """Go on from ``state``. Most of it is used at the next batch, which brings the rows."""
+        self._earlier = _Earlier(state, is_resumed, [])
         self._clock.steps, self._clock.epochs = state["steps"], state["epochs"]
-        if optimizer is not None:
-            self._recorder.expect(optimizer, state["settings"])
         self._history.load_state_dict(state["history"], self.notices)
         recall(self._metric, self._history.latest)
 
     @contextmanager
-    def _own_work(self) -> Iterator[None]:
-        """Run our code under plain torch settings, and say whose fault an exception is."""
-        unusual = torch.is_anomaly_enabled() or not torch.is_grad_enabled()
-        try:
-            with _plain_settings() if unusual or current_default() != CPU else nullcontext():
+    def own_work(self) -> Iterator[None]:
+        """Inside, torch has its plain settings, and no random draw leaves a trace."""
+        reader = self._source.reader
+        generators = [*self.runner.generators, *(reader.generators if reader else ())]
+        with ExitStack() as stack:
+            if torch.is_anomaly_enabled() or not torch.is_grad_enabled():
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.enable_grad())
+                stack.enter_context(torch.autograd.set_detect_anomaly(False))
+            with default_device(CPU), RandomState(self.runner.device, generators):
                 yield
-        except (UnsupportedSetupError, Warning):
-            self._hooks.close()
-            raise
-        except Exception as error:
-            self._hooks.close()
-            raise explained(error) from error
 
-    def _check_frozen(self) -> None:
-        """See that the shared weights are still frozen: in full at step 0 and at powers of two."""
-        steps = self._clock.steps
-        self._recorder.live.frozen.check(every_entry=steps & (steps - 1) == 0)
+    def _prepare_folds(self) -> None:
+        methods = self._methods
+        if methods and methods.copies and methods.copies.is_renewed:
+            methods.need_folds("the optimizer was replaced or reset")
+        if self.folds:
+            with self.own_work():
+                self.folds.prepare()
 
-    def _replay(self) -> None:
-        """Take all events off the tape, and give them to the methods."""
-        events, self._recorder.tape = self._recorder.tape, []
-        if self._estimation:
-            self._estimation.replay(events)
+    def _admit(self, step: Step, batch: Any, indices: Sequence[int] | None) -> None:
+        """Give a batch's rows their ids."""
+        assert self._rows is not None
+        step.ids_by_rank = self._rows.admit(batch, indices)
+        if self._rows.table is None:
+            step.batch = clone(batch)
+            if self._methods:
+                self._methods.need_folds("the rows are not fixed tensors, as under augmentation")
 
-    def _describe_anew(self) -> None:
-        """Look at the model: at first, and after a layer or the optimizer was replaced.
-
-        In the second case the run goes on from its own state, as it would from a checkpoint.
-        """
-        recorder, start = self._recorder, self._start
-        if self._estimation:
-            start.earlier, self._estimation = EarlierRun(self.state_dict()), None
-        if start.earlier and not recorder.has_same_optimizer():
-            start.earlier.same_optimizer = False
-        live = recorder.describe_anew()
-        if causes := checks.cannot_copy(live.model, [live.optimizer]):
-            raise UnsupportedSetupError(causes)
-        checks.warn_of_recurrent_dropout(live.model, self.notices)
-        with self._own_work(), live.runner.isolated():
-            live.share_frozen_weights()
-            self._history.share(live.runner.frozen.by_name())
-            self._model = Mirror(live)
-            recorder.watch_weights()
-            if earlier := start.earlier:
-                checkpoint.check_identity(earlier.state, live.model, self.options)
-                average = earlier.state.get("average") if earlier.same_optimizer else None
-                recorder.weights.expect(earlier.state["weights"], average)
-
-    def _admit(
-        self, batch: Any, indices: Sequence[Any] | None, context: StepContext, lazy_init: bool
-    ) -> list[Tensor]:
-        """Give the batch's rows their ids, and set the run up if this is its first batch."""
-        live = self._recorder.live
-        if self._data is None:
-            with live.runner.isolated():
-                self._data = self._start.rows(batch, indices, self._source, live)
-            if self._start.earlier is None:  # An earlier fit may have turned out to be unrelated.
-                self._history.clear()
-        data = self._data
-        known, were_stored = len(data.rows.keys), data.rows.stored
-        try:
-            ids_by_rank = data.admit(batch, indices)
-        except MemoryLimitError:
-            methods = self._estimation.methods if self._estimation else None
-            has_folds = methods is None or methods.prefer_folds("the rows exceed max_memory")
-            if not (has_folds and data.stop_storing(batch, indices)):
-                raise
-            ids_by_rank = data.admit(batch, indices)
-        if len(data.rows.keys) > known or not (self._estimation and self._clock.epochs):
-            own = ids_by_rank[self._ranks.rank]
-            with live.runner.isolated():
-                screen(batch, indices, self._model, context, self._ranks, self._setbacks)
-                data.label(batch, own)
-                if self._estimation is None:
-                    try:
-                        self._estimation = self._set_up(data, own, context, lazy_init)
-                    except MemoryLimitError:  # The rows fit, but not beside the copies.
-                        if not data.stop_storing(batch, indices):
-                            raise
-                        self._estimation = self._set_up(data, own, context, lazy_init)
-        if were_stored and not data.rows.stored and self._estimation:
-            problem = "the rows turned out not to be fixed tensors (augmentation or padding)"
-            if not self._estimation.methods.prefer_folds(problem):
-                raise refusal(problem, 'use method="folds", which covers this')
-        return ids_by_rank
-
-    def _set_up(
-        self, data: Intake, ids: Tensor, context: StepContext, lazy_init: bool
-    ) -> Estimation | None:
-        """Probe the step and start the methods. None if the step gives no loss for these rows."""
-        options, ranks, model = self.options, self._ranks, self._model
-        live, optimizer = self._recorder.live, self._recorder.optimizer
-        can_reread = data.source.reader is not None
-        experiment = first_experiment(model, data.rows, context, ids, can_reread, self._setbacks)
-        if not all(ranks.gather(experiment is not None)) or experiment is None:
-            return None
-        live.frozen.share_cut_off(set.intersection(*ranks.gather(cut_off_weights(experiment))))
-        self._history.share(live.runner.frozen.by_name())
-        model.load_weights()
-        probe = Probe(options.loss, options.target, ranks, self.notices, self._setbacks)
-        profile = probe.profile(experiment)
-        experiment = experiment.evaluated(profile.evaluation.training, profile.evaluation.order)
-        if profile.objective is None:
-            check_black_box(experiment, options, live, probe)
-        return Estimation(
-            live=live,
-            model=model,
-            data=data,
-            probe=probe,
-            profile=profile,
-            methods=self._start.methods(live, optimizer, data, profile, experiment, lazy_init),
-            auditor=Auditor(live, optimizer, ranks, self.notices),
-            options=options,
-            clock=self._clock,
-            history=self._history,
-            metric=self._metric,
-            mostly_frozen=is_mostly_frozen(experiment),
-        )
-
-    def _warn_of_hooks(self, context: StepContext) -> None:
-        """Warn of what hooks have done that the copies cannot be given, or should not be."""
-        if context.version != self._checked_version:
-            self._checked_version = context.version
-            size = self._estimation.profile.required_batch_size if self._estimation else 0
-            checks.warn_of_hook_values(context, size, self.notices)
-        if self._recorder.optimizer.state_edited:
-            self.notices.warn(
-                "optimizer edited",
-                "The optimizer's state was changed between steps. The copies' is not, so the "
-                "estimate describes a run without that change. To restart the optimizer, clear "
-                "all of its state (optimizer.state.clear()) or replace it.",
+    def _set_up(self, step: Step, batch: Any, indices: Sequence[int] | None) -> None:
+        """Start on the rows, probe the step, and build the methods."""
+        options, ranks, runner, context = self.options, self.ranks, self.runner, step.context
+        self._weights, self._last_trained = Weights(runner), parameters_of(runner.optimizers)[-1]
+        rows = self._rows = self._start_rows(batch, indices)
+        self._admit(step, batch, indices)
+        probe = Probe(runner, self._weights, rows, options.loss, options.target, self.notices)
+        scorer = Scorer(runner, self._weights, rows, probe.profile(context))
+        check_arguments(scorer.profile, options)
+        saved = self._earlier.state["methods"] if self._earlier else None
+        if not saved and (self.trained_before or starts_fitted(scorer, context)):
+            self.trained_before = True
+            self.notices.warn("trained", ALREADY_FIT)
+        services = self._clock, ranks, self._budget, self.notices
+        methods = Methods(scorer, options, step, services, saved)
+        if saved and self._earlier:
+            methods.load_state_dict(saved, step, same_optimizer=self._earlier.is_resumed)
+            for hook in self._earlier.hooks:
+                folds = methods.add_hook(hook)
+                folds.trust()  # The shadow starts from weights that have been through the hook.
+                folds.catch_up()
+        elif options.ensemble and methods.folds:
+            how = options.ensemble, options.folds, self.trained_before
+            methods.folds.own_starts = partial(
+                own_starts, scorer, context, *how, ranks, self.notices
             )
+        results = self._history, self._metric, self._clock, ranks, self.notices
+        self._estimates = Estimates(scorer, probe, methods, options, *results)
+        self.scorer, self._methods, self._earlier = scorer, methods, None
 
-    def _weights_are_at_rest(self) -> bool:
-        """Whether the weights can be compared now, though no step is being entered.
-
-        They cannot in mid-batch, nor under an optimizer that swaps an average in when it is told.
-        """
-        return self._recorder.batch is None and not averages(self._recorder.live.optimizer)
-
-    def _follow_weights(self) -> WeightChanges | None:
-        """Do to the copies what was done to the weights between steps, or warn that we cannot."""
-        changes = self._recorder.see_weights()
-        if changes is None:
-            return None
-        self._replay()
-        if self._estimation:
-            into_model = changes.blending is not None and changes.blending.into_model
-            # Onsager cannot follow a blend. Of an average that Lightning keeps, it has warned.
-            followed = self._estimation.methods.folds or self._recorder.live.averaged is not None
-            if changes.unexplained or (into_model and not followed):
-                checks.report_outside_change(self._clock.steps, self.notices)
-        return changes
-
-
-@contextmanager
-def _plain_settings() -> Iterator[None]:
-    """Gradients on, new tensors on the CPU, and no anomaly detection, which wrong guesses trip."""
-    with (
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        torch.autograd.set_detect_anomaly(False),
-        default_device(CPU),
-    ):
-        yield
+    def _start_rows(self, batch: Any, indices: Sequence[int] | None) -> IndexedRows | ContentRows:
+        """Read the rows. A fit with none of the last fit's rows cannot leak, and starts anew."""
+        options, earlier = self.options, self._earlier
+        if earlier:
+            checkpoint.check_identity(earlier.state, self.runner.model, options)
+        saved = earlier.state["rows"] if earlier else None
+        labeller = partial(
+            Labeller, options.groups, options.given_folds, options.target, self.notices
+        )
+        services = self.ranks, self._budget, self.notices
+        device = self.runner.device
+        rows = start_rows(batch, indices, self._source, labeller, device, services, saved)
+        if earlier and saved and rows.unmet:
+            expected = len(saved["keys"])
+            if earlier.is_resumed or rows.unmet < expected:
+                raise checkpoint.other_data(expected - rows.unmet, expected)
+            self._earlier, self._clock.steps, self._clock.epochs = None, 0, 0
+            self._history.clear()
+            self.notices.warn(
+                "trained",
+                "This fit has none of the last fit's rows, so the estimate starts anew. It is too "
+                "low if they are the same rows in another form.",
+            )
+            return self._start_rows(batch, indices)
+        return rows

@@ -9,13 +9,12 @@ from typing import Any, Literal, get_args
 from torchmetrics import Metric, MetricCollection
 
 from torch_gen_est.base import memory
-from torch_gen_est.base.arguments import whole_number
-from torch_gen_est.rows.groups import GroupSpec
-from torch_gen_est.scoring.losses import LossFunction
+from torch_gen_est.base.arguments import check_choice, whole_number
+from torch_gen_est.rows.labels import GroupSpec
+from torch_gen_est.step.losses import LossFunction
 
 MethodName = Literal["auto", "folds", "onsager", "paper"]
 Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]
-DEFAULT_MEMORY = "8GB"
 _SPLIT = (
     "To use a splitter, number its test rows: folds = np.empty(len(x), int), and then "
     "for k, (_, test) in enumerate(splitter.split(x, y)): folds[test] = k."
@@ -102,11 +101,6 @@ def make_options(
         seed=whole_number("seed", seed, least=0),
         given_folds=given,
     )
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def _given_folds(folds: Any) -> tuple[int, ...] | None:

@@ -8,15 +8,15 @@ from torch import Tensor
 from torch_gen_est.algorithms.conformal import Scores, draws_needed
 from torch_gen_est.base.errors import warn
 from torch_gen_est.ensemble.link import BINARY, Link, class_probabilities
-from torch_gen_est.scoring.losses import Scale
+from torch_gen_est.step.losses import Scale
 
 # For a prediction with several numbers to a target, such as quantiles: the axis that holds them,
 # counted from the end, and the places on it from which the lower and the upper bound start.
 Ends = tuple[int, int, int]
 # The form in which ``calibrate`` is sure to read targets as classes.
 AS_CLASSES = (
-    "with the classes in y numbered from 0, or as booleans if the model has one output for each "
-    "label (y > 0 for labels of -1 and 1)"
+    "with the classes in y as integers numbered from 0, or as booleans if the model has one output "
+    "for each label (y > 0 for labels of -1 and 1)"
 )
 
 

@@ -11,16 +11,17 @@ from fsspec.core import url_to_fs  # type: ignore[import-untyped]
 from torch import nn
 
 from torch_gen_est.base.devices import CPU
-from torch_gen_est.base.errors import warn
+from torch_gen_est.base.errors import UsersCode, UsersCodeError, warn
 from torch_gen_est.base.nest import rebuild, walk
 from torch_gen_est.base.randomness import TorchState
 from torch_gen_est.ensemble.calibration import Calibration
 from torch_gen_est.ensemble.lineage import Lineage
-from torch_gen_est.ensemble.members import copy_of, reattach
-from torch_gen_est.ensemble.parts import calibration_of, loads_strictly
+from torch_gen_est.ensemble.members import copy_of, loads_strictly
+from torch_gen_est.ensemble.parts import calibration_of, check_usable
 from torch_gen_est.ensemble.saving import check_format
 
 _CALLBACK = "GeneralizationEstimator"  # The key of the callback's state starts with this.
+_HOOK = UsersCode("on_load_checkpoint", "pass the module that was given to fit")
 _PLAIN = (dict, OrderedDict, list)
 _LOAD_IT = "checkpoint = torch.load(path, map_location='cpu', weights_only=False)"
 
@@ -56,6 +57,7 @@ def read_ensemble(path: Any) -> SavedEnsemble:
     if _has_unread(state["ensemble"]["weights"]):
         raise _needs_trust()
     parts, history = state["ensemble"], state["history"]
+    check_usable(parts)
     best = history["best_weights"] is not None and history["best_copies"] is not None
     estimate = history["best" if best else "latest"]
     weights = [history["best_weights"], *history["best_copies"]] if best else parts["weights"]
@@ -87,11 +89,9 @@ def check_model(model: object) -> None:
         )
 
 
-def configured_copy(model: Any, lineage: Lineage) -> nn.Module:
+def configured_copy(model: Any) -> nn.Module:
     """Copy the model, and let the copy build the layers that it leaves to ``configure_model``."""
     fresh: Any = copy_of(model, {})
-    if lineage.attached:
-        reattach(fresh, model)
     if hasattr(fresh, "configure_model"):
         with TorchState(CPU):
             fresh.configure_model()
@@ -109,11 +109,11 @@ def prepare_for_weights(model: nn.Module, saved: SavedEnsemble) -> tuple[nn.Modu
     Returns that copy, and the weights for each member. The members' weights never went through
     ``on_save_checkpoint``, so ``on_load_checkpoint`` edits them only if their names do not fit.
     """
-    fresh, _ = _after_hooks(model, saved.lineage, saved.checkpoint)
+    fresh, _ = _after_hooks(model, saved.checkpoint)
     weights, names = saved.weights, fresh.state_dict().keys()
     if names != weights[0].keys():
         checkpoints = ({**saved.checkpoint, "state_dict": state} for state in weights)
-        weights = [_after_hooks(model, saved.lineage, each)[1] for each in checkpoints]
+        weights = [_after_hooks(model, each)[1] for each in checkpoints]
     missing = [name for name in names if name not in weights[0]]
     if missing and not loads_strictly(fresh):
         warn(
@@ -123,20 +123,19 @@ def prepare_for_weights(model: nn.Module, saved: SavedEnsemble) -> tuple[nn.Modu
     return fresh, weights
 
 
-def _after_hooks(
-    model: nn.Module, lineage: Lineage, checkpoint: Mapping[str, Any]
-) -> tuple[nn.Module, Any]:
+def _after_hooks(model: nn.Module, checkpoint: Mapping[str, Any]) -> tuple[nn.Module, Any]:
     """A copy of the model that has seen the checkpoint, and the ``state_dict`` that it leaves."""
-    fresh: Any = configured_copy(model, lineage)
+    fresh: Any = configured_copy(model)
     # The hook may edit the containers. Those of other classes, such as settings, are left whole.
     own = rebuild(dict(checkpoint), lambda _, leaf: leaf, lambda node: type(node) not in _PLAIN)
     if hasattr(fresh, "on_load_checkpoint"):
         try:
-            fresh.on_load_checkpoint(own)
-        except Exception as error:
+            with _HOOK:
+                fresh.on_load_checkpoint(own)
+        except UsersCodeError as error:
             if _has_unread(checkpoint):
                 raise _needs_trust() from error
-            raise
+            raise error.__cause__ or error from None
     return fresh, own.get("state_dict")
 
 
@@ -164,7 +163,8 @@ def _load(path: Any) -> Any:
         stand_ins: list[Any] = [(type("Unread", (_Unread,), {}), name) for name in names]
         with torch.serialization.safe_globals(stand_ins):
             return torch.load(rewound(), map_location="cpu", weights_only=True)
-    except Exception as error:  # Also an older torch, which lacks these functions, ends here.
+    # An older torch lacks these functions, and ends here too.
+    except (pickle.UnpicklingError, AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise _needs_trust() from error
 
 

@@ -13,13 +13,13 @@ class Lineage(NamedTuple):
 
     Attributes:
         entry: For a model without a ``forward``, the name of the submodule to call in its place.
-        attached: Whether ``forward`` needs something that a copy loses, such as the trainer.
+        checked: Whether the fit saw that a deep copy of the model runs its own weights.
         link: Where in the output the loss's prediction is, if that was found.
         rows: What ``calibrate`` needs. An ensemble that was built by hand has none.
     """
 
     entry: str = ""
-    attached: bool = False
+    checked: bool = False
     link: Link | None = None
     rows: TrainingRows | None = None
 
@@ -29,7 +29,7 @@ class Lineage(NamedTuple):
         link, rows = saved.get("link"), copy_to(saved.get("rows"), "cpu")
         return cls(
             entry=saved.get("entry", ""),
-            attached=saved.get("attached", False),
+            checked=saved.get("checked", False),
             link=Link(*link) if link else None,
             rows=TrainingRows(**rows) if rows else None,
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_gen_est.base.devices import COARSE_EPS, is_low_precision
 from torch_gen_est.ensemble.predicting import leaves, precision
-from torch_gen_est.scoring.losses import Scale
+from torch_gen_est.step.losses import Scale
 
 # The scales with one number for each binary label, and those with one number for each class.
 BINARY: tuple[Scale, ...] = ("probability", "logit")
@@ -38,16 +38,6 @@ class Link(NamedTuple):
         return output[self.leaf].movedim(-1, 1) if self.classes_last else output[self.leaf]
 
 
-class _Line(NamedTuple):
-    """The ``slope`` and ``offset`` of a :class:`Link`."""
-
-    slope: tuple[float, ...]
-    offset: tuple[float, ...]
-
-
-_IDENTITY = _Line(slope=(1.0,), offset=(0.0,))
-
-
 def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
     """Find the link that turns ``prediction``, on ``scale``, into a leaf of ``output``, if any.
 
@@ -58,21 +48,23 @@ def find_link(output: Any, prediction: Tensor, scale: Scale) -> Link | None:
     if not prediction.numel() or not prediction.is_floating_point():
         return None
     least_tolerance = 5 * COARSE_EPS if is_low_precision(prediction) else 0.0
-    prediction = prediction.detach().cpu()
-    rescaled = None  # The first leaf that is a line of the prediction. An equal leaf is preferred.
-    for index, leaf in _candidates(output, len(prediction)).items():
-        tolerance = max(least_tolerance, precision(leaf, prediction))
+    prediction, links = prediction.detach().cpu(), []
+    for index, leaf in enumerate(leaves(output)):
+        if not (isinstance(leaf, Tensor) and leaf.is_floating_point()):
+            continue
+        if len(prediction) == 1 and leaf.shape[:1] != (1,):
+            leaf = leaf[None]  # The model has squeezed the axis of rows away.
+        if leaf.shape[:1] != prediction.shape[:1]:
+            continue
+        leaf, tolerance = leaf.detach().cpu(), max(least_tolerance, precision(leaf, prediction))
         if scale != "value":
             for classes_last, form in class_layouts(leaf):
                 if leaf_scale := _matching_scale(form, prediction, scale, tolerance):
                     return Link(index, leaf_scale, classes_last=classes_last)
-        elif leaf.numel() == prediction.numel():
-            line = _fit_line(leaf, prediction, tolerance)
-            if line == _IDENTITY:
-                return Link(index, "value")
-            if line is not None and rescaled is None:
-                rescaled = Link(index, "value", line.slope, line.offset)
-    return rescaled
+        elif leaf.numel() == prediction.numel() and (line := _line(leaf, prediction, tolerance)):
+            links.append(Link(index, "value", line[0], line[1]))
+    # A leaf that equals the prediction is preferred to one that is only a line of it.
+    return min(links, key=lambda link: link != Link(link.leaf, "value"), default=None)
 
 
 def class_layouts(leaf: Tensor) -> list[tuple[bool, Tensor]]:
@@ -101,19 +93,6 @@ def class_probabilities(prediction: Tensor, scale: Scale) -> Tensor:
     if scale == "logit":
         return torch.cat([-column, column], dim=1).sigmoid()
     return torch.cat([1 - column, column], dim=1)
-
-
-def _candidates(output: Any, rows: int) -> dict[int, Tensor]:
-    """Return the leaves that could hold a prediction for so many rows, on the CPU, by position."""
-    candidates = {}
-    for index, leaf in enumerate(leaves(output)):
-        if not (isinstance(leaf, Tensor) and leaf.is_floating_point() and leaf.numel()):
-            continue
-        if leaf.shape[:1] == (rows,):
-            candidates[index] = leaf.detach().cpu()
-        elif rows == 1:  # The model may have squeezed the axis of rows away.
-            candidates[index] = leaf.detach().cpu()[None]
-    return candidates
 
 
 def _matching_scale(
@@ -150,11 +129,11 @@ def _is_normalised(leaf: Tensor, scale: Scale, tolerance: float) -> bool:
     return bool((excess.abs() <= tolerance).all())
 
 
-def _fit_line(leaf: Tensor, prediction: Tensor, tolerance: float) -> _Line | None:
+def _line(leaf: Tensor, prediction: Tensor, tolerance: float) -> list[tuple[float, ...]] | None:
     """Fit ``leaf = slope * prediction + offset`` to each column, by least squares.
 
-    Returns None unless the lines leave nothing but rounding unexplained. Below, ``x`` is the
-    prediction and ``y`` the leaf, both ``(rows, columns)``.
+    Returns the two, or None unless they leave nothing but rounding unexplained. Below, ``x`` is
+    the prediction and ``y`` the leaf, both ``(rows, columns)``.
     """
     x = prediction.double().reshape(len(prediction), -1)
     y = leaf.double().reshape(len(leaf), -1)
@@ -165,7 +144,7 @@ def _fit_line(leaf: Tensor, prediction: Tensor, tolerance: float) -> _Line | Non
     x_noise = tolerance * x.abs().amax(0)
     same = ((y - x).abs() <= x_noise).all(0)
     if same.all():
-        return _IDENTITY
+        return [(1.0,), (0.0,)]
 
     centred = x - x.mean(0)
     slope = torch.where(same, 1.0, (centred * y).sum(0) / centred.square().sum(0))
@@ -178,4 +157,4 @@ def _fit_line(leaf: Tensor, prediction: Tensor, tolerance: float) -> _Line | Non
     above_noise = y.amax(0) - y.amin(0) > 4 * y_noise
     if not (same | (fits & three_points & above_noise)).all():
         return None
-    return _Line(tuple(slope.tolist()), tuple(offset.tolist()))
+    return [tuple(slope.tolist()), tuple(offset.tolist())]

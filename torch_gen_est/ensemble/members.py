@@ -1,19 +1,21 @@
 """Copying, moving and calling the models that an ensemble holds."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from torch_gen_est.base.errors import UsersCode
 from torch_gen_est.base.nest import map_tensors
 from torch_gen_est.ensemble.predicting import chunks, is_leaf, leaves
-from torch_gen_est.replica.copying import Memo, rebind_functions
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
+_COPYING = UsersCode("copying the model", "make copy.deepcopy(model) work, as by a __getstate__")
 
 
 class MemberHolder(nn.Module):
@@ -42,22 +44,51 @@ class MemberHolder(nn.Module):
         return self
 
 
-def copy_of(model: nn.Module, common: Memo) -> nn.Module:
-    """Return a deep copy that runs its own layers, also those that it reaches by a closure.
+def copy_of(model: nn.Module, common: Mapping[int, Any]) -> nn.Module:
+    """Return a deep copy, in which compiled methods are plain again.
 
-    The objects in ``common``, which are listed by their ids, are shared and not copied.
+    Args:
+        common: What the copy gets in place of the objects with these ids.
     """
     memo = dict(common)
-    fresh = copy.deepcopy(model, memo)
-    rebind_functions(fresh, model, memo)
+    with _DetachOnCopy(), _COPYING:
+        fresh = copy.deepcopy(model, memo)
+    for attributes in map(vars, fresh.modules()):
+        for name, value in attributes.items():
+            # A compiled method is a function, so its "copy" would still run the original's layers.
+            method = inspect.unwrap(value) if inspect.isfunction(value) else None
+            if inspect.ismethod(method) and id(method.__self__) in memo:
+                attributes[name] = copy.deepcopy(method, memo)
     return fresh
 
 
-def reattach(member: nn.Module, model: nn.Module) -> None:
-    """Give a copy of ``model`` the attributes that copying set to None, such as its trainer."""
-    for own, original in zip(member.modules(), model.modules(), strict=True):
-        dropped = [name for name, value in vars(own).items() if value is None]
-        vars(own).update({name: vars(original).get(name) for name in dropped})
+def members_with(
+    weights: Sequence[Any], frozen: Sequence[str], model: nn.Module
+) -> list[nn.Module]:
+    """Make a copy of ``model`` for each ``state_dict`` in ``weights``.
+
+    Args:
+        frozen: The names of the parameters that the members share, if they are equal in all.
+    """
+
+    def member(state: Any, common: Mapping[int, Any]) -> nn.Module:
+        made = copy_of(model, common)
+        made.load_state_dict(state, strict=loads_strictly(model))
+        return made
+
+    def is_equal_in_all(name: str) -> bool:
+        first, *others = (state.get(name) for state in weights)
+        return first is not None and all(t is first or first.equal(t.to(first)) for t in others)
+
+    first = member(weights[0], {})
+    shared = filter(is_equal_in_all, frozen)
+    common = {id(model.get_parameter(name)): first.get_parameter(name) for name in shared}
+    return [first, *(member(state, common) for state in weights[1:])]
+
+
+def loads_strictly(model: nn.Module) -> bool:
+    """False for a module that says so, as when its ``state_dict`` leaves out frozen layers."""
+    return getattr(model, "strict_loading", True) is not False
 
 
 def call_member(member: nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
@@ -73,10 +104,9 @@ def leaves_by_chunk(members: Sequence[nn.Module], x: Any, width: int) -> Iterato
         x: The one argument of ``forward``, or a tuple, list or dict of its arguments.
         width: About how many numbers each member gives for a row.
     """
-    reading = None
     for chunk in chunks(x, width * len(members)):
-        reading = reading or _reading_for(members[0], chunk)
-        yield [leaves(call_member(member, *reading(chunk))) for member in members]
+        arguments = _as_arguments(chunk, members[0])
+        yield [leaves(call_member(member, *arguments)) for member in members]
 
 
 def as_table(predictions: Sequence[Tensor], width: int) -> Tensor:
@@ -104,33 +134,20 @@ def in_evaluation(holder: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
-def _whole(x: Any) -> Arguments:
+class _DetachOnCopy(TorchFunctionMode):
+    """Lets ``deepcopy`` take tensors that are part of a graph, such as a stored loss."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
+
+
+def _as_arguments(x: Any, member: nn.Module) -> Arguments:
+    """Unpack a tuple, list or dict if ``forward`` can take its parts, and else pass it whole."""
+    if type(x) in (tuple, list, dict):
+        args, kwargs = ((), x) if isinstance(x, dict) else (x, {})
+        with suppress(TypeError):
+            inspect.signature(member.forward).bind(*args, **kwargs)
+            return args, kwargs
     return (x,), {}
-
-
-def _unpacked(x: Any) -> Arguments:
-    return ((), x) if isinstance(x, Mapping) else (x, {})
-
-
-def _reading_for(member: nn.Module, x: Any) -> Callable[[Any], Arguments]:
-    """Decide whether ``x`` is one argument of ``forward`` or several.
-
-    If the signature allows both, as when the second input is optional, ``x`` is one argument if
-    the member runs on it.
-    """
-    if type(x) not in (tuple, list, dict) or not _binds(member, _unpacked(x)):
-        return _whole
-    if _binds(member, _whole(x)):
-        with suppress(Exception):
-            call_member(member, *_whole(x))
-            return _whole
-    return _unpacked
-
-
-def _binds(member: nn.Module, arguments: Arguments) -> bool:
-    args, kwargs = arguments
-    try:
-        signature(member.forward).bind(*args, **kwargs)
-    except TypeError:
-        return False
-    return True

@@ -1,14 +1,15 @@
 """The user's model and its fold copies as one module."""
 
+import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import IO, Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_gen_est.algorithms.intervals import check_coverage
+from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.ensemble.bounds import IntervalModule, cv_plus_bounds
 
@@ -29,13 +30,18 @@ from torch_gen_est.ensemble.members import (
     copy_of,
     in_evaluation,
     leaves_by_chunk,
-    reattach,
+    members_with,
 )
-from torch_gen_est.ensemble.parts import members_with
 from torch_gen_est.ensemble.predicting import mean
 from torch_gen_est.ensemble.recalibrating import calibration_on
-from torch_gen_est.ensemble.saving import EXTRA_STATE, pack_state, repeated_keys, unpack_state
-from torch_gen_est.ensemble.tying import tie_only, tied_names
+from torch_gen_est.ensemble.saving import (
+    EXTRA_STATE,
+    pack_state,
+    repeated_keys,
+    tie_only,
+    tied_names,
+    unpack_state,
+)
 
 
 class Ensemble(MemberHolder):
@@ -79,13 +85,13 @@ class Ensemble(MemberHolder):
         extra = unpack_state(state.get(EXTRA_STATE))
         saved = {key.removeprefix("members.0.") for key in state if key.startswith("members.0.")}
         if saved - model.state_dict().keys():
-            model = configured_copy(model, Lineage.of(extra))
+            model = configured_copy(model)
         first, tied = copy_of(model, {}), extra.get("tied", ())
         named = first.named_parameters(remove_duplicate=False)
         common = {id(parameter): parameter for name, parameter in named if name in tied}
         copies = [copy_of(first, common) for _ in range(extra["copies"])]
         # The state brings the calibration.
-        ensemble = assemble(cls, first, copies, "", Lineage.of(extra), model)
+        ensemble = assemble(cls, [first, *copies], "", Lineage.of(extra))
         ensemble.load_state_dict(state)
         return ensemble
 
@@ -108,13 +114,13 @@ class Ensemble(MemberHolder):
         saved = read_ensemble(path)
         model, weights = prepare_for_weights(model, saved)
         try:
-            first, *copies = members_with(weights, saved.frozen, model, partial(copy_of, model))
+            members = members_with(weights, saved.frozen, model)
         except RuntimeError as error:
             raise ValueError(
                 f"The checkpoint's weights do not fit this {type(model).__name__}. Pass the module "
                 f"that was given to fit, built with the same arguments. {error}"
             ) from error
-        return assemble(cls, first, copies, saved.calibration, saved.lineage, model)
+        return assemble(cls, members, saved.calibration, saved.lineage)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Call every member with these arguments, and average the outputs."""
@@ -169,14 +175,14 @@ class Ensemble(MemberHolder):
         Use it where the fit could not tie ``forward`` to the loss, as for log targets, quantiles
         or a loss that was not recognised. Each row is predicted by the copy that held it out.
 
-        If the output has one more axis than ``y``, it holds classes if ``y`` holds their numbers.
-        Otherwise intervals start from its lowest and highest entry, as suits quantiles, or from
-        a single entry if that makes them much narrower.
+        If the output has one more axis than ``y``, it holds classes if ``y`` holds their numbers
+        as integers, with -1 for a missing one. Otherwise intervals start from its lowest and
+        highest entry, as suits quantiles, or from a single entry if that makes them much narrower.
         If it has the shape of ``y``, booleans are read as classes whatever the loss was.
 
         Args:
-            x: The inputs of the training rows, in the data set's order. Rows that can be
-                recognised by their values, as a ``Tracker``'s must be, may come in any order.
+            x: The inputs of the training rows, in the data set's order. Rows that have none,
+                such as a ``Tracker``'s, are recognised by their values.
             y: Their targets, in the units that ``forward`` returns, with NaN for a missing one.
 
         Raises:
@@ -195,10 +201,7 @@ class Ensemble(MemberHolder):
         """
         rows = self._calibration_for(coverage)
         tail = interval_scores(rows, len(self.members) - 1, coverage).tail(coverage)
-        originals = nn.ModuleList(list(self.members)[1:])
-        copies = copy_of(originals, {})
-        if self._lineage.attached:
-            reattach(copies, originals)
+        copies = copy_of(nn.ModuleList(list(self.members)[1:]), {})
         entry = self._lineage.entry
         return IntervalModule(list(copies.children()), entry, rows.link.leaf, rows.ends, tail)
 
@@ -281,18 +284,24 @@ class Ensemble(MemberHolder):
 
 def assemble(
     kind: type[Ensemble],
-    first: nn.Module,
-    copies: Sequence[nn.Module],
+    members: Sequence[nn.Module],
     calibration: Calibration | str,
     lineage: Lineage,
-    model: nn.Module,
 ) -> Ensemble:
-    """Make an ensemble that knows its lineage, from members that are copies of ``model``."""
-    ensemble = kind(first, copies, calibration)
+    """Make an ensemble that knows its lineage, from deep copies of one model."""
+    ensemble = kind(members[0], members[1:], calibration)
     ensemble._lineage = lineage
-    if lineage.attached:
-        for member in ensemble.members:
-            reattach(member, model)
+    if lineage.checked:
+        return ensemble
+    attributes = [named for layer in members[0].modules() for named in vars(layer).items()]
+    closures = [
+        name for name, value in attributes if inspect.isfunction(value) and value.__closure__
+    ]
+    if closures:
+        warn(
+            f"The model's {closures[0]} is a closure, which all members share. If forward reaches "
+            "a layer through it, the ensemble's outputs are wrong: make it a method."
+        )
     return ensemble
 
 

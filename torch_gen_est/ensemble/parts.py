@@ -1,9 +1,10 @@
 """Reading the plain data that a fit keeps for its ensemble, in memory or in a checkpoint.
 
-These *parts* are a dict, which ``engine/ensemble_record.py`` writes:
+These *parts* are a dict, which ``record.py`` writes:
 
 - ``weights``: the ``state_dict`` of the model and of each copy.
-- ``entry``, ``attached``, ``link`` and ``rows``: the fields of a ``Lineage``.
+- ``entry``, ``checked``, ``link`` and ``rows``: the fields of a ``Lineage``.
+- ``fault``: why a deep copy of the model cannot be a member, if it cannot.
 - ``reason``: why there are no intervals or sets, if there are none. Otherwise ``fold``,
   ``counts``, ``groups``, ``target`` and ``known`` for each row, and the prediction's ``scale``.
 - ``predictions``: the held-out predictions of these weights, if the latest estimate is older.
@@ -11,17 +12,14 @@ These *parts* are a dict, which ``engine/ensemble_record.py`` writes:
 Format 2 has no ``known`` or ``predictions``, and of a ``Lineage`` only the ``link``.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import nn
 
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.ensemble.calibration import Calibration
 from torch_gen_est.ensemble.link import Link
-from torch_gen_est.replica.copying import Memo
-from torch_gen_est.replica.frozen import interchangeable
 
 CALIBRATE = (
     "call ensemble.calibrate(x, y) with the training rows and their targets, in the units that "
@@ -30,37 +28,10 @@ CALIBRATE = (
 _NOT_PREDICTED = f"No held-out predictions were kept for these weights. For intervals, {CALIBRATE}."
 
 
-def members_with(
-    weights: Sequence[Any],
-    frozen: Sequence[str],
-    model: nn.Module,
-    new_member: Callable[[Memo], nn.Module],
-) -> list[nn.Module]:
-    """Make a copy of ``model`` for each ``state_dict`` in ``weights``.
-
-    Args:
-        frozen: The names of the parameters that the members share, if they are equal in all.
-        new_member: Copies the model, with the given objects in place of those with these ids.
-    """
-
-    def member(state: Any, common: Memo) -> nn.Module:
-        made = new_member(common)
-        made.load_state_dict(state, strict=loads_strictly(model))
-        made.zero_grad()
-        return made
-
-    first = member(weights[0], {})
-    common = {
-        id(model.get_parameter(name)): first.get_parameter(name)
-        for name in frozen
-        if _is_equal_in_all(name, weights)
-    }
-    return [first, *(member(state, common) for state in weights[1:])]
-
-
-def loads_strictly(model: nn.Module) -> bool:
-    """False for a module that says so, as when its ``state_dict`` leaves out frozen layers."""
-    return getattr(model, "strict_loading", True) is not False
+def check_usable(parts: Mapping[str, Any]) -> None:
+    """Raise if the fit found that members would give wrong numbers."""
+    if parts.get("fault"):
+        raise RuntimeError(f"This run has no ensemble, as {parts['fault']}.")
 
 
 def calibration_of(
@@ -93,8 +64,3 @@ def calibration_of(
         groups=None if groups is None else groups[ids],
         known=None if known is None else known[ids],
     )
-
-
-def _is_equal_in_all(name: str, states: Sequence[Any]) -> bool:
-    first, *others = (state.get(name) for state in states)
-    return first is not None and all(interchangeable(first, t.to(first.device)) for t in others)

@@ -14,17 +14,16 @@ from torch import Tensor, nn
 
 from torch_gen_est.ensemble.calibration import AS_CLASSES, Calibration, Ends, residuals, split_ends
 from torch_gen_est.ensemble.lineage import Lineage
-from torch_gen_est.ensemble.link import BINARY, Link, class_layouts, class_probabilities
+from torch_gen_est.ensemble.link import BINARY, Link, class_layouts
 from torch_gen_est.ensemble.members import leaves_by_chunk
 from torch_gen_est.ensemble.training_rows import identify
-from torch_gen_est.scoring.losses import Scale, possible_scales
+from torch_gen_est.step.losses import Scale, possible_scales
+from torch_gen_est.step.taps import widened
 
 # Readings of a regression's output are compared by their intervals' width at this coverage.
 _COMPARED_COVERAGE = 0.9
 # Intervals between two quantiles adapt to each row, so they may be this much wider on average.
 _QUANTILE_ALLOWANCE = 1.5
-# Two quantiles are in their right order in at least this share of the rows.
-_ORDERED_SHARE = 0.8
 
 
 def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage) -> Calibration:
@@ -53,13 +52,16 @@ def calibration_on(x: Any, y: Any, copies: Sequence[nn.Module], lineage: Lineage
     for leaf, prediction in held_out.items():
         plain = Calibration(fold, prediction, target, "value", Link(leaf, "value"), groups)
         for classes_last, form in class_layouts(prediction):
-            if scale := _class_scale(form, target, link):
+            is_possible = not link or link.scale == "value" or link.classes_last == classes_last
+            if is_possible and (scale := _class_scale(form, target, link)):
                 read, known = Link(leaf, scale, classes_last=classes_last), target >= 0
                 classifiers.append(Calibration(fold, form, target, scale, read, groups, known))
         regressions += [plain._replace(ends=ends) for ends in _possible_ends(plain)]
     if classifiers:
-        _check_numbering(target, classifiers)
-        return max(classifiers, key=_mean_chance_of_truth)
+        # Beside its logits a model may return features, of which there are more than classes.
+        reading = min(classifiers, key=lambda each: each.prediction.numel())
+        _check_numbering(target, reading.scale)
+        return reading
     if regressions:
         return min(regressions, key=_mean_width)
     shapes = " and ".join(str(tuple(output.shape[1:])) for output in held_out.values())
@@ -77,7 +79,7 @@ def _outputs_by_leaf(copies: Sequence[nn.Module], x: Any, y: Tensor) -> dict[int
         for leaf, values in enumerate(zip(*outputs, strict=True)):
             if isinstance(values[0], Tensor) and values[0].is_floating_point() and values[0].ndim:
                 stack = torch.stack(values).cpu()
-                parts.setdefault(leaf, []).append(stack.to(_at_least_single(stack.dtype)))
+                parts.setdefault(leaf, []).append(widened(stack))
     lengths = {leaf: sum(stack.shape[1] for stack in stacks) for leaf, stacks in parts.items()}
     if not lengths:
         raise ValueError("forward returns no tensor of floats. Have it return its prediction.")
@@ -86,65 +88,35 @@ def _outputs_by_leaf(copies: Sequence[nn.Module], x: Any, y: Tensor) -> dict[int
     return {leaf: torch.cat(parts[leaf], dim=1) for leaf in parts if lengths[leaf] == len(y)}
 
 
-def _check_numbering(target: Tensor, readings: Sequence[Calibration]) -> None:
+def _check_numbering(target: Tensor, scale: Scale) -> None:
     """Raise for labels that would all be read as class 1, or as missing."""
     labels = target[~target.isnan()].unique().tolist()
-    is_binary = all(reading.scale in BINARY for reading in readings)
-    if labels == [-1, 1] or (is_binary and labels[-1] > 1):
+    if labels == [-1, 1] or (scale in BINARY and labels[-1] > 1):
         raise ValueError(
             f"The labels in y run from {labels[0]:g} to {labels[-1]:g}, and do not number the "
             f"model's classes. Call calibrate {AS_CLASSES}. Use NaN for a missing label."
         )
 
 
-def _at_least_single(dtype: torch.dtype) -> torch.dtype:
-    return torch.promote_types(dtype, torch.float32)
-
-
 def _class_scale(prediction: Tensor, target: Tensor, link: Link | None) -> Scale | None:
-    """The scale of a classifier's output, or None if the target is to be read as a number.
+    """Return the scale of a classifier's output, or None if the target is to be read as a number.
 
-    Args:
-        link: What the fit found out. If the prediction is wider than the target, it may have
-            taken quantiles for classes or classes for numbers, so the labels decide. They also
-            do if they are booleans, as for a classifier that trains on the squared error.
+    What the fit found, the ``link``, decides unless the target's type says otherwise.
     """
-    paired = prediction.numel() == target.numel()
-    if link and paired and link.scale != "value":
-        return link.scale
-    if link and paired and target.dtype != torch.bool:
-        return None
-    labels = target.double().nan_to_num()
     fit_scale = link.scale if link and link.scale != "value" else None
-    if not paired and (fit_scale or not target.is_floating_point()):
-        labels = labels.clamp(min=0)  # A negative class stands for none.
-    if (labels != labels.round()).any():
-        return None
-    scales = [scale for scale in possible_scales(prediction, labels) if scale != "value"]
-    among_classes = [scale for scale in scales if scale not in BINARY]
-    if paired:
+    labels = target.double().nan_to_num()
+    is_whole = bool((labels == labels.round()).all())
+    if prediction.numel() == target.numel():
+        if fit_scale or not is_whole or (link and target.dtype != torch.bool):
+            return fit_scale
+        scales = [scale for scale in possible_scales(prediction, labels) if scale != "value"]
+        among_classes = [scale for scale in scales if scale not in BINARY]
         is_one_hot = among_classes and (labels.sum(1) == 1).all()
         return next(iter(among_classes if is_one_hot else scales), None)
-    if not (among_classes and prediction[:, 0].squeeze().shape == target.squeeze().shape):
+    fitting = possible_scales(prediction, labels.clamp(min=0))  # A negative class stands for none.
+    if not (fitting and is_whole and prediction[:, 0].squeeze().shape == target.squeeze().shape):
         return None
-    return fit_scale or (None if _are_quantiles(prediction, target) else among_classes[0])
-
-
-def _are_quantiles(prediction: Tensor, target: Tensor) -> bool:
-    """Whether the second axis holds quantiles of a target that is a whole number, like a rating.
-
-    Quantiles keep their order in most rows, and read as logits they do no better than guessing the
-    commonest label. A weak classifier may do the same, but its labels are integers, and it favours
-    the commonest of them.
-    """
-    table, labels = prediction.movedim(1, -1).flatten(0, -2), target.flatten()
-    table, labels = table[labels >= 0], labels[labels >= 0]
-    lowest, highest = table.nanmean(0).argmin(), table.nanmean(0).argmax()
-    is_ordered = (table[:, highest] > table[:, lowest]).double().mean() >= _ORDERED_SHARE
-    commonest = labels.mode().values
-    beats_guessing = (table.argmax(1) == labels).sum() > (labels == commonest).sum()
-    may_be_classes = not target.is_floating_point() and highest == commonest
-    return bool(is_ordered and not beats_guessing and not may_be_classes)
+    return fit_scale or (None if target.is_floating_point() else fitting[0])
 
 
 def _possible_ends(rows: Calibration) -> Iterator[Ends | None]:
@@ -170,15 +142,3 @@ def _mean_width(rows: Calibration) -> float:
     if math.isnan(width):
         return math.inf
     return width / _QUANTILE_ALLOWANCE if rows.ends and rows.ends[1] != rows.ends[2] else width
-
-
-def _mean_chance_of_truth(rows: Calibration) -> float:
-    """The mean probability that this reading gives to what the targets say."""
-    target, prediction = rows.target.double(), rows.prediction.double()
-    if rows.scale in BINARY:
-        chances, labels = class_probabilities(prediction.flatten(), rows.scale), target.flatten()
-    else:
-        chances = class_probabilities(prediction, rows.scale).movedim(1, -1).flatten(0, -2)
-        labels = (target.argmax(1) if target.shape == prediction.shape else target).flatten()
-    known = labels >= 0
-    return float(chances[known].gather(1, labels[known].round().long()[:, None]).nanmean())

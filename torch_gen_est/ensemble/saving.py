@@ -5,19 +5,19 @@ of bytes, and a weight that several members share is saved once. The bytes are t
 header, the header, and the contents of the tensors that it describes.
 """
 
+import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_gen_est.base.format import FORMAT
 from torch_gen_est.base.nest import map_tensors
 
 EXTRA_STATE = "_extra_state"  # Torch's key for what ``get_extra_state`` returns.
-# The newest format of checkpoints and of ensembles' states that this release can read.
-NEWEST_FORMAT = 3
 _LENGTH_BYTES = 8
 _NOT_A_STATE = "This is not an ensemble's state. Save `ensemble.state_dict()`."
 
@@ -33,7 +33,7 @@ def pack_state(plain: dict[str, Any]) -> Tensor:
         dtype = str(tensor.dtype).removeprefix("torch.")
         return {"dtype": dtype, "shape": list(tensor.shape), "bytes": [start, len(contents)]}
 
-    header = json.dumps({"format": NEWEST_FORMAT, **map_tensors(describe, plain)}).encode()
+    header = json.dumps({"format": FORMAT, **map_tensors(describe, plain)}).encode()
     return _as_tensor(len(header).to_bytes(_LENGTH_BYTES, "little") + header + contents)
 
 
@@ -69,10 +69,10 @@ def unpack_state(extra: Any) -> Mapping[str, Any]:
 
 def check_format(found: Any) -> None:
     """Raise unless this release can read what was saved in this format."""
-    if not isinstance(found, int) or found > NEWEST_FORMAT:
+    if not isinstance(found, int) or found > FORMAT:
         raise ValueError(
             f"The ensemble was saved in format {found!r}, which is newer than or unknown to this "
-            f"release (format {NEWEST_FORMAT}). Upgrade torch_gen_est."
+            f"release (format {FORMAT}). Upgrade torch_gen_est."
         )
 
 
@@ -83,6 +83,30 @@ def repeated_keys(members: nn.Module) -> dict[str, str]:
     tensors = {key: value for key, value in state.items() if isinstance(value, Tensor)}
     earliest = {key: first.setdefault(id(tensor), key) for key, tensor in tensors.items()}
     return {key: source for key, source in earliest.items() if key != source}
+
+
+def tied_names(members: Iterable[nn.Module]) -> list[str]:
+    """Name the parameters that are one object in all members."""
+    first, *others = (dict(m.named_parameters(remove_duplicate=False)) for m in members)
+    return [
+        name
+        for name, parameter in first.items()
+        if others and all(other.get(name) is parameter for other in others)
+    ]
+
+
+def tie_only(members: Iterable[nn.Module], names: Collection[str]) -> None:
+    """Have all members use the first one's parameters of these names, and their own otherwise."""
+    first, *others = members
+    common = dict(first.named_parameters(remove_duplicate=False))
+    for member in others:
+        memo: dict[int, object] = {}  # It keeps the ties within one member.
+        for name, parameter in list(member.named_parameters(remove_duplicate=False)):
+            path, _, attribute = name.rpartition(".")
+            if name in names and name in common:
+                setattr(member.get_submodule(path), attribute, common[name])
+            elif parameter is common.get(name):
+                setattr(member.get_submodule(path), attribute, copy.deepcopy(parameter, memo))
 
 
 def _as_tensor(data: bytes) -> Tensor:

@@ -1,8 +1,8 @@
 """Telling which training row each of the rows given to ``calibrate`` is.
 
 A row must be predicted by the copy that held it out. Any other copy has trained on it, and would
-make the intervals too narrow. So rows are recognised by *fingerprints*: one hash for each row of
-each tensor. The data set's order is used where it is known and the fingerprints bear it out.
+make the intervals too narrow. Rows go by the data set's order, which is checked by *fingerprints*:
+one hash for each row of each tensor. Where the data have no order, the fingerprints alone tell.
 """
 
 from collections.abc import Sequence
@@ -14,12 +14,10 @@ from torch import Tensor
 from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.rows.hashing import row_keys
-from torch_gen_est.rows.protocol import as_ids
+from torch_gen_est.rows.table import as_ids
 
-# Of the rows that are looked up by content, at least this share must be found.
-_LEAST_FOUND = 0.9
-# With more distinct values than this, a tensor does not share half of them with a field by chance.
-_FEW_VALUES = 32
+_MOST = 0.9  # This share of a tensor's rows must be found in a field, for it to be that field.
+_FEW_VALUES = 32  # So few distinct values, such as class numbers, can be a field's by chance.
 
 
 class TrainingRows(NamedTuple):
@@ -44,13 +42,6 @@ class TrainingRows(NamedTuple):
     verbatim: bool
 
 
-class _Match(NamedTuple):
-    """The fingerprints of a given tensor, and of the field of the batches that it seems to be."""
-
-    given: Tensor
-    field: Tensor
-
-
 def fingerprints(nest: Any, rows: int) -> list[Tensor]:
     """Hash each row of the nest's tensors that have so many rows, whatever their dtype."""
     tensors = [t for t in tensors_in(nest) if t.layout == torch.strided and t.shape[:1] == (rows,)]
@@ -63,110 +54,66 @@ def identify(rows: TrainingRows, x: Any, y: Tensor) -> Tensor:
     Raises:
         ValueError: If these are not the training rows, or it cannot be told which is which.
     """
+    inputs, [target] = fingerprints(x, len(y)), fingerprints(y, len(y))
     labelled = ~y.isnan().reshape(len(y), -1).all(1)
-    [target] = fingerprints(y, len(y))
-    inputs = fingerprints(x, len(y))
-    matches = [match for given in inputs if (match := _best_match(given, rows))]
-    ids = _by_order(rows, matches, target)
-    if ids is None:
-        ids = _by_content(rows, matches, target, labelled)
-    seen = ids >= 0
-    if _is_out_of_order(target[seen], rows.fingerprints[:, ids[seen]]):
-        raise ValueError(
-            "y holds the training targets, but not in the order of the training rows. Give x and y "
-            "in the data set's own order, not as a shuffling loader yields them."
+    if rows.order is not None:
+        ids = rows.order
+        remedy = f"Give all {len(ids)} rows of the training data set, in its own order"
+    else:
+        ids = _look_up(rows, inputs, len(y))
+        ids = ids.where(ids >= 0, _look_up(rows, [*inputs, target], len(y)))
+        remedy = (
+            "Give the rows that training used. If equal inputs are in several folds, train with "
+            "groups= that gives them one label"
         )
-    return ids.where(seen & rows.used[ids] & labelled, -1)
-
-
-def _best_match(given: Tensor, rows: TrainingRows) -> _Match | None:
-    """Find the field with which a tensor has most rows in common, if that is half or more."""
-    own, best, most = given.unique(), None, 0
-    for field in rows.fingerprints:
-        theirs = field.unique()
-        common = int(torch.isin(own, theirs).sum())
-        if common > most and 2 * common >= min(len(own), len(theirs)):
-            best, most = _Match(given, field), common
-    return best
-
-
-def _by_order(rows: TrainingRows, matches: Sequence[_Match], target: Tensor) -> Tensor | None:
-    """The ids if the rows are the whole data set in its order; None if they are not."""
-    order = rows.order
-    if order is None or len(order) != len(target) or (rows.verbatim and not matches):
-        return None
-    seen = order >= 0
-    by_index = rows.fingerprints[:, order[seen]]
-    for given, field in matches:
-        agrees = given[seen] == by_index
-        if not rows.verbatim:  # Augmentation or padding may have changed some rows.
-            agrees |= ~torch.isin(given[seen], field)
-        if not agrees.all(1).any():
-            return None
-    inputs_tell = any(len(given.unique()) > 1 for given, _ in matches)
-    target_tells = bool(((target[seen] == by_index).sum(1) >= _LEAST_FOUND * seen.sum()).any())
-    if not (inputs_tell or target_tells or _is_out_of_order(target[seen], by_index)):
+    refusal = ValueError(
+        "x and y could not be identified as the training rows, and each must be predicted by the "
+        f"copy that held it out. {remedy}, with the values that the training step received."
+    )
+    if len(ids) != len(y):
+        raise refusal
+    kept = (ids >= 0) & rows.used[ids] & labelled
+    if not labelled.any():
+        return ids.where(kept, -1)
+    found_few = kept.sum() < _MOST * min(int(labelled.sum()), len(rows.fold))
+    fields = rows.fingerprints[:, ids[kept]]
+    *of_x, of_y = (_agrees(given[kept], fields) for given in (*inputs, target))
+    if False in (*of_x, of_y) or (rows.verbatim and not any(of_x)):
+        raise refusal
+    if rows.order is None and found_few:
+        raise refusal
+    if not (any(of_x) or of_y):
         warn(
             "Neither x nor y is a tensor of the training batches, so calibrate cannot check that "
             "these are the training rows in the data set's order. If they are not, the intervals "
             "will be wrong."
         )
-    return order
+    return ids.where(kept, -1)
 
 
-def _by_content(
-    rows: TrainingRows, matches: Sequence[_Match], target: Tensor, labelled: Tensor
-) -> Tensor:
-    """Look each row up by its inputs, and where that is not enough by its target too."""
-    target_match = _best_match(target, rows)
-    ids = _look_up(rows, matches, len(target))
-    if target_match and (matches or not rows.verbatim):
-        ids = ids.where(ids >= 0, _look_up(rows, [*matches, target_match], len(target)))
-    found, wanted = int(((ids >= 0) & labelled).sum()), int(labelled.sum())
-    if found >= _LEAST_FOUND * wanted or len(ids.unique()) > _LEAST_FOUND * len(rows.fold):
-        return ids
-
-    repeats = bool(matches) and all(torch.isin(*match).all() for match in matches)
-    if rows.order is not None:
-        remedy = f"Give all {len(rows.order)} rows of the training data set, in its own order"
-    elif repeats:
-        remedy = (
-            "Equal inputs are in different folds. Train with groups= that gives them one label, "
-            "such as groups=lambda batch: [str(row) for row in batch[0].tolist()]"
-        )
-    else:
-        remedy = "Give the rows that training used, in any order"
-    if rows.verbatim and not repeats:
-        remedy += ", with the values and the precision that the training step received"
-    elif rows.order is None and not repeats:
-        remedy += ". If the step prepares its inputs before it calls the model, move that into "
-        remedy += "forward, so that x is a tensor of the batch"
-    raise ValueError(
-        f"Only {found} of these {wanted} rows could be identified among the training rows, and "
-        f"each must be predicted by the copy that held it out. {remedy}."
-    )
+def _agrees(given: Tensor, fields: Tensor) -> bool | None:
+    """Whether a tensor has a field's values at the same rows. None if it has no field's values."""
+    verdicts = []
+    for field in fields:
+        occurs = torch.isin(given, field)
+        is_varied = len(given[occurs].unique()) > _FEW_VALUES and occurs.float().mean() >= _MOST
+        if is_varied or given.sort().values.equal(field.sort().values):
+            verdicts.append(bool((given == field)[occurs].all()))
+    return any(verdicts) if verdicts else None
 
 
-def _look_up(rows: TrainingRows, matches: Sequence[_Match], count: int) -> Tensor:
-    """The id of a row with the same fingerprints; -1 if there is none, or one in another fold."""
+def _look_up(rows: TrainingRows, given: Sequence[Tensor], count: int) -> Tensor:
+    """Find the id of a row with the same fingerprints; -1 if none, or if folds differ in that."""
+    ours, theirs = [], []
+    for tensor in given:
+        shares = [float(torch.isin(tensor, field).float().mean()) for field in rows.fingerprints]
+        if shares and max(shares) >= _MOST:
+            ours.append(tensor.tolist())
+            theirs.append(rows.fingerprints[shares.index(max(shares))].tolist())
     folds = rows.fold.tolist()
     id_of: dict[tuple[int, ...], int] = {}
-    for row, key in enumerate(zip(*(match.field.tolist() for match in matches), strict=True)):
+    for row, key in enumerate(zip(*theirs, strict=True)):
         first = id_of.setdefault(key, row)
         if first >= 0 and folds[first] != folds[row]:
             id_of[key] = -1
-    keys = zip(*(match.given.tolist() for match in matches), strict=True)
-    return as_ids([id_of.get(key, -1) for key in keys] or [-1] * count)
-
-
-def _is_out_of_order(given: Tensor, fields: Tensor) -> bool:
-    """Whether a tensor has the values of one of the fields ``(fields, rows)``, at other rows."""
-    suspected = False
-    for field in fields:
-        occurs = torch.isin(given, field)
-        varied = len(given[occurs].unique()) > _FEW_VALUES and 2 * occurs.sum() >= len(given)
-        if varied or given.sort().values.equal(field.sort().values):
-            if (given == field).sum() >= _LEAST_FOUND * occurs.sum():
-                return False
-            suspected = True
-    return suspected
+    return as_ids([id_of.get(key, -1) for key in zip(*ours, strict=True)] or [-1] * count)

@@ -1,223 +1,140 @@
 """Which fold each row belongs to."""
 
-import math
-from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections import Counter, defaultdict
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_gen_est.base import limits
 from torch_gen_est.base.errors import Notices, refusal
-from torch_gen_est.replica.model_copy import ModelCopy
-from torch_gen_est.rows.batches import Layout
-from torch_gen_est.rows.classes import LABEL_NAMES, NO_LABEL, Classes
-from torch_gen_est.rows.compact import CompactMap
 from torch_gen_est.rows.hashing import shuffled_keys
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import Rows, as_ids
-from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import StepContext
+from torch_gen_est.rows.known import Rows
+
+# Spreading classes evenly makes each copy's rows resemble its held-out ones, which lowers the
+# estimate by about (classes - 1) / rows. So it is done only with so many rows for each class.
+_ROWS_PER_CLASS = 25
+_FEW_CLASSES = 3  # So few classes are spread however few the rows are.
+# A group may join a fold that is ahead of the smallest by this share of an even fold's rows: by
+# more, if it brings a class that the fold lacks.
+_SLACK, _SLACK_FOR_A_MISSING_CLASS = 0.1, 0.6
+_LEAST_KEPT_SHARE = 0.75  # Of the rows that a copy would train on if the folds were even.
 
 
 class Assignment:
     """Puts each new group of rows in the fold that is shortest of its classes, or else of rows.
 
-    Without ``groups=``, each row is a group. Groups that arrive together are taken largest first
-    and then by key. A key is a hash, so the result is random, but it does not depend on the order
-    of the rows in a step. It depends on nothing but the seed and what ``extend`` is given.
-
-    >>> assignment = Assignment(folds=3)
-    >>> assignment.extend([7, 5, 7, 9])
-    >>> assignment.rows
-    [0, 1, 0, 2]
+    Without ``groups=``, each row is a group. Groups that arrive together are taken largest first,
+    and then in a random order that depends only on the seed and their labels or places.
 
     Attributes:
-        rows: Each row's fold.
+        fold: Each row's fold, by id.
+        rank: Each row's position among the rows of its fold.
+        sizes: How many rows each fold has.
     """
 
-    def __init__(self, folds: int, seed: int = 0) -> None:
+    def __init__(self, count: int, seed: int) -> None:
+        self.fold, self.rank = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        self.sizes = [0] * count
         self._seed = seed
-        self.rows: list[int] = []
-        self._groups = CompactMap()  # Each group's fold, by its key.
-        self._group_count = 0
-        self._sizes = [0] * folds
-        self._by_class: dict[int, list[int]] = {}  # For each class, its rows in each fold.
-        self._single_labels = True  # Whether each group is one row of one class.
+        self._of_group: dict[int, int] = {}
+        self._by_class: dict[int, list[int]] = defaultdict(lambda: [0] * count)
 
-    def extend(
-        self,
-        groups: Sequence[int],
-        classes: Sequence[Classes] | None = None,
-        folds: Sequence[int | None] | None = None,
-    ) -> None:
-        """Add rows, given their group keys, and the ``folds`` of those for which one was chosen.
+    def extend(self, rows: Rows, saved: np.ndarray | None = None) -> None:
+        """Give the new rows their folds. ``saved`` has those of the first rows, on a resume."""
+        start = len(self.fold)
+        place, group, kind, chosen = (column[start:].numpy() for column in rows.labels)
+        has_groups = rows.groups is not None
+        names = group if has_groups else np.where(place >= 0, place, rows.keys[start:])
+        if saved is not None:
+            if rows.has_given_folds and not np.array_equal(chosen[: len(saved)], saved):
+                raise refusal(
+                    "folds= puts rows in other folds than the earlier run did",
+                    "keep the earlier folds",
+                )
+            chosen = np.concatenate([saved, chosen[len(saved) :]])
+        classes = len(self._by_class.keys() | set(kind.tolist()))
+        if classes > max(_FEW_CLASSES, len(rows) // _ROWS_PER_CLASS):
+            kind = np.zeros_like(kind)
+        units: dict[int, list[int]] = defaultdict(list)
+        # Adding 1 keeps seed 0 from leaving the rows in the data set's order.
+        for row in np.argsort(shuffled_keys(names, self._seed + 1), kind="stable").tolist():
+            units[int(names[row]) if has_groups else row].append(row)
+        fold, rank = np.zeros((2, len(names)), dtype=np.int64)
+        kinds, given = kind.tolist(), chosen.tolist()
+        totals = Counter(kinds) + Counter({k: sum(held) for k, held in self._by_class.items()})
 
-        A group stays in the fold of its first row, whatever was chosen for the others.
-        """
-        counts = Counter(groups)
-        earlier = zip(counts, self._groups.get_all(list(counts)), strict=True)
-        fold_of = {group: fold for group, fold in earlier if fold is not None}
-        self._group_count += len(counts) - len(fold_of)
-        for group, chosen in zip(groups, folds or [None] * len(groups), strict=True):
-            if chosen is not None:
-                fold_of.setdefault(group, chosen)
-        tallies: dict[int, dict[int, int]] = {group: {} for group in counts}
-        totals: dict[int, int] = {}  # The rows of each class, with those that are being added.
-        for group, labels in zip(groups, classes or [(0,)] * len(groups), strict=True):
-            self._single_labels &= len(labels) == 1
-            for label in labels:
-                tallies[group][label] = tallies[group].get(label, 0) + 1
-                if label not in totals:
-                    totals[label] = sum(self._by_class.setdefault(label, [0] * len(self._sizes)))
-                totals[label] += 1
-        rows = len(self.rows) + len(groups)
-        self._single_labels &= self._group_count == rows
+        def priority(name: int) -> tuple[bool, int, int]:
+            members = units[name]
+            return given[members[0]] < 0, -len(members), kinds[members[0]]
 
-        shuffled = dict(zip(counts, shuffled_keys(list(counts), self._seed).tolist(), strict=True))
-
-        def order(group: int) -> tuple[int, ...]:
-            size, key = counts[group], shuffled[group]
-            if self._seed:  # Groups whose sizes all differ would have one order for every seed.
-                size = math.ceil(size * (1 - key % 1024 / 2048))
-            return group not in fold_of, -size, min(tallies[group]), key
-
-        for group in sorted(counts, key=order):
-            if group not in fold_of:
-                fold_of[group] = self._best_fold(tallies[group], totals, rows)
-            fold = fold_of[group]
-            self._sizes[fold] += counts[group]
-            for label, count in tallies[group].items():
-                self._by_class[label][fold] += count
-        self._groups.update(fold_of.items())
-        self.rows += [fold_of[group] for group in groups]
-
-    def _best_fold(self, tally: dict[int, int], totals: dict[int, int], rows: int) -> int:
-        """Choose the fold for a group that has ``tally`` rows of each class.
-
-        The choice adds least to the sum of the squared shares that the folds have of each class,
-        so a rare class counts as much as a common one. Single rows of one class keep the folds
-        even by themselves. Other groups may not join a fold that is well ahead of the smallest.
-        """
-        sizes = self._sizes
-        smallest, even = min(sizes), rows / len(sizes)
-
-        def cost(fold: int) -> tuple[bool, float, int]:
-            crowding, lacks_a_class = 0.0, False
+        for name in sorted(units, key=priority):
+            members = units[name]
+            tally = Counter(kinds[row] for row in members)
+            wanted = {given[row] for row in members} | {self._of_group.get(name, -1)}
+            wanted.discard(-1)
+            if len(wanted) > 1:
+                raise refusal(
+                    "folds=, or the earlier run, puts rows of one group in different folds",
+                    "take the folds from a splitter that knows the groups, such as GroupKFold",
+                )
+            own = wanted.pop() if wanted else self._best_fold(tally, totals, has_groups)
+            if has_groups:
+                self._of_group[name] = own
+            fold[members] = own
+            self.sizes[own] += len(members)
             for label, count in tally.items():
-                held = self._by_class[label][fold]
-                crowding += count * held / totals[label] ** 2
-                lacks_a_class |= not held
-            slack = limits.FOLD_SLACK_FOR_A_MISSING_CLASS if lacks_a_class else limits.FOLD_SLACK
-            too_large = not self._single_labels and sizes[fold] - smallest > slack * even
-            return too_large, crowding, sizes[fold]
+                self._by_class[label][own] += count
+        for own, size in enumerate(self.sizes):
+            added = np.flatnonzero(fold == own)
+            rank[added] = np.arange(size - len(added), size)
+        self.fold, self.rank = np.concatenate([self.fold, fold]), np.concatenate([self.rank, rank])
 
-        return min(range(len(sizes)), key=cost)
-
-    def check(self, data: Intake, all_seen: bool, notices: Notices) -> None:
-        """Refuse or warn if the groups do not allow folds that describe the user's model.
-
-        Args:
-            all_seen: Whether no further rows are expected.
-        """
-        groups, count, rows = data.groups, self._group_count, len(self.rows)
-        merged = ""
-        if groups and groups.merges:
-            merged = f" ({count + groups.merges} labels, but groups that share a row count as one)"
-        if all_seen and count < 2:
-            unit = "distinct row" if groups is None else "group"
+    def check(self, has_groups: bool, notices: Notices) -> None:
+        """Refuse or warn if the rows do not allow folds that describe the user's model."""
+        rows, groups = len(self.fold), len(self._of_group)
+        if max(self.sizes) == rows:
+            unit = "group" if has_groups else "distinct row"
             raise refusal(
-                f"the data has a single {unit}{merged}, so nothing can be held out",
-                f"train on at least two {unit}s",
+                f"all rows are in one fold, as with a single {unit}, so none can be held out",
+                f"train on at least two {unit}s; if one item of the data set is a whole batch, "
+                "give the DataLoader batch_size=None; if it is one graph, validate on a mask",
             )
-        if groups is None:
+        if not has_groups:
             return
         # The share of the rows that a row's copy trains on: on average, and with even folds.
-        kept = 1 - sum((size / rows) ** 2 for size in self._sizes)
-        even = 1 - 1 / len(self._sizes)
-        more_to_come = rows < limits.NEARLY_ALL_ROWS * (data.source.rows or 0)
-        if kept < limits.LEAST_KEPT_SHARE * even:
-            remedy = "Use finer groups, if they are still independent of each other"
-            if more_to_come:
-                remedy += f", or train on more than these {rows} of the data set's rows"
+        kept = 1 - sum((size / rows) ** 2 for size in self.sizes)
+        even = 1 - 1 / len(self.sizes)
+        if kept < _LEAST_KEPT_SHARE * even:
             notices.warn(
                 "uneven groups",
-                f"The rows fall into few or uneven groups: {count} so far{merged}. On average a "
-                f"row is predicted by a copy that trains on {kept:.0%} of the rows, where even "
-                f"folds would give {even:.0%}, so the estimate describes a model with much less "
-                f"data than yours. {remedy}.",
+                f"The rows fall into few or uneven groups: {groups}, where groups that share a row "
+                f"count as one. On average a row is predicted by a copy that trains on {kept:.0%} "
+                f"of the rows, where even folds would give {even:.0%}, so the estimate describes a "
+                "model with much less data than yours. Use finer groups, if they are still "
+                "independent of each other.",
             )
-        elif count == rows and not more_to_come:
+        elif groups == rows:
             notices.warn(
                 "single rows",
                 "groups= gives every row a label of its own, so it keeps no rows together. Check "
                 "that it names the labels, and not the features or a row number.",
             )
 
+    def _best_fold(self, tally: Counter[int], totals: Counter[int], has_groups: bool) -> int:
+        """Choose the fold for a group that has ``tally`` rows of each class.
 
-def read_classes(
-    rows: Rows,
-    ids: range,
-    profile: StepProfile,
-    target: int | str | None,
-    model: ModelCopy,
-    context: StepContext,
-) -> list[Classes] | None:
-    """The classes of each of these rows, if the target is known and is made of class labels.
+        The choice adds least to the sum of the squared shares that the folds have of each class,
+        so a rare class counts as much as a common one. Single rows keep the folds even by
+        themselves. A group may not join a fold that is well ahead of the smallest.
+        """
+        sizes = self.sizes
+        if not has_groups:
+            [label] = tally
+            return min(zip(self._by_class[label], sizes, range(len(sizes)), strict=True))[2]
+        even = totals.total() / len(sizes)
 
-    The target is what the step gives a classifier's loss. Under any other loss of the user's own
-    it is the field named ``target``, or else the batch's evident label field.
-    """
-    objective = profile.objective
-    is_classifier = objective is not None and objective.loss.scale != "value"
-    if not ids or (objective and not is_classifier and objective.loss.name != "given loss"):
-        return None
-    targets = []
-    for part in rows.chunks(torch.arange(ids.start, ids.stop)):
-        filled = as_ids(rows.filled(part.tolist(), profile.required_batch_size))
-        batch = rows.batch(filled, evaluate=True)
-        if is_classifier:
-            found: Tensor | None = profile.score(model, batch, len(filled), context)[1]
-        else:
-            found = label_field(batch, len(filled), target)
-        if found is None:
-            return None
-        targets.append(found[: len(part)].reshape(len(part), -1))
-    if len({found.shape[1] for found in targets}) > 1 or targets[0].is_complex():
-        return None
-    table = torch.cat(targets).detach().cpu().double().nan_to_num(-1.0)
-    several_classes = objective is not None and objective.loss.scale.endswith("s")
-    if table.shape[1] > 1 and several_classes and targets[0].is_floating_point():
-        table = table.argmax(1, keepdim=True).double()  # The labels are one-hot, or soft.
-    return _as_classes(table)
+        def cost(fold: int) -> tuple[bool, float, int]:
+            held = {label: self._by_class[label][fold] for label in tally}
+            crowding = sum(tally[label] * held[label] / totals[label] ** 2 for label in tally)
+            slack = _SLACK if all(held.values()) else _SLACK_FOR_A_MISSING_CLASS
+            return sizes[fold] - min(sizes) > slack * even, crowding, sizes[fold]
 
-
-def label_field(batch: Any, rows: int, target: int | str | None = None) -> Tensor | None:
-    """The field of a batch that is named ``target``, or else the one that evidently holds labels.
-
-    That is a field with a label's usual name, the second item of a tuple, or the second of two
-    fields. A wrong choice costs only the even spread of the classes.
-    """
-    layout = Layout(batch, rows)
-    if target is not None:
-        return layout.field(batch, layout.find(target, "target"))
-    fields = layout.tensor_fields()
-    # A batch that is a single tensor has one field, whose path is empty.
-    last_keys = {index: layout.paths[index][-1] for index in fields if layout.paths[index]}
-    named = [index for index, key in last_keys.items() if str(key).lower() in LABEL_NAMES]
-    second = [index for index in fields if layout.paths[index] == (1,)]
-    evident = named or second or (fields[1:] if len(fields) == 2 else [])
-    return layout.field(batch, evident[0]) if evident else None
-
-
-def _as_classes(table: Tensor) -> list[Classes] | None:
-    """Read ``(rows, columns)`` as one class to a row, or as labels that are on where they are 1."""
-    if not 0 < table.shape[1] <= limits.MOST_CLASSES or (table != table.round()).any():
-        return None
-    if table.shape[1] == 1:
-        few = table.max() < limits.MOST_CLASSES
-        return [(label,) for label in table[:, 0].long().tolist()] if few else None
-    if table.max() > 1:
-        return None
-    return [tuple(row.nonzero()[0].tolist()) or (NO_LABEL,) for row in (table == 1).numpy()]
+        return min(range(len(sizes)), key=cost)

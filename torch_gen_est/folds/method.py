@@ -1,299 +1,255 @@
-"""K copies of the model, each trained on the user's batches less one fold of the rows."""
+"""Cross-validation in lockstep: each row is predicted by a copy that never trained on it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_gen_est.base import limits
-from torch_gen_est.base.errors import START_OVER, Notices, refusal
+from torch_gen_est.base.errors import EARLY_EPOCHS, Notices, refusal
+from torch_gen_est.base.interrupts import Uninterrupted
+from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.folds.assignment import Assignment, read_classes
-from torch_gen_est.folds.copies import Copies, DealtStep
-from torch_gen_est.folds.dealer import Dealer
-from torch_gen_est.folds.given import GivenFolds
-from torch_gen_est.folds.held_out import HeldOut, StepLosses
-from torch_gen_est.folds.looped import LoopedCopies
-from torch_gen_est.folds.plan import Plan
-from torch_gen_est.folds.stacked.copies import StackedCopies, obstacle
-from torch_gen_est.method import Predictions
-from torch_gen_est.replica.copying import snapshot
-from torch_gen_est.replica.frozen import merged
-from torch_gen_est.replica.host import learnt_state
-from torch_gen_est.replica.model_copy import ModelCopy
-from torch_gen_est.replica.step import HeldOutBatch, Learnt, Validation
-from torch_gen_est.replica.trained_copy import TrainedCopy
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import as_ids
-from torch_gen_est.scoring.objective import LossLostError
-from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import Batch, Blending, EpochEnd, Event, RepeatedUpdate, Step, StepContext
+from torch_gen_est.folds.assignment import Assignment
+from torch_gen_est.folds.lanes import MOST_WAITING, Dealt, Lanes
+from torch_gen_est.folds.refill import Refill
+from torch_gen_est.step.lending import Context, Values
+from torch_gen_est.step.optimizers import averages
+from torch_gen_est.step.record import Clock, Hook, Step
+from torch_gen_est.step.scoring import Cut, Scorer, Scores
 
-_SEEDS_PER_STEP = 1009  # More than there are folds, so that no two steps share a seed.
+_FIRST_STEPS = 3  # These are checked singly, so that a step that cannot wait shows at once.
+_MOST_WAITING_BATCHES = 8  # Fewer steps may wait if each holds a copy of its batch.
+# In the loop the shadow costs as much as any lane, so it takes only one step in so many. An epoch's
+# first step is checked sooner, as that is when hooks and schedules make their changes.
+_STEPS_PER_CHECK, _STEPS_PER_EPOCH_CHECK = 16, 4
 
 
 class Folds:
-    """Cross-validates in lockstep: each row is predicted by the copy that never trained on it.
+    """Follows the user's steps with one lane for each fold.
 
-    The copies run the user's own training step on the rows that they keep, so a held-out row
-    cannot reach them by any route, normalisation statistics included.
+    Call :meth:`begin` as each step is entered. :meth:`catch_up` runs the user's code, and must be
+    called only while random draws are isolated.
 
-    Args:
-        new_copy: Makes a copy of the user's model and optimizer. It is called only here.
-        spare: A copy of the model that never trains. It reads targets, and runs under ``vmap``.
-        target: Where in the batch the target is, if the user said so.
-        context: That of the first batch.
-        seed: Chooses among the ways to put the rows in folds.
-        given: The user's fold for each row of the data set, in place of any such way.
+    Attributes:
+        own_starts: Gives each fold's initial values, if they are not to be the user's.
+        mid_step: Whether an interrupt has left the lanes in the middle of a step, beyond repair.
+        is_renewed: Whether the user has replaced or cleared an optimizer, or added a group to one,
+            just before the latest step.
+        is_due: Whether to catch up as soon as the user has taken the latest step.
     """
 
     def __init__(
         self,
         count: int,
-        new_copy: Callable[[], TrainedCopy],
-        spare: ModelCopy,
-        data: Intake,
-        profile: StepProfile,
-        target: int | str | None,
-        context: StepContext,
+        seed: int,
+        scorer: Scorer,
+        clock: Clock,
         ranks: Ranks,
+        budget: MemoryBudget,
         notices: Notices,
-        seed: int = 0,
-        given: Sequence[int] | None = None,
     ) -> None:
-        self._count, self._spare, self._runner = count, spare, spare.runner
-        self._data, self._profile, self._target = data, profile, target
-        self._ranks, self._notices = ranks, notices
+        self.count = count
+        self.mid_step = self.is_renewed = self.is_due = self._is_looping = False
+        self.own_starts: Callable[[], list[Values]] | None = None
+        self._scorer, self._clock, self._ranks, self._notices = scorer, clock, ranks, notices
+        self._runner, self._rows = scorer.runner, scorer.rows
+        self.lanes = Lanes(count, scorer, ranks, budget)
         self._assignment = Assignment(count, seed)
-        self._seed, self._plan = seed, Plan(data, count, seed)
-        self._given = None if given is None else GivenFolds(given, data, ranks, notices)
-        batch_statistics = any(hasattr(module, "running_mean") for module in spare.modules)
-        self._dealer = Dealer(data, profile, count, self._runner.manual, batch_statistics)
-        members = {fold: new_copy() for fold in range(ranks.rank, count, ranks.size)}
-        for member in members.values():
-            member.use_fused_kernel()
-        self.copies: Copies
-        if reason := obstacle(list(members.values()), data.rows, profile, context):
-            self.copies = LoopedCopies(members, data, self._runner, reason)
-        else:
-            self.copies = StackedCopies(members, data, spare)
-        self._held_out: HeldOut | None = None
-        self._validation: Validation | None = None
-        self._saved_validation: dict[int, Any] = {}
-        self._by_group = data.groups is not None  # Whether each batch so far was a single group.
-        self._has_average = False
+        self._refill = Refill(self._assignment)
+        self._waiting: list[tuple[Step, int] | Hook | None] = []  # None marks an epoch's end.
+        self._latest = deque[Step](maxlen=4 * MOST_WAITING)
+        self._groups: list[tuple[Optimizer, list[int]]] = []  # With each group's length.
+        self._state_sizes: list[int] = []
+        self._steps = 0  # In this fit.
+        self._unchecked = 0  # How many looped steps the shadow has left out since its last.
+        self._will_check = True  # Whether the shadow is to take the waiting steps.
+        self._starts_epoch = True
+        self._cut: tuple[object, Cut] | None = None
 
-    @property
-    def averaging(self) -> bool:
-        """Whether the user ends up with a running average that has begun, so that it is scored."""
-        return self._runner.ends_averaged and self._has_average
+    def begin(
+        self, step: Step, optimizers: Sequence[Optimizer], prepare: Callable[[], None]
+    ) -> None:
+        """Note a step that the user is about to take with these optimizers.
 
-    def replay(self, events: Sequence[Event]) -> None:
-        for event in events:
-            if isinstance(event, Step):
-                self._step(event)
-            elif isinstance(event, Batch) and self._by_group:
-                self._by_group = self._is_one_group(event)
-            elif isinstance(event, Blending):
-                self._blend(event)
-            elif isinstance(event, RepeatedUpdate):
-                self.copies.repeat_update(event.update)
-            elif isinstance(event, EpochEnd):
-                self._end_epoch(event)
-
-    def use(self, profile: StepProfile) -> None:
-        self._profile = self._dealer.profile = profile
-        self._held_out = None
-
-    def assignment(self, context: StepContext) -> list[int]:
-        """Each row's fold. Rows that are new get theirs here."""
-        assigned, known = len(self._assignment.rows), len(self._data.rows.keys)
-        if assigned < known:
-            new = range(assigned, known)
-            chosen = self._chosen(new)
-            self._assign(new, context, chosen)
-            if self._given and self._assignment.rows[assigned:] != chosen:
-                raise refusal(
-                    "folds= puts rows of one group in different folds, but groups= asks to hold "
-                    "them out together",
-                    "take the folds from a splitter that knows the groups, such as GroupKFold, "
-                    "or pass only one of the two lists",
-                )
-        return self._assignment.rows
-
-    def predict(self, model: ModelCopy, context: StepContext) -> Predictions:
-        held_out = self._current_held_out(context)
-        with self._deployed():
-            return held_out.predictions(model, context)
-
-    def step_losses(self, model: ModelCopy, context: StepContext) -> StepLosses:
-        """What a black box gives in place of predictions."""
-        held_out = self._current_held_out(context)
-        with self._deployed():
-            return held_out.step_losses(model, context, self._by_group)
-
-    def validate(self, context: StepContext) -> dict[str, float]:
-        """What the user's validation logs on all rows, each under the copy that holds it out.
-
-        Every rank validates the whole set, so that the user's hooks run in step on all of them.
+        ``prepare`` is called first if the lanes must be up to date before the step. It is to call
+        :meth:`prepare`, with random draws isolated.
         """
-        held_out, rows, batches = self._current_held_out(context), self._data.rows, []
-        for fold, own in enumerate(held_out.batches(self._by_group)):
-            for ids in own:
-                filled = held_out.filled(ids)
-                read = partial(rows.batch, filled, True)
-                batches.append(HeldOutBatch(fold, len(ids), len(filled) > len(ids), read))
-        with self._deployed():
-            states: dict[int, Any] = {}
-            for fold, member in self.copies.members.items():
-                member.model.enter(context)
-                states[fold] = tuple(learnt_state(member.model))
-            parts = self._ranks.gather(states, self._spare.device)
-            learnt = {fold: Learnt(*state) for part in parts for fold, state in part.items()}
-            values = self._current_validation().run(batches, learnt, context)
-        return self._ranks.gather(values)[0]
+        groups = [(one, [len(group["params"]) for group in one.param_groups]) for one in optimizers]
+        sizes = [len(one.state) for one in optimizers]
+        self.is_renewed = self._steps > 0 and (
+            groups != self._groups or any(map(int.__lt__, sizes, self._state_sizes))
+        )
+        self._groups, self._state_sizes = groups, sizes
 
-    def weights(self) -> list[dict[str, Tensor]]:
-        """Each copy's ``state_dict``, as it would be deployed. Every rank must call it."""
-        frozen, members = self._runner.frozen.tensors, self.copies.members
-        with self._deployed():
-            own = {fold: snapshot(member.model.module, frozen) for fold, member in members.items()}
-        return self._from_all_ranks(own)
+        was_looping, self._is_looping = self._is_looping, self.lanes.is_looping(step)
+        limit = _STEPS_PER_EPOCH_CHECK if self._starts_epoch else _STEPS_PER_CHECK
+        is_check_due = self._steps < _FIRST_STEPS or self._unchecked >= limit or not was_looping
+        if self.is_renewed or (self._is_looping and is_check_due):
+            prepare()
+            self._is_looping, self._unchecked = self.lanes.is_looping(step), 0
+        elif self._is_looping:
+            self._unchecked, self._will_check = self._unchecked + 1, False
 
-    def state_dict(self, context: StepContext) -> dict[str, Any]:
-        assignment = as_ids(self.assignment(context))
-        self.copies.catch_up(optimizers=True)
-        own = {fold: member.state_dict() for fold, member in self.copies.members.items()}
+        if len(self._rows.keys) > len(self._assignment.fold):
+            self._assignment.extend(self._rows)
+        self._waiting.append((step, self._clock.steps))
+        self._latest.append(step)
+        self._steps, self._starts_epoch = self._steps + 1, False
+        most = _MOST_WAITING_BATCHES if self._rows.table is None else MOST_WAITING
+        self.is_due = self._is_looping or self._steps <= _FIRST_STEPS or len(self._waiting) >= most
+
+    def prepare(self) -> None:
+        """Catch up, and have the shadow take the coming step from the user's present state."""
+        self.catch_up()
+        if self._steps:
+            self.lanes.check_at_rest(self._clock.steps)
+        if self.is_renewed:
+            self.lanes.unstack()
+            for lane in self.lanes.all:
+                lane.copy_optimizers(keep_state=True)
+        self.lanes.follow_user(optimizers=True)
+
+    def add_hook(self, hook: Hook) -> None:
+        self._waiting.append(hook)
+
+    def trust(self, drop_last: bool = False) -> None:
+        """Leave the waiting steps unchecked, as the user's weights cannot be compared with them."""
+        self._will_check = False
+        if drop_last:
+            self._waiting.pop()
+
+    def end_epoch(self) -> None:
+        self._waiting.append(None)
+        self._starts_epoch = True
+        if self._clock.epochs == (0 if self._rows.order() is not None else EARLY_EPOCHS - 1):
+            self._assignment.check(self._rows.groups is not None, self._notices)
+
+    def shrink(self) -> None:
+        """Let an old step share what it can with the one before it, as both may wait for long.
+
+        This is only for a run whose steps, but perhaps for the latest, draw no random numbers.
+        """
+        if len(self._latest) == self._latest.maxlen:
+            self._latest[1].context = self._latest[1].context.sharing_with(self._latest[0].context)
+
+    def catch_up(self) -> None:
+        """Take the waiting steps. If a hook comes last, refuse it should it have loaded weights."""
+        events: list[Dealt | Hook] = []
+        with Uninterrupted():
+            self.mid_step = True
+            for event in self._waiting:
+                if event is None:
+                    self._refill.end_epoch()
+                else:
+                    events.append(event if isinstance(event, Hook) else self._deal(*event))
+            self._waiting = []
+            self._latest.clear()
+            if events:
+                self._thaw()
+                were_apart = isinstance(events[-1], Hook) and not self.lanes.have_merged()
+                self.lanes.replay(events, self._will_check)
+                self._will_check = True
+                if were_apart and self.lanes.have_merged():
+                    raise refusal(
+                        "a hook loads weights into the model, which have trained on every row",
+                        "load them before or after the fit; restore_best=True keeps the best ones",
+                    )
+            self.mid_step = False
+
+    def assignment(self) -> Tensor:
+        """Return each row's fold, by id."""
+        return torch.from_numpy(self._assignment.fold)
+
+    def deployed(self, context: Context | None = None) -> list[Values]:
+        """Return each fold's up-to-date values, as they would be shipped. Do not write to them."""
+        self.catch_up()
+        self.lanes.share_buffers()
+        context = context or self._runner.context({})
+        return [lane.deployed(context) for lane in self.lanes.all[1:]]
+
+    def users(self, context: Context) -> Values:
+        """Return a copy of the user's own values, as they would be shipped."""
+        self.catch_up()
+        if any(map(averages, self._runner.optimizers)):
+            self.lanes.follow_user(optimizers=True)
+        return self.lanes.all[0].deployed(context)
+
+    def score(self, context: Context, check: bool) -> Scores:
+        """Score every row under the copy that holds it out, and under the user's weights."""
+        lanes, key = self.deployed(context), (len(self._rows), self._scorer.profile)
+        if self._cut is None or self._cut[0] != (*key, self._rows.largest_batch):
+            self._cut = (*key, self._rows.largest_batch), self._scorer.cut(self._fold_rows())
+        scores = self._scorer.score_folds(lanes, self.users(context), self._cut[1], context, check)
+        # The rows of a group are one draw, and a batch may cut through a group.
+        is_grouped = scores.batch is not None and self._rows.groups is not None
+        return scores._replace(batch=self.assignment()) if is_grouped else scores
+
+    def held_out_batches(self) -> list[tuple[int, Tensor]]:
+        """Cut each fold into validation batches, with each row as often as it counts."""
+        counts, size = self._rows.counts(), self._rows.largest_batch
+        batches = []
+        for fold, ids in enumerate(self._fold_rows()):
+            ids = ids.repeat_interleave(counts[ids])
+            if self._scorer.profile.sizes == "fixed" or len(ids) == 1:
+                batches += [(fold, own) for _, own in self._scorer.cut([ids]).batches]
+            elif len(ids):
+                batches += [(fold, own) for own in ids.tensor_split(-(-len(ids) // size))]
+        return batches
+
+    def state_dict(self) -> dict[str, Any]:
+        self.catch_up()
+        self.lanes.share_buffers()
+        self.lanes.unstack(for_good=False)
         return {
-            "assignment": assignment,
-            "seed": self._seed,
-            "given": self._given is not None,
-            "planned": max(size or 0 for size in self._ranks.gather(self._plan.size)),
-            "copies": self._from_all_ranks(own),
-            "dealer": self._dealer.state_dict(),
-            "validation": (
-                self._validation.state_dict() if self._validation else self._saved_validation
-            ),
+            "assignment": self.assignment(),
+            "lanes": [lane.state_dict() for lane in self.lanes.all[1:]],
+            "refill": self._refill.state_dict(),
         }
 
-    def load_state_dict(
-        self, state: dict[str, Any], context: StepContext, same_optimizer: bool
-    ) -> None:
-        folds = state["assignment"].tolist()
-        self._check_same_choice(state, folds)
-        self._plan.size = state.get("planned", 0)  # Formats 1 and 2 had no plan.
-        self._assign(range(len(folds)), context, folds)
-        if self._assignment.rows != folds:
-            raise refusal(
-                "groups= joins rows that the earlier run put in different folds",
-                "use the groups that the run began with",
-            )
-        self._dealer.load_state_dict(state["dealer"])
-        self._saved_validation = state.get("validation", {})
-        self._has_average = same_optimizer and bool(state["copies"][0]["average"])
-        for fold, member in self.copies.members.items():
-            member.load_state_dict(state["copies"][fold], same_optimizer)
-
-    def _step(self, step: Step) -> None:
-        copies = self.copies
-        if not step.batches:
-            if step.update:
-                copies.adopt_settings(step.update)
-            return
-        copies.mid_step = True  # If dealing is interrupted, the copies have missed this step.
-        shares = self._dealer.deal(step, self.assignment(step.batches[-1].context))
-        copies.mid_step = False
-        contexts = [batch.context for batch in step.batches for _ in batch.ids_by_rank]
-        own = [shares[fold] for fold in copies.members]
-        checks = [batch.check for batch in step.batches]
-        seed = step.number * _SEEDS_PER_STEP
-        copies.train(DealtStep(own, contexts, step.update, seed, checks), self._profile)
-
-    def _blend(self, blending: Blending) -> None:
-        self.copies.catch_up()
-        self._has_average |= blending.into_average
-        for member in self.copies.members.values():
-            member.blend(blending.blends)
-
-    def _end_epoch(self, epoch: EpochEnd) -> None:
-        self.assignment(epoch.context)
-        self._dealer.end_epoch()
-        if epoch.number <= limits.EARLY_EPOCHS:
-            data, is_last_check = self._data, epoch.number == limits.EARLY_EPOCHS
-            all_seen = is_last_check or len(data.rows) == data.source.rows
-            self._assignment.check(data, all_seen, self._notices)
-
-    def _is_one_group(self, batch: Batch) -> bool:
-        """Whether each rank's part of the batch holds the rows of a single group."""
-        assert self._data.groups is not None
-        keys = self._data.groups.keys
-        return all(len({keys[row] for row in ids.tolist()}) == 1 for ids in batch.ids_by_rank)
-
-    def _chosen(self, new: range) -> list[int | None]:
-        """The fold that the user or the plan has for each of these rows, on any rank, or None."""
-        with self._runner.isolated():
-            own = (self._given or self._plan).folds(new)
-        chosen = [
-            next((fold for fold in by_rank if fold is not None), None)
-            for by_rank in zip(*self._ranks.gather(own), strict=True)
+    def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
+        """Go on from ``state``. Unless ``same_optimizer``, the optimizers start afresh."""
+        self._assignment.extend(self._rows, state["assignment"].cpu().numpy())
+        self._refill.load_state_dict(state["refill"], self._clock.epochs)
+        weights = self._scorer.weights
+        positions = {name: position for position, name in enumerate(self._runner.names)}
+        saved = [
+            {positions[name]: value for name, value in own["weights"].items() if name in positions}
+            for own in state["lanes"]
         ]
-        if self._given and None in chosen:
-            raise refusal(
-                "training uses a row for which folds= has no fold",
-                "keep one data set for the whole fit, and give a fold to each of its rows",
-            )
-        return chosen
+        first = weights.first
+        weights.move(p for own in saved for p in own if not first[p].equal(own[p].to(first[p])))
+        self.lanes.thaw()
+        for lane, own, values in zip(self.lanes.all[1:], state["lanes"], saved, strict=True):
+            for position in values.keys() & weights.moved:
+                lane.values[position].copy_(values[position])
+            if same_optimizer:
+                lane.load_optimizers(own)
 
-    def _check_same_choice(self, state: dict[str, Any], saved: list[int]) -> None:
-        """Refuse to go on from the ``saved`` folds if the arguments ask for others."""
-        seed = state.get("seed", 0)
-        if self._given:
-            if self._chosen(range(len(saved))) == saved:
-                return
-            problem = "folds= puts rows in other folds than the earlier run did"
-        elif state.get("given"):
-            problem = "the run began with a fold for each row in folds=, which is now a count"
-        elif seed != self._seed:
-            problem = f"the run began with seed={seed}, and now has {self._seed}"
-        else:
-            return
-        raise refusal(problem, f"keep the earlier setting, or {START_OVER}")
+    def _deal(self, step: Step, number: int) -> Dealt:
+        own = step.ids_by_rank[self._ranks.rank].numpy()
+        folds = self._refill.batches(step.ids_by_rank, self._ranks.rank)
+        return Dealt(step, number, np.concatenate([own[None], folds]))
 
-    def _assign(self, new: range, context: StepContext, folds: Sequence[int | None]) -> None:
-        rows, groups, classes = self._data.rows, self._data.groups, None
-        with self._runner.isolated(), suppress(LossLostError):
-            classes = read_classes(rows, new, self._profile, self._target, self._spare, context)
-        classes = self._ranks.gather(classes)[0]
-        keys = rows.keys if groups is None else groups.keys
-        self._assignment.extend(keys[new.start : new.stop], classes, folds)
+    def _thaw(self) -> None:
+        """Give the lanes their own copies of what has begun to move, and their own starts."""
+        weights = self._scorer.weights
+        weights.watch()
+        for moved in self._ranks.gather(weights.moved):
+            weights.move(moved)
+        self.lanes.thaw()
+        if self.own_starts:
+            starts, self.own_starts = self.own_starts(), None
+            self.lanes.thaw()
+            for lane, values in zip(self.lanes.all[1:], starts, strict=True):
+                for position in weights.moved:
+                    lane.values[position].copy_(values[position])
 
-    def _current_held_out(self, context: StepContext) -> HeldOut:
-        fold_of = self.assignment(context)
-        if self._held_out is None or self._held_out.row_count < len(fold_of):
-            self._held_out = HeldOut(
-                self.copies, self._data, self._profile, self._ranks, fold_of, self._count
-            )
-        return self._held_out
-
-    def _current_validation(self) -> Validation:
-        if self._validation is None:
-            self._validation = self._runner.validation(self._notices)
-            self._validation.load_state_dict(self._saved_validation)
-        return self._validation
-
-    @contextmanager
-    def _deployed(self) -> Iterator[None]:
-        """Inside, every copy is up to date and holds the weights that it would be deployed with."""
-        self.copies.catch_up()
-        with ExitStack() as stack:
-            for member in self.copies.members.values():
-                if member.deploys_average:
-                    stack.enter_context(member.averaged())
-            yield
-
-    def _from_all_ranks(self, own: dict[int, Any]) -> list[Any]:
-        """One value for each fold, given this rank's by fold."""
-        found = {fold: value for part in self._ranks.gather(own) for fold, value in part.items()}
-        return merged([found[fold] for fold in range(self._count)], self._runner.frozen.by_name())
+    def _fold_rows(self) -> list[Tensor]:
+        """List each fold's rows, in a random order that does not depend on their arrival."""
+        ids = self._rows.sample(len(self._rows))
+        fold = self.assignment()[ids]
+        return [ids[fold == own] for own in range(self.count)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.sgd_rule import Rule
-from torch_gen_est.tape import StepContext
+from torch_gen_est.step.lending import Context
 
 
 class Observation(NamedTuple):
@@ -55,16 +55,16 @@ class Correction(Protocol):
     def curvature_kinds(self) -> Sequence[Curvature]:
         """The kinds of curvature that an observation must hold."""
 
-    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+    def catch_up(self, observations: Sequence[Observation], context: Context) -> None:
         """Follow all the steps that were taken before this correction was built."""
 
-    def add(self, observation: Observation, context: StepContext) -> None:
+    def add(self, observation: Observation, context: Context) -> None:
         """Follow one more step."""
 
     def end_epoch(self) -> str | None:
         """Close an epoch, and return why its steps were too large for this form, if they were."""
 
-    def shift(self, context: StepContext) -> Shift:
+    def shift(self, context: Context) -> Shift:
         """Return the shift of every row, after the steps so far."""
 
     def quantities(self) -> dict[str, Any]:

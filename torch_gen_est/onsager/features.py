@@ -1,22 +1,20 @@
 """What the correction needs to know about the first layer's inputs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gen_est.algorithms import spectrum
 from torch_gen_est.algorithms.spectrum import Spectrum
-from torch_gen_est.base import limits
 from torch_gen_est.base.devices import select
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.onsager.first_layer import Head
+from torch_gen_est.onsager.first_layer import FirstLayer
 from torch_gen_est.onsager.sgd import relative_rate
-from torch_gen_est.replica.step import StepRunner
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import at_least_two
-from torch_gen_est.tape import StepContext
-from torch_gen_est.watch.live import LiveRun
+from torch_gen_est.step.lending import Context
+
+# Two rows are relatives above the first cosine, and near-duplicates above the second.
+_RELATIVE_COSINE, _TWIN_COSINE = 0.7, 0.9
 
 
 class FeatureStatistics(NamedTuple):
@@ -45,77 +43,60 @@ class Features:
 
     Attributes:
         lengths: (m,) the squared lengths, as of the last call of :meth:`extend`.
-        bias: The square of the constant feature that stands for a trained bias; see
-            :func:`bias_weight`.
+        bias: The learning rate of the layer's bias over its weight's. A trained bias acts as the
+            weight of one more feature, a constant whose square is this ratio.
     """
 
-    def __init__(
-        self, data: Intake, head: Head, bias: float, runner: StepRunner, ranks: Ranks
-    ) -> None:
-        self._runner = runner
-        self._data = data
-        self._head = head
-        self._ranks = ranks
-        self.bias = bias
-        self.lengths = head.layer.weight.new_zeros(0).detach()
-        self._sketches = self.lengths.clone()
+    def __init__(self, first: FirstLayer, ranks: Ranks) -> None:
+        self._first, self._rows, self._ranks = first, first.scorer.rows, ranks
+        layer, optimizer = first.layer, first.scorer.runner.optimizers[0]
+        has_bias = layer.bias is not None and layer.bias.requires_grad
+        self.bias = relative_rate(optimizer, layer.bias, layer.weight) if has_bias else 0.0
+        self.lengths = self._sketches = layer.weight.new_zeros(0)
         generator = torch.Generator().manual_seed(0)
-        axis = torch.randn(head.layer.in_features, generator=generator, device="cpu")
-        self._axis = axis.to(self.lengths)
+        self._axis = torch.randn(layer.in_features, generator=generator).to(self.lengths)
         self._statistics: FeatureStatistics | None = None
         self._rows_in_statistics = 0
 
-    def extend(self, context: StepContext) -> None:
+    def extend(self, context: Context) -> None:
         """Take in the rows that are new since the last call."""
-        rows = self._data.rows
-        new = range(len(self.lengths), len(rows))
-        if not new:
+        if len(self.lengths) == len(self._rows):
             return
         lengths, sketches = [self.lengths], [self._sketches]
-        for part in rows.chunks(new):
-            features = self._read(part, context)
+        for ids in self._first.chunks(torch.arange(len(self.lengths), len(self._rows))):
+            features = self._first.features(ids, context)
             lengths.append(features.norm(dim=1).square() + self.bias)
             sketches.append(features @ self._axis)
         self.lengths, self._sketches = torch.cat(lengths), torch.cat(sketches)
 
-    def excess_drift(self, ids: Tensor, features: Tensor, context: StepContext) -> Tensor:
-        """Return a number that is positive if ``features`` are not what these rows first gave.
-
-        It stays on the device, so that the caller can read it together with others.
-        """
+    def drift(self, ids: Tensor, features: Tensor, context: Context) -> Tensor:
+        """Return by what share of their length these rows' features have changed, roughly."""
         self.extend(context)
         misses = features.to(self._axis) @ self._axis - select(self._sketches, ids)
-        return misses @ misses - limits.MOST_FEATURE_DRIFT**2 * select(self.lengths, ids).sum()
+        return (misses @ misses / select(self.lengths, ids).sum()).sqrt()
 
-    def statistics(self, context: StepContext) -> FeatureStatistics:
+    def statistics(self, context: Context) -> FeatureStatistics:
         """Return the statistics, as the first rank finds them. They are kept until rows come."""
-        rows = len(self._data.rows)
+        rows = len(self._rows)
         if self._statistics is None or self._rows_in_statistics < rows:
             self._statistics = self._ranks.gather(self._measure(context))[0]
             self._rows_in_statistics = rows
         return self._statistics
 
-    def of_all_rows(self, context: StepContext) -> Tensor:
-        """Return the features (m, n), without the constant one. The caller must not edit them."""
-        rows = self._data.rows
-        parts = [self._read(part, context) for part in rows.chunks(range(len(rows)))]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-    def gram(self, context: StepContext) -> Tensor:
+    def gram(self, context: Context) -> Tensor:
         """Return all rows' inner products (m, m), with the constant feature."""
-        features = self.of_all_rows(context)
+        features = self._first.features(torch.arange(len(self._rows)), context)
         return (features @ features.T).add_(self.bias)
 
     def isotropic(self) -> Spectrum:
         """Return the spectrum that the paper assumes: independent features of unit variance."""
-        return Spectrum(levels=[1.0], counts=[self._head.layer.in_features + self.bias])
+        return Spectrum(levels=[1.0], counts=[self._first.layer.in_features + self.bias])
 
-    def _measure(self, context: StepContext) -> FeatureStatistics:
+    def _measure(self, context: Context) -> FeatureStatistics:
         self.extend(context)
-        rows = self._data.rows
         mean_length = float(self.lengths.mean()) or 1.0
-        ids = rows.sample(spectrum.SAMPLE_ROWS)
-        sample = torch.cat([self._read(part, context) for part in rows.chunks(ids)])
+        ids = self._rows.sample(spectrum.SAMPLE_ROWS)
+        sample = self._first.features(ids, context)
         sample = torch.nn.functional.pad(sample, (0, 1), value=self.bias**0.5)
         # Every row is scaled to the mean length. A row of zeros has no direction, and is dropped.
         lengths = self.lengths[ids]
@@ -134,23 +115,6 @@ class Features:
             spectrum=fitted,
             mean_length=mean_length,
             unevenness=float(self.lengths.std(correction=0)) / mean_length,
-            relatives=share_with_neighbour(limits.RELATIVE_COSINE),
-            twins=share_with_neighbour(limits.TWIN_COSINE),
+            relatives=share_with_neighbour(_RELATIVE_COSINE),
+            twins=share_with_neighbour(_TWIN_COSINE),
         )
-
-    @torch.no_grad()
-    def _read(self, ids: Tensor | range, context: StepContext) -> Tensor:
-        with self._runner.isolated():
-            batch = self._head.batch(self._data.rows, at_least_two(ids))
-            return self._head.features(batch, context)[: len(ids)].to(self.lengths.dtype)
-
-
-def bias_weight(live: LiveRun, first_index: int) -> float:
-    """Return the learning rate of the first layer's bias over its weight's; 0 if it is not trained.
-
-    A trained bias acts as the weight of one more feature, a constant whose square is this ratio.
-    """
-    layer: Any = live.modules[first_index]
-    if layer.bias is None or not layer.bias.requires_grad:
-        return 0.0
-    return relative_rate(live.optimizer, layer.bias, layer.weight)

@@ -1,178 +1,163 @@
-"""The first Linear: watching it in the user's model, and overriding it in a copy."""
+"""The model's first Linear, and the rest of the step as a function of that layer's output."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import partial
-from itertools import repeat
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.rows.protocol import Rows
-from torch_gen_est.scoring.objective import Objective, Reached, read
-from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import StepContext
-from torch_gen_est.watch.live import Mirror
+from torch_gen_est.algorithms.derivatives import Curvature, derivatives
+from torch_gen_est.base import private
+from torch_gen_est.base.devices import select
+from torch_gen_est.step.lending import Context, Values
+from torch_gen_est.step.losses import RowLoss
+from torch_gen_est.step.scoring import Scorer
+from torch_gen_est.step.taps import read
+
+# A network with a narrow first layer needs little memory, so it takes at least this many rows at
+# once. With the user's small batches, nearly all of the time would go to the step's Python.
+_CHUNK_ROWS = 1024
+_COPIED_FEATURES = 1 << 18  # So many features of the stored rows take little time to copy.
 
 
-def linear_calls(experiment: Experiment) -> list[int]:
-    """List the Linear layers that a training step calls, in order, by position in the modules."""
-    calls: list[int] = []
+class Call(NamedTuple):
+    """The first layer's input (b, n) and output (b, q), in a call with gradients enabled."""
 
-    def record(index: int, *_: Any) -> None:
-        calls.append(index)
-
-    with ExitStack() as stack:
-        for index, module in enumerate(experiment.model.modules):
-            if isinstance(module, nn.Linear):
-                stack.enter_context(module.register_forward_pre_hook(partial(record, index)))
-        experiment.training_loss()
-    return calls
-
-
-class LayerWatch:
-    """Hooks on the user's first layer for one batch of b rows. They read, and change nothing.
-
-    Attributes:
-        calls: How often the layer ran with gradients enabled. The tensors are of its last call.
-        features: (b, n) the layer's input.
-        pre_activation: (b, q) its output.
-        pre_gradient: (b, q) the gradient of the loss in that output.
-    """
-
-    def __init__(self, layer: nn.Module) -> None:
-        self.calls = 0
-        self.features: Tensor | None = None
-        self.pre_activation: Tensor | None = None
-        self.pre_gradient: Tensor | None = None
-
-        # The hooks are closures and not methods, because a deep copy of the model would copy a
-        # method's object too.
-        def backward(gradient: Tensor) -> None:
-            self.pre_gradient = gradient.detach().clone()
-
-        def forward(module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
-            # Another estimator may have copied the model, and this hook with it.
-            if module is layer and output.requires_grad:
-                self.calls += 1
-                self.features = _input(args, kwargs).detach()
-                self.pre_activation = output.detach().clone()  # An in-place ReLU may follow.
-                output.register_hook(backward)
-
-        self._handle = layer.register_forward_hook(forward, with_kwargs=True, prepend=True)
-
-    def remove(self) -> None:
-        """Take the hook off the layer. What was read stays here."""
-        self._handle.remove()
+    features: Tensor
+    pre_activation: Tensor
 
 
 class FirstLayer:
-    """The first Linear of a copy of the model.
+    """Runs the step on the lent model, with a hand on the output of its first Linear.
 
     Attributes:
-        model: The copy.
-        index: The layer's position in the modules, which is the same in the user's model.
-        layer: The copy's layer.
+        name: The name by which the user knows the layer.
     """
 
-    def __init__(self, model: Mirror, index: int) -> None:
-        layer = model.modules[index]
-        assert isinstance(layer, nn.Linear)
-        self.model = model
-        self.index = index
+    def __init__(self, scorer: Scorer, layer: nn.Linear) -> None:
+        self.scorer = scorer
         self.layer = layer
+        self._own_forward = layer.forward
+        self.name = name_of(layer, scorer.runner.model)
 
     @property
-    def name(self) -> str:
-        """The name by which the user knows the layer."""
-        return self.model.name(self.layer)
+    def loss(self) -> RowLoss:
+        """Each row's loss. The correction runs only on a step whose loss is recognised."""
+        assert self.scorer.profile.loss is not None
+        return self.scorer.profile.loss
 
-    def features(self, batch: Any, context: StepContext) -> Tensor:
-        """Run the training step as far as the layer, and return the layer's input."""
-
-        def stop(module: nn.Module, args: Any, kwargs: Any) -> None:
-            raise Reached(_input(args, kwargs))
-
-        try:
-            with self.layer.register_forward_pre_hook(stop, with_kwargs=True):
-                self.model.loss(batch, context)
-        except Reached as reached:
-            return reached.args[0]
-        raise RuntimeError("The training step no longer calls its first Linear.")
-
-    def overridden(self, pre_activation: Tensor) -> AbstractContextManager[None]:
-        """Inside, the layer ignores its input and returns a copy of ``pre_activation``."""
-        return self._returning(map(Tensor.clone, repeat(pre_activation)))
+    def chunks(self, ids: Tensor) -> Sequence[Tensor]:
+        """Cut ids into parts that the step can take at once."""
+        return ids.split(max(_CHUNK_ROWS, self.scorer.rows.largest_batch))
 
     @contextmanager
-    def _returning(self, outputs: Iterator[Tensor]) -> Iterator[None]:
-        """Inside, each call of the layer returns the next of ``outputs``."""
-        dtype = self.layer.weight.dtype
-        vars(self.layer)["forward"] = lambda *_, **__: next(outputs).to(dtype)
-        try:
-            yield
-        finally:
-            del vars(self.layer)["forward"]
+    def cut(
+        self, context: Context, values: Values | None = None, output: Tensor | None = None
+    ) -> Iterator[list[Call]]:
+        """Inside, the model is lent in training mode, and the graph begins at the layer's output.
 
+        This yields a list, to which each call of the layer is added. A call without gradients is
+        left alone, as a step may also run the model to log something. Random draws are undone.
 
-class Head(FirstLayer):
-    """Everything after the first Linear of a copy, as a function of that layer's output.
-
-    Attributes:
-        profile: What is known of the step. It is replaced when the step changes.
-    """
-
-    def __init__(self, model: Mirror, index: int, profile: StepProfile) -> None:
-        super().__init__(model, index)
-        self.profile = profile
-
-    @property
-    def objective(self) -> Objective:
-        """The step's loss. The correction runs only on a step whose loss is recognised."""
-        assert self.profile.objective is not None
-        return self.profile.objective
-
-    def batch(self, rows: Rows, ids: Tensor | range) -> Any:
-        """Build a batch for the step, with no copying if the step leaves its batch unchanged."""
-        return rows.batch(ids, copy=not self.profile.keeps_batch)
-
-    def predict(self, batch: Any, context: StepContext) -> tuple[Tensor, Tensor]:
-        """Return the prediction and the target, as on held-out rows."""
-        return read(self.objective.tap, self.model, batch, context, self.profile.evaluation)
-
-    def predict_from(
-        self, pre_activation: Tensor, batch: Any, context: StepContext
-    ) -> tuple[Tensor, Tensor]:
-        """Return the prediction and the target in training mode, from this first-layer output."""
-        with self.overridden(pre_activation):
-            return read(self.objective.tap, self.model, batch, context, evaluation=None)
-
-    @torch.no_grad()
-    def predict_shifted(
-        self, batch: Any, same_batch: Any, shift: Tensor, context: StepContext
-    ) -> tuple[Tensor, ...]:
-        """Predict some rows with ``shift`` added to the layer's output, and without.
-
-        Returns the columns of ``Predictions``, and then the layer's shifted output.
-
-        The layer itself, which is most of the work on wide data, runs for only one of the two.
-        Each of the two runs gets a batch of its own, as the step may edit it.
+        Args:
+            values: The weights, if not the user's present ones.
+            output: What the layer returns in place of its own result.
         """
-        shifted_outputs: list[Tensor] = []  # A step may run the model twice, to log something.
+        scorer, own_forward = self.scorer, self._own_forward
+        calls: list[Call] = []
 
-        def record(module: nn.Module, args: Any, output: Tensor) -> None:
-            shifted_outputs.append(output + shift)
+        def forward(input: Tensor) -> Tensor:
+            if not torch.is_grad_enabled():
+                return own_forward(input)
+            result = own_forward(input) if output is None else output
+            leaf = result.detach().to(self.layer.weight.dtype).requires_grad_()
+            calls.append(Call(input, leaf))
+            return leaf.clone()  # An in-place ReLU may follow.
 
-        with self.layer.register_forward_hook(record):
-            in_sample, target = self.predict(batch, context)
-        corrected = shifted_outputs[-1].clone()  # An in-place ReLU may follow.
-        with self._returning(iter(shifted_outputs)):
-            out_of_sample, _ = self.predict(same_batch, context)
-        return out_of_sample, in_sample, target, corrected
+        lent = scorer.lent(values or scorer.weights.current(), context, False, gradients=True)
+        with scorer.runner.isolated(), lent, torch.enable_grad():
+            vars(self.layer)["forward"] = forward  # This goes when the loan ends.
+            yield calls
+
+    def read(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the prediction and the target of these rows. Call this inside :meth:`cut`."""
+        scorer = self.scorer
+        assert scorer.profile.tap is not None
+        return read(scorer.profile.tap, scorer.runner, scorer.rows.batch(ids))
+
+    def features(self, ids: Tensor, context: Context) -> Tensor:
+        """Return the layer's input for these rows, (b, n)."""
+        with self.cut(context) as calls:
+            self.read(_at_least_two(ids))
+        return calls[-1].features[: len(ids)].detach().to(self.layer.weight.dtype)
+
+    def derivatives(
+        self,
+        ids: Tensor,
+        kinds: Collection[Curvature],
+        context: Context,
+        values: Values | None = None,
+        output: Tensor | None = None,
+    ) -> tuple[Tensor, dict[Curvature, Tensor]]:
+        """Return these rows' pre-gradients and curvatures. The last arguments go to :meth:`cut`."""
+        with self.cut(context, values, None if output is None else _at_least_two(output)) as calls:
+            prediction, target = self.read(_at_least_two(ids))
+            leaf = calls[-1].pre_activation
+            gradient, curvatures = derivatives(self.loss, prediction, target, leaf, kinds)
+        return gradient[: len(ids)], {kind: each[: len(ids)] for kind, each in curvatures.items()}
+
+    def predict(self, shift: Tensor, context: Context) -> list[Tensor]:
+        """Predict all rows in evaluation mode, with ``shift`` (m, q) added to the layer's output.
+
+        Returns that prediction, the one without the shift, the target, and the shifted output.
+
+        On wide data, copying the rows would take as long as the layer does. So only the first rows
+        are copied. If the step does not write to those, it is given the other stored rows as such.
+        """
+        table = self.scorer.rows.table
+        assert table is not None
+        count = min(_CHUNK_ROWS, 1 + _COPIED_FEATURES // self.layer.in_features)
+        first, others = torch.arange(len(shift)).tensor_split([count])
+        with self.scorer.lent(self.scorer.weights.current(), context):
+            copied = table.take(_at_least_two(first))
+            pieces = [self._predict_chunk(first, copied, shift)]
+            for ids in filter(len, self.chunks(others)):
+                if len(ids) == 1 or any(map(private.edits, copied)):
+                    fields = table.take(_at_least_two(ids))
+                else:  # Through ``data`` each has a count of edits of its own, which starts at 0.
+                    fields = [column[int(ids[0]) :][: len(ids)].data for column in table.columns]
+                pieces.append(self._predict_chunk(ids, fields, shift))
+        return [torch.cat(column) for column in zip(*pieces, strict=True)]
+
+    def _predict_chunk(self, ids: Tensor, fields: list[Tensor], shift: Tensor) -> list[Tensor]:
+        """Run the step twice. The layer, which is most of the work on wide data, runs only once."""
+        scorer, taken = self.scorer, _at_least_two(ids)
+        assert scorer.rows.layout is not None
+        shifted: list[Tensor] = []
+
+        def note_output(input: Tensor) -> Tensor:
+            output = self._own_forward(input)
+            shifted.append(output.detach() + select(shift, taken))
+            return output
+
+        def score(batch: Any, forward: Callable[[Tensor], Tensor]) -> list[Tensor]:
+            vars(self.layer)["forward"] = forward
+            return scorer.profile.score(scorer.runner, batch, len(taken))
+
+        in_sample, target = score(scorer.rows.layout.join(fields), note_output)
+        is_written, outputs = any(map(private.edits, fields)), iter(shifted)
+        batch = scorer.rows.batch(taken) if is_written else scorer.rows.layout.join(fields)
+        held_out, _ = score(batch, lambda input: next(outputs).clone())
+        return [column[: len(ids)] for column in (held_out, in_sample, target, shifted[-1])]
 
 
-def _input(args: Any, kwargs: Any) -> Tensor:
-    """Return a Linear's only argument, whether it was passed by position or by name."""
-    return args[0] if args else next(iter(kwargs.values()))
+def name_of(layer: nn.Module, model: nn.Module) -> str:
+    """Return the name by which the user knows a layer, such as ``net.0 (Linear)``."""
+    path = next((path for path, module in model.named_modules() if module is layer), "")
+    return f"{path or 'the model'} ({type(layer).__name__})"
+
+
+def _at_least_two(rows: Tensor) -> Tensor:
+    """Double a single row, since a ``squeeze()`` in the step would take its dimension away."""
+    return torch.cat([rows, rows]) if len(rows) == 1 else rows

@@ -1,44 +1,47 @@
 """The Onsager method: undo each row's pull on the first layer, and run the rest of the model."""
 
+import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.sgd_rule import Rule
 from torch_gen_est.algorithms.spectrum import Spectrum
-from torch_gen_est.base import limits
-from torch_gen_est.base.clock import Clock
-from torch_gen_est.base.errors import Notices, UnsupportedSetupError
+from torch_gen_est.base.devices import CPU, default_device
+from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.ranks import Ranks
-from torch_gen_est.method import Predictions, concatenate
 from torch_gen_est.onsager import regime
-from torch_gen_est.onsager.assumptions import cause, objections, skip_problem
+from torch_gen_est.onsager.assumptions import (
+    find_first_layer,
+    step_problems,
+    training_problems,
+    unsupported,
+)
 from torch_gen_est.onsager.correction import Correction, Observation
-from torch_gen_est.onsager.features import Features, FeatureStatistics, bias_weight
-from torch_gen_est.onsager.first_layer import FirstLayer, Head, linear_calls
+from torch_gen_est.onsager.features import Features
 from torch_gen_est.onsager.observer import Observer
 from torch_gen_est.onsager.quantities import Quantities
 from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
-from torch_gen_est.onsager.shifted import ShiftedScoring
-from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes, claim_tangents, expected_rows
+from torch_gen_est.onsager.sizes import MEMORY, RecursionSizes
 from torch_gen_est.onsager.strided_correction import StridedCorrection
-from torch_gen_est.onsager.tangent_correction import TangentCorrection, upper_rates
-from torch_gen_est.onsager.tracking import CheckSchedule, TrackedRows
-from torch_gen_est.probe.experiment import Experiment
-from torch_gen_est.replica.model_copy import ModelCopy
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.scoring.profile import StepProfile
-from torch_gen_est.tape import Batch, EpochEnd, Event, Step, StepContext
-from torch_gen_est.watch.live import LiveRun, Mirror
+from torch_gen_est.onsager.tangent_correction import TangentCorrection, tangents_size, upper_rates
+from torch_gen_est.onsager.tracking import CheckSchedule, TrackedRows, usual_count
+from torch_gen_est.step.lending import Context
+from torch_gen_est.step.record import Clock, Step
+from torch_gen_est.step.scoring import Scorer, Scores
 
 __all__ = ["MEMORY", "Onsager", "OnsagerSettings"]
 
+# The cost grows with the cube of the first layer's width. Beyond this, folds are cheaper.
+_WIDEST_FOR_AUTO = 32
+# The step is tried again after 1, 2, 4, ... epochs, and at least this often. A path around the
+# first layer may open at any time, and no single step of the user's shows it.
+_REVIEW_INTERVAL = 64
 # The saved state always has these entries. A correction replaces those that belong to its form.
 _STATE_WITHOUT_CORRECTION = {
     "curvature": "hessian",
@@ -74,16 +77,16 @@ class OnsagerSettings(NamedTuple):
 class Onsager:
     """Predicts each row as if training had not seen it, by the Onsager correction.
 
-    Which form of the correction suits the run depends on the features, and those are known only
-    after an epoch. So the first epoch's steps are kept in a *backlog*, and the chosen form catches
-    up on them. An estimate that is wanted sooner comes from a provisional recursion.
+    Which form of the correction suits the run depends on the features and on the size of the steps,
+    which are known only after an epoch. So the first epoch's steps are kept in a *backlog*, and the
+    chosen form catches up on them. An estimate that is wanted sooner comes from a provisional form.
 
-    The method reads the live model, so the user's step must run inside :meth:`watch`, and each
-    event must be replayed before the next batch begins.
+    The method reads the user's own model, so each batch must run inside :meth:`watch`, and be given
+    to :meth:`follow` before the next begins. Any call may refuse the run.
 
     Args:
-        profile: What is known of the step. Its loss must have been recognised.
-        experiment: Is used to check the method's assumptions, and is not kept.
+        scorer: Its profile must have a loss.
+        step: The first batch, before the user's step has run on it.
 
     Attributes:
         quantities: The paper's quantities at the last :meth:`predict`, as plain data on the CPU.
@@ -91,104 +94,97 @@ class Onsager:
 
     def __init__(
         self,
-        live: LiveRun,
-        data: Intake,
-        profile: StepProfile,
-        experiment: Experiment,
+        scorer: Scorer,
         settings: OnsagerSettings,
+        step: Step,
         clock: Clock,
         ranks: Ranks,
         budget: MemoryBudget,
         notices: Notices,
     ) -> None:
-        self._live = live
-        self._data = data
-        self._settings = settings
-        self._clock = clock
-        self._ranks = ranks
-        self._budget = budget
-        self._notices = notices
-
-        self._check_assumptions(experiment, profile)
-        first = FirstLayer(experiment.model, linear_calls(experiment)[0])
+        self._rows, self._settings, self._clock = scorer.rows, settings, clock
+        self._ranks, self._budget, self._notices = ranks, budget, notices
+        self._first = first = find_first_layer(scorer, step.context)
         self._width = first.layer.out_features
-        if settings.optional and self._width > limits.WIDEST_FOR_AUTO:
-            problem = f"at a first-layer width of {self._width} the Onsager correction costs more"
-            raise UnsupportedSetupError([cause(problem)])
+        if settings.optional and self._width > _WIDEST_FOR_AUTO:
+            raise unsupported(f"at a first-layer width of {self._width} folds cost less")
+        self._refuse_together(training_problems(first) + step_problems(first, step.context))
 
-        usual_count = None if settings.paper else regime.tracked_rows_for(self._width)
-        self._tracked = TrackedRows(settings.tracked_rows or usual_count)
+        count = settings.tracked_rows or (None if settings.paper else usual_count(self._width))
+        self._tracked = TrackedRows(count)
         grows = settings.paper and settings.blocks is None
-        self._sizes = RecursionSizes(
-            first.layer.weight, settings.blocks, grows, data, self._tracked, budget, notices
-        )
-        self._sizes.claim(expected_rows(data), self._sizes.slots_for(0))
-
-        self._head = Head(Mirror(live), first.index, profile)
-        self._scoring = ShiftedScoring(self._head)
-        bias = bias_weight(live, first.index)
-        self._features = Features(data, self._head, bias, live.runner, ranks)
-        self._observer = Observer(live, data, self._head, self._features, clock, ranks, notices)
+        self._sizes = RecursionSizes(first, settings.blocks, grows, self._tracked, budget, notices)
+        self._sizes.claim(self._sizes.slots_for(0))
+        self._verdicts = regime.Verdicts(settings.optional, clock, notices)
+        self._features = Features(first, ranks)
+        self._observer = Observer(first, self._features, self._verdicts, clock, ranks)
         self._checks = CheckSchedule()
-        layer: Any = live.modules[first.index]
-        self._quantities = Quantities(layer.weight)
+        self._quantities = Quantities(first.layer.weight)
         self.quantities: dict[str, Any] | None = None
         self._backlog: list[Observation] = []
         self._correction: Correction | None = None
         self._fitted_rows = 0  # How many rows there were when the tracked ones were last chosen.
+        if settings.optional and scorer.rows.source.rows and not clock.steps:
+            self._chooses_tangents(step.context)  # All rows are known, and may settle it at once.
 
-    def watch(self) -> AbstractContextManager[None]:
+    def watch(self, step: Step) -> AbstractContextManager[None]:
         """Return a context for the user's step to run in. It draws no random numbers."""
         return self._observer.watch(runs_again=self._checks.is_due())
 
-    def replay(self, events: Sequence[Event]) -> None:
-        """Follow what training has done since the last call. It draws no random numbers."""
-        for event in events:
-            if isinstance(event, Batch):
-                self._end_batch(event)
-            elif isinstance(event, Step):
-                self._step(event)
-            elif isinstance(event, EpochEnd):
-                with self._live.runner.isolated():
-                    self._end_epoch(event.context)
+    def follow(self, step: Step) -> None:
+        """Take in the batch that was just watched. It draws no random numbers."""
+        with default_device(CPU):
+            self._follow(step)
 
-    def use(self, profile: StepProfile) -> None:
-        """Go on under a new profile. Everything here reads the profile from the head."""
-        self._head.profile = profile
+    def _follow(self, step: Step) -> None:
+        if self._correction is None and self._rows_have_doubled():
+            self._choose_tracked_rows()  # Those that are tracked in the end will be among these.
+        self._tracked.extend(self._rows.keys)
+        observation = self._observer.follow(step, self._tracked, self._curvature_kinds())
+        if observation is None:
+            return
+        self._quantities.add(observation, len(self._rows))
+        if self._clock.epochs == 0:
+            self._backlog.append(observation)
+        elif not self._settings.recursion_only:
+            was_checked = len(observation.tracked) > 0
+            self._checks.count(passed=was_checked and not self._observer.doubts_loss)
+        if self._correction is not None:
+            self._correction.add(observation, step.context)
 
-    def review(self, experiment: Experiment) -> None:
-        """Refuse if a path around the first layer has opened, which no single step would show."""
-        first = FirstLayer(experiment.model, self._head.index)
-        own_problem = skip_problem(experiment, first, self._head.objective.tap)
-        for problem in self._ranks.gather(own_problem):
-            if problem:
-                raise UnsupportedSetupError([cause(problem)])
+    def end_epoch(self, context: Context) -> None:
+        """Close an epoch, which the clock has not counted yet."""
+        epochs = self._clock.epochs + 1
+        if epochs.bit_count() == 1 or epochs % _REVIEW_INTERVAL == 0:
+            self._refuse_together(step_problems(self._first, context))
+        if epochs == 1:
+            self._start_correction(context, final=True)
+            self._backlog = []
+        elif self._correction is not None and (shortfall := self._correction.end_epoch()):
+            self._verdicts.of_steps(shortfall)
 
-    def predict(self, model: ModelCopy, context: StepContext) -> Predictions:
-        """Predict every row. The method has a copy of its own, and so leaves ``model`` alone."""
+    def predict(self, context: Context) -> Scores:
+        """Predict every row, with its own pull undone and without."""
         if self._correction is None or self._rows_have_doubled():
-            self._correction = self._start_recursion(context, final=False)
+            self._start_correction(context, final=False)
+        assert self._correction is not None
         shift = self._correction.shift(context)
-
-        rows = self._data.rows
-        self._head.model.load_weights()
-        own_rows = self._ranks.share(len(rows))
-        own_pieces = self._scoring.predict(rows, own_rows, shift.pre_activation, context)
-        pieces_by_rank = self._ranks.gather(own_pieces, self._live.runner.device)
-        pieces = [piece for of_rank in pieces_by_rank for piece in of_rank]
-        held_out, in_sample, target, corrected = concatenate(pieces)
+        held_out, in_sample, target, corrected = self._first.predict(shift.pre_activation, context)
         self.quantities = self._quantities.of_estimate(
             corrected, shift.pre_activation, self._correction.quantities(), self._observer.factor
         )
+        if self._settings.optional:
+            is_stable = math.isfinite(self.quantities["sizes"]["correction_size"])
+            self._refuse_together([] if is_stable else ["the Onsager correction has blown up"])
         if shift.outputs is not None:
-            loss = self._head.objective.loss
+            loss = self._first.loss
             natural = loss.natural(held_out).reshape(len(shift.outputs), -1) + shift.outputs
             held_out = loss.from_natural(natural.view_as(held_out).to(held_out.dtype))
-        return Predictions(held_out, in_sample, target)
+        return Scores([held_out, target], [in_sample, target], batch=None)
 
-    def state_dict(self, context: StepContext) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """Return the state for a checkpoint, in tensors and plain containers."""
-        state = {
+        return {
             "bias": self._features.bias,
             "observer": self._observer.state_dict(),
             "tracked": self._tracked.state_dict(),
@@ -197,16 +193,14 @@ class Onsager:
             "fitted_rows": self._fitted_rows,
             "quantities": self._quantities.state_dict(),
             **_STATE_WITHOUT_CORRECTION,
+            **(self._correction.state_dict() if self._correction else {}),
         }
-        if self._correction is not None:
-            state.update(self._correction.state_dict())
-        return state
 
     def load_state_dict(
-        self, state: dict[str, Any], context: StepContext, same_optimizer: bool
+        self, state: dict[str, Any], context: Context, same_optimizer: bool
     ) -> None:
         """Go on from ``state``. Unless ``same_optimizer``, momentum starts afresh."""
-        device = self._live.runner.device
+        weight = self._first.layer.weight.detach()
         self._features.bias = state["bias"]
         self._fitted_rows = state["fitted_rows"]
         self._tracked.load_state_dict(state["tracked"])
@@ -214,184 +208,92 @@ class Onsager:
         self._quantities.load_state_dict(state.get("quantities"))
         if same_optimizer:
             self._observer.load_state_dict(state["observer"])
-        self._backlog = [_restored(saved, device) for saved in state["backlog"]]
-        self._correction = self._correction_for(state)
+        self._backlog = [_restored(saved, weight.device) for saved in state["backlog"]]
+        if state["tangents"] is not None:
+            gram, rates = state["tangents"]["gram"].to(weight), state["tangents"]["upper_rates"]
+            self._correction = TangentCorrection(gram, rates, self._first, self._features)
+        elif state["recursion"] is not None:
+            saved = Spectrum(*state["spectrum"]), state["mean_length"], state["curvature"]
+            self._correction = self._new_recursion(*saved, final=self._clock.epochs > 0)
         if self._correction is not None:
             self._correction.load_state_dict(state, same_optimizer)
 
-    # Following the run.
-
-    def _end_batch(self, batch: Batch) -> None:
-        """Observe a batch whose backward pass has run, with the curvature of its tracked rows."""
-        keys = self._data.rows.keys
-        if self._correction is None and self._rows_have_doubled():
-            # The rows that are tracked in the end will be among those that are chosen here.
-            self._tracked.choose(keys, len(keys))
-            self._fitted_rows = len(keys)
-        self._tracked.extend(keys)
-        wanted = self._tracked.mask() if self._checks.is_due() else None
-        self._observer.end_batch(batch, wanted, self._curvature_kinds())
+    def _refuse_together(self, own_problems: list[str]) -> None:
+        """Refuse on every rank, if any has found a problem."""
+        if problems := [problem for own in self._ranks.gather(own_problems) for problem in own]:
+            raise unsupported(*problems)
 
     def _curvature_kinds(self) -> Sequence[Curvature]:
         """Return the kinds of curvature to observe: both, until it is known which one is used."""
         if self._clock.epochs == 0 and not self._settings.paper:
             return ["hessian", "gauss-newton"]
-        if self._correction is None:
-            return ["hessian"]
-        return self._correction.curvature_kinds
-
-    def _step(self, step: Step) -> None:
-        observation = self._observer.step(step)
-        if observation is None:
-            return
-        self._quantities.add(observation, len(self._data.rows))
-        if self._clock.epochs == 0:
-            self._backlog.append(observation)
-        elif not self._settings.recursion_only:
-            was_checked = len(observation.tracked) > 0
-            self._checks.count(passed=was_checked and not self._observer.doubts_loss)
-        if self._correction is not None:
-            # Isolation costs as much as a step of a stride, so strides see to it when they need it.
-            in_strides = isinstance(self._correction, StridedCorrection)
-            with nullcontext() if in_strides else self._live.runner.isolated():
-                self._correction.add(observation, step.batches[-1].context)
-
-    def _end_epoch(self, context: StepContext) -> None:
-        """Close an epoch, which the clock has not counted yet."""
-        if self._clock.epochs == 0:
-            self._end_first_epoch(context)
-        elif self._correction is not None:
-            shortfall = self._correction.end_epoch()
-            if shortfall:
-                regime.warn_of_steps(self._notices, shortfall, epoch=self._clock.epochs + 1)
-
-    def _end_first_epoch(self, context: StepContext) -> None:
-        """Choose the form of the correction for good, and have it catch up on the backlog."""
-        model, profile, rows = self._head.model, self._head.profile, self._data.rows
-        model.load_weights()
-        if len(rows) > self._checked_rows:  # The first batch may have been too small to tell.
-            self._check_assumptions(Experiment.under(profile, model, rows, context), profile)
-        if self._chooses_tangents(context):
-            self._correction = self._start_tangents(context)
-        else:
-            self._correction = self._start_recursion(context, final=True)
-        self._backlog = []
+        return self._correction.curvature_kinds if self._correction else ["hessian"]
 
     def _rows_have_doubled(self) -> bool:
         """Whether this is the first epoch, and it has twice the rows that were last planned for."""
-        return self._clock.epochs == 0 and len(self._data.rows) >= 2 * self._fitted_rows
+        return self._clock.epochs == 0 and len(self._rows) >= 2 * self._fitted_rows
 
-    def _check_assumptions(self, experiment: Experiment, profile: StepProfile) -> None:
-        """Refuse, on every rank, if the run on any rank is not what the correction assumes."""
-        causes_by_rank = self._ranks.gather(objections(experiment, profile.objective, self._live))
-        causes = [each for of_rank in causes_by_rank for each in of_rank]
-        if causes:
-            raise UnsupportedSetupError(causes)
-        self._checked_rows = len(self._data.rows)
+    def _choose_tracked_rows(self) -> None:
+        self._tracked.choose(self._rows.keys)
+        self._fitted_rows = len(self._rows)
 
-    # Choosing and building a form of the correction.
+    def _start_correction(self, context: Context, final: bool) -> None:
+        """Build the form that suits what is known so far, and have it catch up on the backlog."""
+        settings, features = self._settings, self._features
+        self._correction = None  # A provisional form gives up its memory first.
+        self._choose_tracked_rows()  # Under tangents too, the observer checks the step on these.
+        statistics = features.statistics(context)
+        correction: Correction
+        if (final or settings.optional) and self._chooses_tangents(context):
+            rates = upper_rates(self._first)
+            correction = TangentCorrection(features.gram(context), rates, self._first, features)
+        elif settings.paper:
+            isotropic = features.isotropic()
+            correction = self._new_recursion(isotropic, statistics.mean_length, "hessian", final)
+        else:
+            is_inside = not regime.recursion_shortfall(statistics, self._width)
+            is_sample = len(self._tracked.ids) < len(self._rows)
+            if final and is_inside and is_sample and self._backlog and not settings.recursion_only:
+                self._tracked.thin(self._backlog)
+            spectrum, kind = statistics.spectrum, regime.curvature_for(statistics, self._width)
+            correction = self._new_recursion(spectrum, statistics.mean_length, kind, final)
+        correction.catch_up(self._backlog, context)
+        self._correction = correction
 
-    def _chooses_tangents(self, context: StepContext) -> bool:
+    def _chooses_tangents(self, context: Context) -> bool:
         """Say whether to use tangents, as the recursion does not suit the run and they are cheap.
 
         If the form that is chosen does not suit the run either, this warns or refuses.
         """
-        settings, notices = self._settings, self._notices
-        statistics = self._features.statistics(context)
+        settings, statistics = self._settings, self._features.statistics(context)
+        if settings.paper:
+            assumed = self._features.isotropic().counts[0]
+            found = regime.isotropy_shortfall(statistics.spectrum, statistics.mean_length, assumed)
+            if found:
+                self._notices.warn("regime", f'method="paper" {found} Use method="auto".')
         of_features = regime.recursion_shortfall(statistics, self._width)
         of_steps = regime.Stiffness("hessian", self._backlog).shortfall(statistics.mean_length)
-        tangents = False
         if (of_features or of_steps) and not settings.recursion_only:
-            tangents = claim_tangents(
-                self._data, self._head, self._budget, context, settings.optional
-            )
-        if tangents:
-            of_features = regime.tangents_shortfall(statistics, self._width)
-            of_steps = None
-
-        shortfall = of_features or of_steps
-        if shortfall and settings.optional:
-            raise UnsupportedSetupError([cause(shortfall)])
-        if settings.paper:
-            regime.check_isotropy(notices, statistics, self._features.isotropic())
+            size = tangents_size(self._first, context, settings.optional)
+            if size and size <= self._budget.room(MEMORY):
+                self._budget.claim(MEMORY, size, 'use method="folds"')
+                if shortfall := regime.tangents_shortfall(statistics, self._width):
+                    self._verdicts.of_features(shortfall, tangents=True)
+                return True
         if of_features:
-            regime.warn_of_features(notices, of_features, tangents)
+            self._verdicts.of_features(of_features, tangents=False)
         elif of_steps:
-            regime.warn_of_steps(notices, of_steps, epoch=1)
-        return tangents
-
-    def _start_tangents(self, context: StepContext) -> Correction:
-        """Build the tangents, and have them catch up on the backlog."""
-        # The observer still checks the loss and the features on the tracked rows.
-        self._tracked.choose(self._data.rows.keys, self._rows_to_plan_for())
-        self._correction = None  # A provisional recursion gives up its memory first.
-        rates = upper_rates(self._live, self._head.index)
-        correction = self._new_tangents(self._features.gram(context), rates)
-        correction.catch_up(self._backlog, context)
-        return correction
-
-    def _start_recursion(self, context: StepContext, final: bool) -> Correction:
-        """Build a recursion from what is known of the features, and have it catch up.
-
-        Unless it is ``final``, it is planned for the rows so far, and will be replaced.
-        """
-        rows = self._data.rows
-        statistics = self._features.statistics(context)
-        self._fitted_rows = len(rows)
-        self._tracked.choose(rows.keys, self._rows_to_plan_for() if final else len(rows))
-        if final and self._can_track_fewer_rows(statistics):
-            ids, pre_gradient = concatenate([(s.ids, s.pre_gradient) for s in self._backlog])
-            self._tracked.thin(ids, pre_gradient, regime.spread_rows_for(len(self._backlog)))
-
-        self._correction = None  # A provisional recursion gives up its memory first.
-        if self._settings.paper:
-            isotropic = self._features.isotropic()
-            correction = self._new_recursion(isotropic, statistics.mean_length, "hessian", final)
-        else:
-            curvature = regime.curvature_for(statistics, self._width)
-            spectrum, mean_length = statistics.spectrum, statistics.mean_length
-            correction = self._new_recursion(spectrum, mean_length, curvature, final)
-        correction.catch_up(self._backlog, context)
-        return correction
-
-    def _can_track_fewer_rows(self, statistics: FeatureStatistics) -> bool:
-        """Whether the run is inside the regime, and has only a sample of its rows tracked."""
-        if self._settings.recursion_only or regime.recursion_shortfall(statistics, self._width):
-            return False
-        return bool(self._backlog) and not self._tracked.mask().all()
-
-    def _rows_to_plan_for(self) -> int:
-        """Return how many rows to expect when the tracked ones are chosen for good.
-
-        A sampler may draw from a small part of the data set. Planning for all of it would then
-        leave too few tracked rows, so the plan is for at most twice the rows seen.
-        """
-        return min(expected_rows(self._data), 2 * len(self._data.rows))
-
-    def _correction_for(self, state: dict[str, Any]) -> Correction | None:
-        """Build an empty correction of the form that ``state`` was saved from, if it had one."""
-        if state["tangents"] is not None:
-            gram = state["tangents"]["gram"].to(self._head.layer.weight.detach())
-            return self._new_tangents(gram, state["tangents"]["upper_rates"])
-        if state["recursion"] is not None:
-            spectrum = Spectrum(*state["spectrum"])
-            final = self._clock.epochs > 0
-            return self._new_recursion(spectrum, state["mean_length"], state["curvature"], final)
-        return None
-
-    def _new_tangents(self, gram: Tensor, rates: dict[int, float]) -> Correction:
-        return TangentCorrection(gram, rates, self._data, self._head, self._features)
+            self._verdicts.of_steps(of_steps)
+        return False
 
     def _new_recursion(
         self, spectrum: Spectrum, mean_length: float, curvature: Curvature, final: bool
     ) -> Correction:
         """Build an empty recursion. A ``final`` one takes strides, unless the user set it up."""
-        scales_rows = not self._settings.paper
-        settings = RecursionSettings(spectrum, mean_length, curvature, scales_rows)
-        shared = self._data, self._features, self._tracked, self._sizes
-        if final and not self._settings.recursion_only:
-            return StridedCorrection(settings, self._head, self._live.runner, *shared)
-        return RecursionCorrection(settings, self._head.layer.weight, *shared)
+        settings = RecursionSettings(spectrum, mean_length, curvature, not self._settings.paper)
+        in_strides = final and not self._settings.recursion_only
+        form = StridedCorrection if in_strides else RecursionCorrection
+        return form(settings, self._first, self._features, self._tracked, self._sizes)
 
 
 def _saved(observation: Observation) -> list[Any]:

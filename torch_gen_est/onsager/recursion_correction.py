@@ -10,16 +10,15 @@ from torch import Tensor
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.spectrum import Spectrum
-from torch_gen_est.base import limits
 from torch_gen_est.base.devices import as_index, select, send
 from torch_gen_est.onsager.correction import Observation, Shift
 from torch_gen_est.onsager.features import Features
+from torch_gen_est.onsager.first_layer import FirstLayer
 from torch_gen_est.onsager.quantities import nan_padded
-from torch_gen_est.onsager.regime import Stiffness
+from torch_gen_est.onsager.regime import LARGEST_GAIN, Stiffness
 from torch_gen_est.onsager.sizes import RecursionSizes
 from torch_gen_est.onsager.tracking import TrackedRows
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.tape import StepContext
+from torch_gen_est.step.lending import Context
 
 
 class RecursionSettings(NamedTuple):
@@ -39,26 +38,19 @@ class RecursionSettings(NamedTuple):
 
 
 class RecursionCorrection:
-    """Feeds the steps to a :class:`Recursion` one by one, and grows it as rows and steps come.
-
-    Args:
-        weight: The first layer's weight, which gives the width, the dtype and the device.
-    """
+    """Feeds the steps to a :class:`Recursion` one by one, and grows it as rows and steps come."""
 
     def __init__(
         self,
         settings: RecursionSettings,
-        weight: Tensor,
-        data: Intake,
+        first: FirstLayer,
         features: Features,
         tracked: TrackedRows,
         sizes: RecursionSizes,
     ) -> None:
-        self._settings = settings
-        self._data = data
-        self._features = features
-        self._tracked = tracked
-        self._sizes = sizes
+        self._settings, self._first, self._features = settings, first, features
+        self._rows, self._tracked, self._sizes = first.scorer.rows, tracked, sizes
+        weight = first.layer.weight
         self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
         self._stiffness = Stiffness(settings.curvature)
         # This is each tracked row's last curvature, without its weight in the step's loss.
@@ -68,27 +60,27 @@ class RecursionCorrection:
     def curvature_kinds(self) -> Sequence[Curvature]:
         return [self._settings.curvature]
 
-    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+    def catch_up(self, observations: Sequence[Observation], context: Context) -> None:
         self._make_room(self._sizes.slots_for(0), context)
         for observation in observations:
             self._advance(observation, context)
 
-    def add(self, observation: Observation, context: StepContext) -> None:
+    def add(self, observation: Observation, context: Context) -> None:
         self._advance(observation, context)
         self._stiffness.add(observation)
 
     def end_epoch(self) -> str | None:
         shortfall = self._stiffness.shortfall(self._settings.mean_length)
-        self._stiffness.clear()
+        self._stiffness = Stiffness(self._settings.curvature)
         return shortfall
 
-    def shift(self, context: StepContext) -> Shift:
+    def shift(self, context: Context) -> Shift:
         """Return the shift of every row. It is NaN if the recursion has blown up."""
         self._make_room(self._recursion.slots, context)
         shift = self._recursion.correction()
         if self._settings.scales_rows:
             shift.mul_(self._scales()[:, None])
-        is_stable = self._recursion.gain() < limits.LARGEST_GAIN
+        is_stable = self._recursion.gain() < LARGEST_GAIN
         if not is_stable:
             shift.fill_(math.nan)
         return Shift(pre_activation=shift, outputs=None)
@@ -118,7 +110,7 @@ class RecursionCorrection:
         if "last_curvature" in state:
             self._last_curvature = state["last_curvature"].to(self._last_curvature, copy=True)
 
-    def _advance(self, observation: Observation, context: StepContext) -> None:
+    def _advance(self, observation: Observation, context: Context) -> None:
         """Take the recursion through one step."""
         recursion = self._recursion
         self._make_room(max(recursion.slots, self._sizes.slots_for(recursion.steps)), context)
@@ -147,14 +139,14 @@ class RecursionCorrection:
             return lengths / self._settings.mean_length
         return torch.ones_like(lengths)
 
-    def _make_room(self, slots: int, context: StepContext) -> None:
+    def _make_room(self, slots: int, context: Context) -> None:
         """Take in the new rows, and size the recursion for them and up to ``slots`` blocks."""
-        rows = self._data.rows
+        rows = self._rows
         self._features.extend(context)
         self._tracked.extend(rows.keys)
         slots = self._sizes.fitting(slots)
         if slots < self._recursion.slots:  # More rows have come, or max_memory was lowered.
             self._recursion.shrink(slots)
         if slots > self._recursion.slots or len(rows) > len(self._recursion.pull):
-            self._sizes.claim(len(rows), slots)
+            self._sizes.claim(slots)
             self._recursion.resize(len(rows), len(self._tracked.ids), slots)

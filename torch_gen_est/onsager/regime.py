@@ -7,33 +7,46 @@ import torch
 
 from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.algorithms.spectrum import Spectrum
-from torch_gen_est.base import limits
-from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.errors import EARLY_EPOCHS, Notices
+from torch_gen_est.onsager.assumptions import unsupported
 from torch_gen_est.onsager.correction import Observation
 from torch_gen_est.onsager.features import FeatureStatistics
+from torch_gen_est.step.record import Clock
 
-# All warnings here are of one kind, so that only the first is given.
-_KIND = "regime"
+# These limits were measured; see docs/how-it-works.md.
+# The features' effective dimension that is needed for each unit of the first layer: for the
+# Hessian to be stable in the recursion, for the recursion to be accurate, and for tangents to be.
+_DIMENSIONS_FOR_HESSIAN, _DIMENSIONS_FOR_RECURSION, _DIMENSIONS_FOR_TANGENTS = 15, 20, 3
+# The recursion models rows as alike: their squared lengths may vary by this share of their mean.
+_MOST_UNEVENNESS = 0.4
+# It ignores what a row learns from its relatives, so only this share of the rows may have one.
+_MOST_RELATIVES = 0.05
+# Leaving out a row with a near-duplicate changes too much for tangents, if this share has one.
+_MOST_TWINS = 0.2
+# A step may remove this share of a row's residual. Nearer to 1, the recursion can become unstable.
+_MOST_STIFFNESS = 0.8
+# Curvature only damps the recursion's response, so a gain above this means that it has blown up.
+LARGEST_GAIN = 10.0
 
 
 def recursion_shortfall(statistics: FeatureStatistics, width: int) -> str | None:
     """Say why the recursion's model of the features does not fit these, or return None."""
-    problem = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_RECURSION)
+    problem = _too_few_dimensions(statistics, width, _DIMENSIONS_FOR_RECURSION)
     if problem:
         return problem
-    if statistics.unevenness > limits.MOST_UNEVENNESS:
+    if statistics.unevenness > _MOST_UNEVENNESS:
         return f"the rows' squared lengths vary by {statistics.unevenness:.0%} of their mean"
-    if statistics.relatives > limits.MOST_RELATIVES:
+    if statistics.relatives > _MOST_RELATIVES:
         return f"about {statistics.relatives:.0%} of the rows are much like another row"
     return None
 
 
 def tangents_shortfall(statistics: FeatureStatistics, width: int) -> str | None:
     """Say why leaving a row out changes too much for the tangents to follow, or return None."""
-    problem = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_TANGENTS)
+    problem = _too_few_dimensions(statistics, width, _DIMENSIONS_FOR_TANGENTS)
     if problem:
         return problem
-    if statistics.twins > limits.MOST_TWINS:
+    if statistics.twins > _MOST_TWINS:
         return f"about {statistics.twins:.0%} of the rows have a near-duplicate"
     return None
 
@@ -43,43 +56,8 @@ def curvature_for(statistics: FeatureStatistics, width: int) -> Curvature:
 
     The Hessian is more accurate, but with few dimensions its negative part blows up.
     """
-    few = _too_few_dimensions(statistics, width, limits.DIMENSIONS_FOR_HESSIAN)
+    few = _too_few_dimensions(statistics, width, _DIMENSIONS_FOR_HESSIAN)
     return "gauss-newton" if few else "hessian"
-
-
-def blocks_for(strides: int) -> int:
-    """Return into how many blocks the recursion merges its strides. A longer past needs more."""
-    if strides < 96:
-        return 8
-    if strides < 180:
-        return 16
-    return 24
-
-
-def curvature_life(steps: int) -> int:
-    """Return for how many steps a curvature serves. It changes fastest at the start."""
-    return min(32, 1 + steps // 6)
-
-
-def check_interval(steps: int) -> int:
-    """Return after how many steps the features and the loss's gradient are checked again."""
-    return min(8, 1 + steps // 4)
-
-
-def tracked_rows_for(width: int) -> int:
-    """Return how many rows to track for a first layer of this width.
-
-    A wider layer gets fewer, since each row costs more and averages over more entries.
-    """
-    return max(16, min(128, 128 * 12**2 // width**2))
-
-
-def spread_rows_for(steps_in_epoch: int) -> int:
-    """Return how many tracked rows suffice inside the regime, if they span the residuals.
-
-    Fewer are needed with full batches, as each row is then in every step.
-    """
-    return 32 if steps_in_epoch == 1 else 64
 
 
 def _too_few_dimensions(statistics: FeatureStatistics, width: int, per_unit: int) -> str | None:
@@ -123,17 +101,16 @@ class Stiffness:
         self._total += total
         self._rows += rows
 
-    def clear(self) -> None:
-        """Forget the steps so far."""
-        self._total = 0.0
-        self._rows = 0
-
     def shortfall(self, mean_length: float) -> str | None:
         """Say why the steps are too large for the recursion, or return None if they are not."""
-        share = mean_length * float(self._total) / max(self._rows, 1)
-        if not share > limits.MOST_STIFFNESS:
-            return None
-        return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
+        return steps_shortfall(mean_length * float(self._total) / max(self._rows, 1))
+
+
+def steps_shortfall(share: float) -> str | None:
+    """Return the problem, if a step that removes this share of a row's residual is too large."""
+    if not share > _MOST_STIFFNESS:
+        return None
+    return f"the learning rate is so high that one step removes {share:.0%} of a row's residual"
 
 
 def isotropy_shortfall(fitted: Spectrum, mean_length: float, assumed: float) -> str | None:
@@ -142,8 +119,8 @@ def isotropy_shortfall(fitted: Spectrum, mean_length: float, assumed: float) -> 
     It is worded to follow the name of the method.
     """
     found, variance = fitted.effective_dimension, mean_length / assumed
-    has_unit_variance = limits.LEAST_PAPER_VARIANCE < variance < limits.MOST_PAPER_VARIANCE
-    if has_unit_variance and found >= limits.LEAST_PAPER_DIMENSION_SHARE * assumed:
+    # Real features pass with a mean square near 1, and half of their dimensions effective.
+    if 0.8 < variance < 1.25 and found >= assumed / 2:
         return None
     return (
         f"assumes independent features of unit variance. These have mean square {variance:.2g} "
@@ -152,27 +129,43 @@ def isotropy_shortfall(fitted: Spectrum, mean_length: float, assumed: float) -> 
     )
 
 
-def check_isotropy(notices: Notices, statistics: FeatureStatistics, isotropic: Spectrum) -> None:
-    """Warn if the features are far from the ``isotropic`` ones that the paper assumes."""
-    shortfall = isotropy_shortfall(statistics.spectrum, statistics.mean_length, isotropic.counts[0])
-    if shortfall:
-        notices.warn(_KIND, f'method="paper" {shortfall} Use method="auto".')
+class Verdicts:
+    """Says that a run has left the regime: by a refusal if it is ``optional``, else by a warning.
 
+    All warnings of the regime are of one kind, so that only the first is given.
+    """
 
-def warn_of_features(notices: Notices, shortfall: str, tangents: bool) -> None:
-    """Warn that the features do not suit the form in use: the tangents, or else the recursion."""
-    expected = "5 to 50% off" if tangents else "20 to 50% off, mostly too low"
-    notices.warn(
-        _KIND,
-        f"This run is outside the regime of the estimate: {shortfall}. Late in training, expect "
-        f'it to be {expected}. method="folds" has no such limit.',
-    )
+    def __init__(self, optional: bool, clock: Clock, notices: Notices) -> None:
+        self._optional, self._clock, self._notices = optional, clock, notices
 
+    def of_features(self, shortfall: str, tangents: bool) -> None:
+        """The features do not suit the form in use: the tangents, or else the recursion."""
+        if self._optional:
+            raise unsupported(shortfall)
+        expected = "5 to 50% off" if tangents else "20 to 50% off, mostly too low"
+        self._notices.warn(
+            "regime",
+            f"This run is outside the regime of the estimate: {shortfall}. Late in training, "
+            f'expect it to be {expected}. method="folds" has no such limit.',
+        )
 
-def warn_of_steps(notices: Notices, shortfall: str, epoch: int) -> None:
-    """Warn that the steps of an epoch, counted from one, were too large for the recursion."""
-    notices.warn(
-        _KIND,
-        f"In epoch {epoch} this run is outside the regime of the estimate: {shortfall}. It can be "
-        'several times too high. Lower the rate, or use method="folds".',
-    )
+    def of_steps(self, shortfall: str) -> None:
+        """The steps of the epoch that is ending were too large for the recursion."""
+        if self._optional:
+            raise unsupported(shortfall)
+        self._notices.warn(
+            "regime",
+            f"In epoch {self._clock.epochs + 1} this run is outside the regime of the estimate: "
+            f"{shortfall}. It can be several times too high. Lower the rate, or use "
+            'method="folds".',
+        )
+
+    def deviates(self, problem: str, consequence: str) -> None:
+        """Training departs from plain SGD. That is refused while little training would be lost."""
+        if self._optional or self._clock.epochs < EARLY_EPOCHS:
+            raise unsupported(problem)
+        self._notices.warn(
+            consequence,
+            f"The Onsager correction assumes plain SGD, but {problem}. {consequence}. "
+            'method="folds" covers it exactly.',
+        )

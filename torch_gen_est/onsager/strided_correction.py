@@ -7,22 +7,13 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_gen_est.algorithms.derivatives import Curvature, derivatives
+from torch_gen_est.algorithms.derivatives import Curvature
 from torch_gen_est.base.devices import select, send
-from torch_gen_est.onsager import regime
 from torch_gen_est.onsager.correction import Observation
-from torch_gen_est.onsager.features import Features
-from torch_gen_est.onsager.first_layer import Head
-from torch_gen_est.onsager.recursion_correction import RecursionCorrection, RecursionSettings
-from torch_gen_est.onsager.sizes import RecursionSizes
-from torch_gen_est.onsager.tracking import TrackedRows
-from torch_gen_est.replica.step import StepRunner
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.rows.protocol import at_least_two
-from torch_gen_est.scoring.objective import read
-from torch_gen_est.tape import StepContext
+from torch_gen_est.onsager.recursion_correction import RecursionCorrection
+from torch_gen_est.step.lending import Context
 
 # A stride's time, multiplied by the stiffness, stays below this. From 2 on it would be unstable.
 _LARGEST_STEP = 1.5
@@ -77,20 +68,9 @@ class StridedCorrection(RecursionCorrection):
         reading: The curvature in use, or None before the first stride.
     """
 
-    def __init__(
-        self,
-        settings: RecursionSettings,
-        head: Head,
-        runner: StepRunner,
-        data: Intake,
-        features: Features,
-        tracked: TrackedRows,
-        sizes: RecursionSizes,
-    ) -> None:
-        super().__init__(settings, head.layer.weight, data, features, tracked, sizes)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.reading: CurvatureReading | None = None
-        self._head = head
-        self._runner = runner
         self._progress = _Progress()
         # These are each row's summed weights in the loss, on the CPU: since the last stride began,
         # and in the strides before it that the curvature has served.
@@ -101,13 +81,12 @@ class StridedCorrection(RecursionCorrection):
     def curvature_kinds(self) -> Sequence[Curvature]:
         return ()
 
-    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+    def catch_up(self, observations: Sequence[Observation], context: Context) -> None:
         super().catch_up(observations, context)
         self._progress.strides += len(observations)
         self._progress.time += sum(map(_time, observations))
 
-    def add(self, observation: Observation, context: StepContext) -> None:
-        """Follow one more step. Whatever it runs of the user's code is isolated."""
+    def add(self, observation: Observation, context: Context) -> None:
         recursion, progress = self._recursion, self._progress
         rule, ids, pre_gradient, weights, *_ = observation
         self._make_room(recursion.slots, context)
@@ -155,12 +134,12 @@ class StridedCorrection(RecursionCorrection):
         reading, progress = self.reading, self._progress
         if reading is None:
             return False
-        if self._recursion.blocks[-1].steps >= regime.curvature_life(self._recursion.steps):
+        if self._recursion.blocks[-1].steps >= _curvature_life(self._recursion.steps):
             return False
         is_short = progress.stride_time <= _LONGEST_SHARE * progress.time
         return is_short and progress.stride_time * reading.stiffness <= _LARGEST_STEP
 
-    def _begin_stride(self, context: StepContext) -> None:
+    def _begin_stride(self, context: Context) -> None:
         """Give the recursion room for one more block, and the tracked rows' weighted curvature."""
         recursion, tracked = self._recursion, self._tracked.ids
         slots = max(recursion.slots, self._sizes.slots_for(self._progress.strides))
@@ -182,9 +161,10 @@ class StridedCorrection(RecursionCorrection):
         curvature = reading.curvature * send(weights, scales.device)[:, None, None]
         recursion.set_curvature(places, select(curvature, places), scales)
 
-    def _read(self, scales: Tensor, context: StepContext) -> CurvatureReading:
+    def _read(self, scales: Tensor, context: Context) -> CurvatureReading:
         """Take the curvature of the tracked rows, whose scales c are given, and size it up."""
-        curvature = self._curvature(context)
+        kind = self._settings.curvature
+        curvature = self._first.derivatives(self._tracked.ids, [kind], context)[1][kind]
         norms = torch.linalg.vector_norm(curvature, dim=(1, 2))
         norms, scaled_norms = torch.stack([norms, norms * scales]).cpu()
 
@@ -197,34 +177,19 @@ class StridedCorrection(RecursionCorrection):
 
         steps = self._recursion.steps
         return CurvatureReading(
-            curvature, float(norms.mean()), stiffness, steps + regime.curvature_life(steps)
+            curvature, float(norms.mean()), stiffness, steps + _curvature_life(steps)
         )
 
-    def _curvature(self, context: StepContext) -> Tensor:
-        """Return the tracked rows' L (r, q, q), unweighted, at the user's current weights."""
-        head, rows, kind = self._head, self._data.rows, self._settings.curvature
-        pre_activations: list[Tensor] = []
-
-        def cut(module: nn.Module, args: Any, output: Tensor) -> Tensor:
-            if not torch.is_grad_enabled():  # The step also runs the model to log something.
-                return output
-            pre_activations.append(output.detach().to(head.layer.weight.dtype).requires_grad_())
-            return pre_activations[-1].clone()  # An in-place ReLU may follow.
-
-        head.model.load_weights()
-        with self._runner.isolated(), head.layer.register_forward_hook(cut):
-            batch = head.batch(rows, at_least_two(self._tracked.ids))
-            tap = head.objective.tap
-            prediction, target = read(tap, head.model, batch, context, evaluation=None)
-            loss = head.objective.loss
-            _, curvatures = derivatives(loss, prediction, target, pre_activations[-1], [kind])
-        return curvatures[kind][: len(self._tracked.ids)]
-
-    def _make_room(self, slots: int, context: StepContext) -> None:
+    def _make_room(self, slots: int, context: Context) -> None:
         super()._make_room(slots, context)
-        if more := len(self._data.rows) - len(self._recent_weights):
+        if more := len(self._rows) - len(self._recent_weights):
             self._recent_weights = F.pad(self._recent_weights, (0, more))
             self._earlier_weights = F.pad(self._earlier_weights, (0, more))
+
+
+def _curvature_life(steps: int) -> int:
+    """Return for how many steps a curvature serves. It changes fastest at the start."""
+    return min(32, 1 + steps // 6)
 
 
 def _time(observation: Observation) -> float:

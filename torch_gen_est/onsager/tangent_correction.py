@@ -12,16 +12,19 @@ from torch_gen_est.algorithms.derivatives import (
     gauss_newton_parts,
     parameter_jacobians,
 )
-from torch_gen_est.algorithms.tangents import Expansion, Tangents
-from torch_gen_est.base import limits
+from torch_gen_est.algorithms.tangents import Expansion, Tangents, operations, tangents_footprint
 from torch_gen_est.base.devices import send
 from torch_gen_est.onsager.correction import Observation, Shift
 from torch_gen_est.onsager.features import Features
-from torch_gen_est.onsager.first_layer import Head
+from torch_gen_est.onsager.first_layer import FirstLayer
 from torch_gen_est.onsager.sgd import relative_rate
-from torch_gen_est.rows.intake import Intake
-from torch_gen_est.tape import StepContext
-from torch_gen_est.watch.live import LiveRun
+from torch_gen_est.step.lending import Context
+
+# Operations in one stretch of the tangents: the first take under a second on one core, and beyond
+# the second folds are cheaper.
+_MOST_OPERATIONS, _MOST_OPERATIONS_FOR_AUTO = 2 * 10**10, 6 * 10**8
+# Tangents follow this many parameters above the first layer, as each adds a column for every row.
+_MOST_UPPER_PARAMETERS = 2048
 
 
 class TangentCorrection:
@@ -38,20 +41,12 @@ class TangentCorrection:
     curvature_kinds: Sequence[Curvature] = ()
 
     def __init__(
-        self,
-        gram: Tensor,
-        upper_rates: dict[int, float],
-        data: Intake,
-        head: Head,
-        features: Features,
+        self, gram: Tensor, upper_rates: dict[int, float], first: FirstLayer, features: Features
     ) -> None:
-        self._upper_rates = upper_rates
-        self._data = data
-        self._head = head
-        self._features = features
-        self._tangents = Tangents(gram, head.layer.out_features)
+        self._upper_rates, self._first, self._features = upper_rates, first, features
+        self._tangents = Tangents(gram, first.layer.out_features)
 
-    def catch_up(self, observations: Sequence[Observation], context: StepContext) -> None:
+    def catch_up(self, observations: Sequence[Observation], context: Context) -> None:
         """Follow these steps as one stretch, since the weights between them are gone."""
         for step in observations:
             self._take_new_rows(context)
@@ -60,14 +55,14 @@ class TangentCorrection:
             self._take_new_rows(context)
             self._tangents.settle(self._expand(context))
 
-    def add(self, observation: Observation, context: StepContext) -> None:
+    def add(self, observation: Observation, context: Context) -> None:
         self.catch_up([observation], context)
 
     def end_epoch(self) -> str | None:
         """Return None: the tangents' implicit steps are stable at any learning rate."""
         return None
 
-    def shift(self, context: StepContext) -> Shift:
+    def shift(self, context: Context) -> Shift:
         self._take_new_rows(context)
         return Shift(self._tangents.correction(), outputs=self._tangents.upper_shift)
 
@@ -82,24 +77,19 @@ class TangentCorrection:
         """Restore the tangents, in a correction that was built with the saved matrix and rates."""
         self._tangents.load_state_dict(state["tangents"], same_optimizer)
 
-    def _take_new_rows(self, context: StepContext) -> None:
-        if len(self._data.rows) > len(self._tangents):
+    def _take_new_rows(self, context: Context) -> None:
+        if len(self._first.scorer.rows) > len(self._tangents):
             self._tangents.extend(self._features.gram(context))
 
-    def _expand(self, context: StepContext) -> Expansion:
+    def _expand(self, context: Context) -> Expansion:
         """Expand every row's loss to second order, at the user's current weights."""
-        head, rows = self._head, self._data.rows
-        loss = head.objective.loss
-        head.model.load_weights()
-        with torch.no_grad():
-            pre_activation = head.layer.forward(self._features.of_all_rows(context))
-        pre_activation.requires_grad_()
-        batch = head.batch(rows, range(len(rows)))
-        prediction, target = head.predict_from(pre_activation, batch, context)
-
-        _, curvatures = derivatives(loss, prediction, target, pre_activation, ["hessian"])
-        jacobian, loss_hessian = gauss_newton_parts(loss, prediction, target, pre_activation)
-        slopes = self._upper_slopes(loss.natural(prediction), like=jacobian)
+        loss = self._first.loss
+        with self._first.cut(context) as calls:
+            prediction, target = self._first.read(torch.arange(len(self._tangents)))
+            pre_activation = calls[-1].pre_activation
+            _, curvatures = derivatives(loss, prediction, target, pre_activation, ["hessian"])
+            jacobian, loss_hessian = gauss_newton_parts(loss, prediction, target, pre_activation)
+            slopes = self._upper_slopes(loss.natural(prediction), like=jacobian)
         root = _square_root(loss_hessian)
         first = root @ jacobian
         return Expansion(
@@ -112,7 +102,7 @@ class TangentCorrection:
 
     def _upper_slopes(self, outputs: Tensor, like: Tensor) -> Tensor:
         """Return ``Expansion.slopes``, with the dtype and first two sizes of ``like``."""
-        parameters = [self._head.model.parameters[index] for index in self._upper_rates]
+        parameters = [self._first.scorer.runner.parameters[index] for index in self._upper_rates]
         jacobians = parameter_jacobians(outputs, parameters)
         rates = self._upper_rates.values()
         scaled = [jacobian * rate**0.5 for jacobian, rate in zip(jacobians, rates, strict=True)]
@@ -120,17 +110,33 @@ class TangentCorrection:
         return torch.cat([no_columns, *scaled], dim=2).to(like.dtype)
 
 
-def upper_rates(live: LiveRun, first_index: int) -> dict[int, float]:
+def tangents_size(first: FirstLayer, context: Context, optional: bool) -> int | None:
+    """Return how many bytes tangents would take, or None if they would take too much time.
+
+    With ``optional``, folds stand by, and the tangents may cost no more than those would.
+    """
+    rows, layer = len(first.scorer.rows), first.layer
+    if rows < 2:
+        return None
+    with first.cut(context):
+        outputs = first.read(torch.arange(2))[0][0].numel()
+    most = _MOST_OPERATIONS_FOR_AUTO if optional else _MOST_OPERATIONS
+    if operations(rows, layer.in_features, layer.out_features, outputs) > most:
+        return None
+    itemsize = layer.weight.element_size()
+    return tangents_footprint(rows, layer.out_features, outputs, _MOST_UPPER_PARAMETERS, itemsize)
+
+
+def upper_rates(first: FirstLayer) -> dict[int, float]:
     """Choose the later parameters that tangents follow: as many of the last ones as fit.
 
-    Returns each one's learning rate over the first layer's, by its position in the model's
-    parameters. ``first_index`` is the first layer's position in the model's modules.
+    Returns each one's learning rate over the first layer's, by its position among the parameters.
     """
-    layer: Any = live.modules[first_index]
+    layer, runner = first.layer, first.scorer.runner
     rates = {}
-    room = limits.MOST_UPPER_PARAMETERS
-    for index, parameter in reversed(list(enumerate(live.parameters))):
-        rate = relative_rate(live.optimizer, parameter, layer.weight)
+    room = _MOST_UPPER_PARAMETERS
+    for index, parameter in reversed(list(enumerate(runner.parameters))):
+        rate = relative_rate(runner.optimizers[0], parameter, layer.weight)
         in_first_layer = parameter is layer.weight or parameter is layer.bias
         if rate and not in_first_layer and parameter.numel() <= room:
             rates[index] = rate

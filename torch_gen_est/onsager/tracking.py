@@ -4,11 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_gen_est.onsager import regime
+from torch_gen_est.onsager.correction import Observation
 
 _LARGEST_KEY = 2**63 - 1
+
+
+def usual_count(width: int) -> int:
+    """Return how many rows to track for a first layer of this width.
+
+    A wider layer gets fewer, since each row costs more and averages over more entries.
+    """
+    return max(16, min(128, 128 * 12**2 // width**2))
 
 
 class TrackedRows:
@@ -30,11 +37,10 @@ class TrackedRows:
         self.ids = torch.zeros(0, dtype=torch.int64)
         self.places = torch.zeros(0, dtype=torch.int64)
 
-    def choose(self, keys: Sequence[int], expected_rows: int) -> None:
-        """Choose the rows afresh, so that about ``count`` of ``expected_rows`` will be tracked."""
-        if self.count is not None and self.count < expected_rows:
-            among_known = max(1, round(self.count * len(keys) / expected_rows))
-            largest_chosen = int(torch.tensor(keys).kthvalue(among_known).values)
+    def choose(self, keys: Sequence[int]) -> None:
+        """Choose ``count`` of the rows afresh."""
+        if self.count is not None and self.count < len(keys):
+            largest_chosen = int(torch.tensor(keys).kthvalue(self.count).values)
             self.threshold = min(self.threshold, largest_chosen)
         self.ids, self.places = self.ids[:0], self.places[:0]
         self.extend(keys)
@@ -48,14 +54,14 @@ class TrackedRows:
             self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
             self.ids = torch.cat([self.ids, chosen])
 
-    def thin(self, ids: Tensor, pre_gradient: Tensor, count: int) -> None:
-        """Keep ``count`` rows, evenly spread along the main axis of an epoch's gradients.
+    def thin(self, epoch: Sequence[Observation]) -> None:
+        """Keep fewer rows, evenly spread along the main axis of an epoch's gradients.
 
         A row's curvature follows its residual, so these stand for the rest better than chance.
-
-        Args:
-            ids, pre_gradient: The rows of the epoch (b,), and their pre-gradients (b, q).
         """
+        count = 32 if len(epoch) == 1 else 64  # With full batches, each row is in every step.
+        ids = torch.cat([step.ids for step in epoch])
+        pre_gradient = torch.cat([step.pre_gradient for step in epoch])
         known = len(self.ids)
         by_row = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
         by_row.index_add_(0, ids.to(by_row.device), pre_gradient)
@@ -72,10 +78,6 @@ class TrackedRows:
         self.places[self.ids] = torch.arange(count)
         # Rows that come later are tracked at the same lower rate. Keys start at -_LARGEST_KEY.
         self.threshold = (self.threshold + _LARGEST_KEY) * count // known - _LARGEST_KEY
-
-    def mask(self) -> Tensor:
-        """Return whether each stored row is tracked, (m,)."""
-        return self.places >= 0
 
     def state_dict(self) -> dict[str, Any]:
         return {"threshold": self.threshold, "ids": self.ids, "places": self.places}
@@ -103,7 +105,7 @@ class CheckSchedule:
         if not self.is_due():
             self._steps_left -= 1
         elif passed:
-            self._steps_left = regime.check_interval(self._steps) - 1
+            self._steps_left = min(7, self._steps // 4)  # Checks grow rarer, to every eighth step.
 
     def state_dict(self) -> dict[str, Any]:
         return {"steps": [self._steps, self._steps_left]}

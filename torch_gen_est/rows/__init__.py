@@ -1,6 +1,5 @@
-"""Recognising the rows in each training batch, and building batches of any of those rows again.
+"""Which training rows a batch holds, and how to get any of them back.
 
-A *row* is one training example. Its *key* is a hash that is the same in every run, its *id* is its
-number in order of arrival, and its *index* is its position in the user's data set. ``intake.py``
-is the way in. It keeps rows in a ``RowTable`` if they can be stored, and else in ``IndexedRows``.
+``known.py`` has what all kinds of rows share. A data set with indices is followed by
+``by_index.py``, and any other source of batches by ``by_content.py``.
 """

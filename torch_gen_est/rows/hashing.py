@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_gen_est.base import limits
 from torch_gen_est.base.devices import to_host
 
+_LARGEST_HASHED_ITEM = 1 << 24  # In bytes. A larger item probably refers to its whole data set.
 _CHUNK = 1 << 16  # This many entries are hashed at a time, so that temporaries stay in cache.
 
 
@@ -67,7 +67,7 @@ class _HashingFile:
 
     def write(self, data: Any) -> None:
         self._size += memoryview(data).nbytes
-        if self._size > limits.LARGEST_HASHED_ITEM:
+        if self._size > _LARGEST_HASHED_ITEM:
             raise ValueError
         self.hash.update(data)
 

@@ -1,165 +1,173 @@
-"""Matching a list of group labels to rows, and giving labels keys that all processes share."""
+"""What decides a row's fold: its group, its class, its place, or the user's own choice."""
 
-import operator
-import re
-from collections.abc import Callable, Sequence, Sized
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
-from torch.utils.data import Subset
 
-from torch_gen_est.base.errors import Notices, refusal
-from torch_gen_est.rows.hashing import object_key
+from torch_gen_est.base.errors import Notices, UsersCode, refusal
+from torch_gen_est.base.nest import Path
+from torch_gen_est.rows.batches import Layout, clone
+from torch_gen_est.rows.hashing import row_keys
+from torch_gen_est.rows.lists import label_keys, match_list, readings, warn_of_order
+from torch_gen_est.rows.source import Source
+from torch_gen_est.rows.table import as_ids
 
-# The default repr of an object holds its address, which differs between processes.
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
-_UNDER_SUBSET = "the data set under a Subset"
+GroupSpec = int | str | Callable[[Any], Any] | Sequence[Any]
+
+COUNT_INSTEAD = "put each row's label in the batch, and pass its position or name as groups="
+_GROUPS = UsersCode("the groups= function", "have it return one label per row, for any batch")
+_MOST_LABELS = 64  # A wider field of zeros and ones is taken for features, and not for labels.
 
 
-class Reading(NamedTuple):
-    """One thing that a list of labels may be a list for.
+class Labels(NamedTuple):
+    """Four integers for each of some rows, on the CPU.
 
     Attributes:
-        name: How a message refers to it.
-        length: How many labels such a list has.
-        places: Pairs of an index of the loader's data set and the position of its label.
+        place: The row's index in the data set, or -1.
+        group: A key for its label under ``groups=``, or 0 without that option.
+        kind: A key for its class, or 0 if the rows have no evident classes.
+        fold: Its entry in a list in ``folds=``, or -1.
     """
 
-    name: str
-    length: int
-    places: list[tuple[int, int]]
+    place: Tensor
+    group: Tensor
+    kind: Tensor
+    fold: Tensor
 
 
-def listed_indices(holder: Any) -> list[int] | None:
-    """The indices that a sampler or a ``Subset`` holds, or None if it shows no list of them."""
-    for indices in (holder, getattr(holder, "indices", None)):
-        if isinstance(indices, Tensor | np.ndarray | list | tuple | range):
-            with suppress(TypeError, ValueError):
-                return [operator.index(index) for index in indices]
-    return None
+class Labeller:
+    """Finds the labels of rows, from their batch and from the user's arguments."""
+
+    def __init__(
+        self,
+        groups: GroupSpec | None,
+        folds: Sequence[int] | None,
+        target: int | str | None,
+        notices: Notices,
+    ) -> None:
+        self.has_groups = groups is not None
+        self._groups, self._target, self._notices = groups, target, notices
+        self._lists: dict[str, Any] = {"folds": folds} if folds else {}
+        if not (groups is None or isinstance(groups, int | str) or callable(groups)):
+            self._lists["groups"] = groups
+        self._by_place: dict[str, np.ndarray] = {}
+        self._class_field: Path | None = None
+
+    def read_from(self, source: Source) -> None:
+        """Match the lists to a data set with indices."""
+        assert source.reader is not None
+        self.expect(len(source.reader.dataset), source.reader.dataset, source.sampled)
+
+    def expect(
+        self, rows: int | None, dataset: Any = None, sampled: Sequence[int] | None = None
+    ) -> None:
+        """Match the lists to data of so many rows. None means that the data have no order."""
+        for name, values in self._lists.items() if rows else ():
+            options = readings(dataset, rows or 0, sampled)
+            pairs = match_list(values, options, name, label_keys if name == "groups" else list)
+            warn_of_order(values, options, name, self._notices)
+            self._by_place[name] = np.full(rows or 0, -1)
+            self._by_place[name][[place for place, _ in pairs]] = [value for _, value in pairs]
+
+    def of(self, batch: Any, places: Sequence[int]) -> Labels:
+        """Label the rows of a batch, which are at these places of the data set."""
+        layout, listed = Layout(batch, len(places)), {}
+        for name in self._lists:
+            if name not in self._by_place or places[0] < 0:
+                problem = f"{name}= is a list, but the rows have no fixed order to match it to"
+                raise refusal(problem, COUNT_INSTEAD)
+            listed[name] = self._by_place[name][list(places)]
+        groups = listed["groups"] if "groups" in listed else self._groups_in(batch, layout, places)
+        folds = listed.get("folds", [-1] * len(places))
+        return Labels(*map(as_ids, (places, groups, self._classes(batch, layout, places), folds)))
+
+    def check(self, batch: Any, reverse: Callable[[], Any]) -> None:
+        """Refuse a function in ``groups=`` that labels the reversed batch in another way."""
+        if callable(self._groups) and self._call(batch) != self._call(reverse())[::-1]:
+            raise refusal(
+                "the groups= function gives a row different labels in different batches",
+                "compute each label from that row alone",
+            )
+
+    def joined(self, columns: Sequence[Tensor], keys: list[int]) -> Labels:
+        """Return the labels of rows with these keys, so that copies of a row can share a fold.
+
+        Groups that share a row become one.
+        """
+        labels = Labels(*columns)
+        distinct, first, row = np.unique(keys, return_index=True, return_inverse=True)
+        if len(distinct) == len(keys):
+            return labels
+        if moved := int((labels.fold != labels.fold[first[row]]).sum()):
+            self._notices.warn(
+                "moved rows",
+                "folds= puts copies of one row in different folds, where a copy of the model would "
+                f"be scored on what it has trained on. So {moved} of the {len(keys)} rows are held "
+                "out in the fold of their first occurrence instead. To count identical rows as "
+                "separate, add a row number to the batch.",
+            )
+        names, group = np.unique(labels.group.numpy(), return_inverse=True)
+        links = coo_array((np.ones(len(keys)), (group, group[first[row]])), (len(names),) * 2)
+        component = connected_components(links, directed=False)[1]
+        name_of_component = names[np.unique(component, return_index=True)[1]]
+        return labels._replace(group=as_ids(name_of_component[component[group]]))
+
+    def _groups_in(self, batch: Any, layout: Layout, places: Sequence[int]) -> list[int]:
+        if callable(self._groups):
+            keys = self._call(batch)
+        elif isinstance(self._groups, int | str):
+            # A batch that is an object, such as one of graphs, has its labels in an attribute.
+            values = getattr(batch, str(self._groups), None)
+            if values is None or callable(values):
+                values = layout.values(batch, layout.find(self._groups, "groups"))
+            keys = label_keys(values)
+        else:
+            keys = [0] * len(places)
+        if len(keys) != len(places):
+            raise refusal(
+                f"groups= gives {len(keys)} labels for a batch of {len(places)} rows",
+                "give one label per row",
+            )
+        return keys
+
+    def _call(self, batch: Any) -> list[int]:
+        assert callable(self._groups)
+        with _GROUPS:
+            return label_keys(self._groups(clone(batch)))
+
+    def _classes(self, batch: Any, layout: Layout, places: Sequence[int]) -> list[int]:
+        """Return a key for each row's class. A wrong guess costs only the classes' even spread.
+
+        The classes are in ``target=``, or else in the field of whole numbers that has the fewest
+        distinct values in the first batch.
+        """
+        positions: Sequence[int] = range(len(layout.paths))
+        if self._target is not None:
+            positions = [layout.find(self._target, "target")]
+        fields = {layout.paths[position]: layout.values(batch, position) for position in positions}
+        if self._class_field is None:
+            kinds = {path: _kinds(field) for path, field in fields.items() if _may_be_labels(field)}
+            self._class_field = min(reversed(kinds), key=kinds.__getitem__, default=("",))
+        field = fields.get(self._class_field)
+        return [0] * len(places) if field is None else row_keys([field.float()])
 
 
-def readings(dataset: Any, rows: int, sampled: Sequence[int] | None) -> list[Reading]:
-    """List what labels may be given for, beginning with the loader's data set of so many rows.
-
-    The others are the rows that the sampler draws, and each data set under a ``Subset``.
-    """
-    found = [Reading("a data set", rows, list(enumerate(range(rows))))]
-    if sampled and all(-rows <= index < rows for index in sampled):
-        places = [(index % rows, position) for position, index in enumerate(sampled)]
-        found.append(Reading("the sampler's indices", len(sampled), places))
-    positions = list(range(rows))
-    while isinstance(dataset, Subset) and isinstance(dataset.dataset, Sized):
-        indices = listed_indices(dataset)
-        if indices is None or len(indices) != len(dataset) or max(positions) >= len(indices):
-            break
-        positions, dataset = [indices[position] for position in positions], dataset.dataset
-        found.append(Reading(_UNDER_SUBSET, len(dataset), list(enumerate(positions))))
-    return found
-
-
-def match_list(
-    labels: Any,
-    options: Sequence[Reading],
-    whose: str,
-    argument: str,
-    as_numbers: Callable[[list[Any]], list[int]],
-) -> list[tuple[int, int]]:
-    """Pair indices of the loader's data set with their labels, going by the labels' count.
-
-    A list as long as the loader's data set is for that data set, whatever else is as long.
-
-    Args:
-        whose: The words before "training set" in a refusal.
-        argument: The name of the option that gave the labels.
-        as_numbers: Turns labels into the numbers that stand for them in the pairs.
-    """
-    values = labels.tolist() if hasattr(labels, "tolist") else list(labels)
-    own, *others = options
-    fitting = [own] if own.length == len(values) else [r for r in others if r.length == len(values)]
-    remedy = (
-        f"give one label for each of the {own.length} rows of {whose} training set, in its order"
-    )
-    if not fitting:
-        remedy += ", also for those that a sampler leaves out"
-        remedy += "".join(f"; or {other.length} labels, for {other.name}" for other in others)
-        raise refusal(
-            f"{argument}= has {len(values)} labels for a data set of {own.length} rows", remedy
-        )
-    matches = []
-    for reading in fitting:
-        keys = as_numbers([values[position] for _, position in reading.places])
-        matches.append([(index, key) for (index, _), key in zip(reading.places, keys, strict=True)])
-    if any(match != matches[0] for match in matches):
-        names = " or for ".join(reading.name for reading in fitting)
-        raise refusal(
-            f"the {len(values)} labels of {argument}= may be for {names}, which differ", remedy
-        )
-    return matches[0]
-
-
-def warn_of_order(labels: Any, options: Sequence[Reading], argument: str, notices: Notices) -> None:
-    """Warn if the labels in the option named ``argument`` may be meant in another order."""
-    if _depends_on_order(labels, options):
-        notices.warn(
-            f"order of {argument}",
-            f"The {len(labels)} labels of {argument}= are taken to be in the order of the loader's "
-            "Subset, but the data set under it is as long. If they are in that one's order, other "
-            "rows are held out together than you meant: give the loader that data set itself, with "
-            "the Subset's indices as its sampler. If they are in the Subset's order, say so by "
-            "giving the loader ConcatDataset([subset]).",
-        )
-
-
-def _depends_on_order(labels: Any, options: Sequence[Reading]) -> bool:
-    """Whether ``labels`` give other groups in a ``Subset``'s order than in its data set's."""
-    own, *others = options
-    rivals = [one for one in others if (one.name, one.length) == (_UNDER_SUBSET, own.length)]
-    if not rivals or len(labels) != own.length:
+def _may_be_labels(field: Any) -> bool:
+    """Whether a field has one whole number for each row, or a few zeros and ones."""
+    if not isinstance(field, Tensor) or field.is_complex():
         return False
-    keys = label_keys(labels)
-    for rival in rivals:
-        pairs = {(keys[index], keys[position]) for index, position in rival.places}
-        if any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
-            return True
-    return False
+    if not 0 < field[0].numel() <= _MOST_LABELS:
+        return False
+    values = field.float().nan_to_num(0.0)
+    return values.equal(values.round() if field[0].numel() == 1 else (values == 1).float())
 
 
-def label_keys(labels: Any) -> list[int]:
-    """One key per label.
-
-    >>> len(set(label_keys([3, 3.0, "3"])))
-    2
-    """
-    values = labels.tolist() if hasattr(labels, "tolist") else labels
-    if isinstance(values, int | float | str):  # The user has squeezed a single row's label.
-        values = [values]
-    return [object_key(_canonical(value)) for value in values]
-
-
-def _canonical(label: Any) -> Any:
-    """The label in a form such that equal labels have the same ``repr``, which is what is hashed.
-
-    Missing labels are refused, and so are objects whose ``repr`` is only their address.
-    """
-    if hasattr(label, "tolist"):
-        label = label.tolist()
-    if isinstance(label, list | tuple):
-        return tuple(map(_canonical, label))
-    equals_itself = (label == label) is True  # NaN does not, and nor do pandas' NA and NaT.
-    if label is None or not equals_itself:
-        raise refusal(
-            f"groups= has a missing label ({label!r})",
-            "give each row without a group a label of its own, or all of them a common one",
-        )
-    if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()):
-        return int(label)
-    if not isinstance(label, str | bytes) and _ADDRESS.search(repr(label)):
-        raise refusal(
-            f"groups= has labels of type {type(label).__name__}, which cannot be recognised in "
-            "another process or after a resume",
-            "label groups with numbers, strings, or tuples of them",
-        )
-    return label
+def _kinds(field: Tensor) -> float:
+    """Count a field's distinct rows. A constant field may hide a rare class, so it ranks second."""
+    count = len(torch.unique(field.float().nan_to_num(0.0).cpu(), dim=0))
+    return count if count > 1 else 2.5

@@ -16,7 +16,7 @@ its last use.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -92,6 +92,7 @@ class Call:
         results: For each value that it returns, the new variable's name or ``DISCARDED``.
         returns_several: Whether it returns a sequence of values.
         writes: The variables that it changes in place.
+        problem: Why it cannot be run again on other values, if it cannot.
     """
 
     operation: Any
@@ -100,20 +101,12 @@ class Call:
     results: list[str]
     returns_several: bool
     writes: list[str]
+    problem: str | None
 
     @property
     def reads(self) -> list[str]:
         """The variables among its arguments, each as often as it occurs."""
         return names_in([*self.args, *self.kwargs.values()])
-
-    @property
-    def is_random(self) -> bool:
-        return torch.Tag.nondeterministic_seeded in self.operation.tags
-
-    @property
-    def may_draw(self) -> bool:
-        """Whether it is random, or is a custom operator, which need not declare that it is."""
-        return self.is_random or self.operation.namespace != "aten"
 
 
 class Program(NamedTuple):
@@ -123,10 +116,12 @@ class Program(NamedTuple):
         run: Computes the outputs from the inputs. Each output is contiguous and shares its memory
             with nothing else, so the caller may change it in place.
         random: Whether ``run`` draws from torch's global generators.
+        writes: The positions of the inputs that ``run`` changes in place.
     """
 
     run: Callable[[Sequence[Tensor]], list[Any]]
     random: bool
+    writes: list[int]
 
 
 class Compiler:
@@ -134,14 +129,11 @@ class Compiler:
 
     Args:
         inputs: The names of the variables that are the function's inputs, in order.
-        buffers: Those of them that are a model's buffers.
         variables: All of the trace's variables, by name.
     """
 
-    def __init__(
-        self, inputs: list[str], buffers: list[str], variables: dict[str, Variable]
-    ) -> None:
-        self._inputs, self._buffers = inputs, set(buffers)
+    def __init__(self, inputs: list[str], variables: dict[str, Variable]) -> None:
+        self._inputs = inputs
         self._variables = variables
         self._globals: dict[str, Any] = {}  # The function finds its constants here.
 
@@ -152,7 +144,6 @@ class Compiler:
 
         ``views`` is ``outputs`` with a :class:`View` in place of each variable's tensor.
         """
-        calls = self._without_unused(calls, names_in(views))
         calls = self._without_constant(calls)
 
         makers = {call.results[0]: call for call in calls if call.results}
@@ -174,26 +165,9 @@ class Compiler:
             else:
                 returned.append(f"{self._expression(view)}.clone(memory_format=_contiguous)")
         function = self._function(calls, returned, set(times_returned))
-        return Program(function, any(call.is_random for call in calls))
-
-    def _without_unused(self, calls: list[Call], outputs: list[str]) -> list[Call]:
-        """Drop the calls that affect neither an output nor an input, such as those for the log.
-
-        Random draws stay, so that later draws are what they would be without the trace. So does
-        every call on a buffer, since batch normalisation does not declare that it writes to one.
-        """
-        needed = {*self._inputs, *outputs}
-        kept = []
-        for call in reversed(calls):
-            touches_buffer = self._buffers.intersection(call.reads)
-            if (
-                call.may_draw
-                or touches_buffer
-                or needed.intersection((*call.results, *call.writes))
-            ):
-                needed.update(call.reads)
-                kept.append(call)
-        return kept[::-1]
+        written = {name for call in calls for name in call.writes}
+        writes = [position for position, name in enumerate(self._inputs) if name in written]
+        return Program(function, any(may_draw(call.operation) for call in calls), writes)
 
     def _without_constant(self, calls: list[Call]) -> list[Call]:
         """Drop the calls that would give the same at each replay, and keep their recorded results.
@@ -203,7 +177,7 @@ class Compiler:
         varying = {*self._inputs, *(name for call in calls for name in call.writes)}
         kept = []
         for call in calls:
-            if call.may_draw or varying.intersection((*call.reads, *call.results)):
+            if may_draw(call.operation) or varying.intersection((*call.reads, *call.results)):
                 varying.update(call.results)
                 kept.append(call)
                 continue
@@ -312,6 +286,25 @@ class Compiler:
         name = f"c{len(self._globals)}"
         self._globals[name] = map_tensors(_frozen, value)
         return name
+
+
+def may_draw(operation: Any) -> bool:
+    """Whether a kernel is random, or is a custom operator, which need not declare that it is."""
+    is_custom = operation.namespace not in ("aten", "profiler", "prim")
+    return is_custom or torch.Tag.nondeterministic_seeded in operation.tags
+
+
+def without_unused(calls: Sequence[Any], needed: Iterable[Any]) -> list[Any]:
+    """Drop the calls that affect none of the ``needed`` variables, such as those for the log.
+
+    Random draws stay, so that later draws are what they would be without the trace.
+    """
+    wanted, kept = set(needed), []
+    for call in reversed(calls):
+        if may_draw(call.operation) or wanted.intersection((*call.results, *call.writes)):
+            wanted.update(call.reads)
+            kept.append(call)
+    return kept[::-1]
 
 
 def names_in(nest: Any) -> list[str]:

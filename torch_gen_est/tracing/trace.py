@@ -5,7 +5,7 @@ listens below all three, where only kernels are left. ``program.py`` turns it in
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from torch_gen_est.tracing.program import (
     Variable,
     View,
     names_in,
+    without_unused,
 )
 
 aten = torch.ops.aten
@@ -28,6 +29,15 @@ aten = torch.ops.aten
 
 class UntraceableError(Exception):
     """The call cannot be replayed from a trace. The message says why."""
+
+
+def trace(
+    function: Callable[[Sequence[Tensor]], Sequence[Tensor | None]], inputs: Sequence[Tensor]
+) -> Program:
+    """Call ``function(inputs)``, and return a program that repeats it on like tensors."""
+    with Trace(inputs) as recording:
+        outputs = function(inputs)
+    return recording.compile(outputs)
 
 
 class Trace(DispatchMode):
@@ -40,14 +50,9 @@ class Trace(DispatchMode):
     A trace knows only what this one call did. Later inputs must have the shapes and strides of
     ``inputs``. Every Python number is frozen, as is any other tensor that the call read. It is for
     the caller to notice when the call would do something else.
-
-    Args:
-        inputs: A model's parameters, then its buffers, and then any others.
-        weights: How many are parameters. They may be the user's own, so no write may reach them.
-        tensors: How many are parameters or buffers.
     """
 
-    def __init__(self, inputs: Sequence[Tensor], weights: int, tensors: int) -> None:
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self._calls: list[Call] = []
         self._variables: dict[str, Variable] = {}
@@ -55,7 +60,7 @@ class Trace(DispatchMode):
         # Once a variable's memory is freed, its address may be given to any other tensor.
         self._memory: dict[str, weakref.ref[Any]] = {}
         self._inputs = [self._define(tensor, varies=True) for tensor in inputs]
-        self._weights, self._buffers = set(self._inputs[:weights]), self._inputs[weights:tensors]
+        self._read_at: int | None = None  # After so many calls, Python first read a varying value.
         self._problem: str | None = None  # What has happened that cannot be replayed.
         if len(self._name_at_address) < sum(1 for tensor in inputs if tensor.numel()):
             self._problem = "some weights share their memory"  # Variables are known by address.
@@ -76,43 +81,41 @@ class Trace(DispatchMode):
             return aten.alias.default(args[0])
         return self._run_and_record(func, args, kwargs)
 
-    def compile(self, outputs: Sequence[Tensor | None], random: bool) -> Program:
-        """Make the program that computes ``outputs`` from new inputs. Call this only once.
-
-        Args:
-            random: Whether the call was seen to draw random numbers, which no kernel need declare.
-        """
+    def compile(self, outputs: Sequence[Tensor | None]) -> Program:
+        """Make the program that computes ``outputs`` from new inputs. Call this only once."""
         views = self._as_views(list(outputs))
-        if self._problem:
-            raise UntraceableError(self._problem)
-        compiler = Compiler(self._inputs, self._buffers, self._variables)
-        program = compiler.compile(self._calls, outputs, views)
-        return program._replace(random=program.random or random)
+        calls = without_unused(self._calls, [*self._inputs, *names_in(views)])
+        problems = [self._problem, *(call.problem for call in calls)]
+        if self._read_at is not None and set(calls).intersection(self._calls[self._read_at :]):
+            problems.append("the step reads a tensor's value, and may branch on it")
+        if problem := next(filter(None, problems), None):
+            raise UntraceableError(problem)
+        return Compiler(self._inputs, self._variables).compile(calls, outputs, views)
 
     def _run_and_record(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Run an operation, and record it unless all it does is return views of its operands."""
         operands = self._as_views(list(args))
         options = self._as_views(kwargs) if kwargs else {}
         writes = names_in(self._as_views(written(func, args, kwargs)))
-        if self._weights.intersection(writes):
-            self._problem = "the step writes to some weights"
-            raise UntraceableError(self._problem)
+
         result = func(*args, **kwargs)
         returns_several = isinstance(result, list | tuple)
         parts = list(result) if returns_several else [result]
         given = {_address(tensor) for tensor in tensors_in([*args, *kwargs.values()])}
         is_new = [isinstance(part, Tensor) and _address(part) not in given for part in parts]
-        if not writes and not any(is_new):
-            return result
-
-        self._problem = self._problem or _why_not_replayable(func, args, kwargs)
         read = names_in([*operands, *options.values()])
         varies = any(self._variables[name].tensor is None for name in read)
+        if not writes and not any(is_new):
+            if varies and self._read_at is None and isinstance(result, int | float):
+                self._read_at = len(self._calls)
+            return result
+
         names = [
             self._define(part, varies) if new else DISCARDED
             for part, new in zip(parts, is_new, strict=True)
         ]
-        self._calls.append(Call(func, operands, options, names, returns_several, writes))
+        problem = why_not_replayable(func, args, kwargs)
+        self._calls.append(Call(func, operands, options, names, returns_several, writes, problem))
         return result
 
     def _define(self, tensor: Tensor, varies: bool) -> str:
@@ -151,7 +154,7 @@ def _multiplies_by_one(func: Any, args: Sequence[Any]) -> bool:
     return type(args[1]) is int and args[1] == 1 and args[0].is_floating_point()
 
 
-def _why_not_replayable(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> str | None:
+def why_not_replayable(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> str | None:
     """Why this kernel cannot be run again on other values, or None if it can."""
     # The views have fixed sizes. Indexing has a fixed size too, unless it is by a mask.
     has_fixed_shape = torch.Tag.dynamic_output_shape not in func.tags

@@ -1,0 +1,3 @@
+"""The version of what is saved. ``formats.py`` has the migrations from earlier ones."""
+
+FORMAT = 4

@@ -1,1 +1,0 @@
-"""``validate=True``: Lightning's own validation loop, run on out-of-fold predictions."""

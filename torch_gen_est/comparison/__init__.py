@@ -1,1 +1,0 @@
-"""Comparing the runs of several candidates, row by row."""

@@ -1,1 +1,0 @@
-"""All copies as one computation. It gives the numbers of the loop, in a fraction of the time."""

@@ -1,1 +1,0 @@
-"""Running the user's training step and optimizer on a copy of the model."""

@@ -1,0 +1,64 @@
+"""The plot of a run's errors against its optimizer steps."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_gen_est.algorithms.intervals import error_interval
+from torch_gen_est.results.history import History
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
+    """Draw the training error, the estimate with its 95% interval, and the best step.
+
+    If another value chooses the best step, it is drawn against an axis on the right.
+    """
+    if ax is None:
+        ax = _new_axes()
+    steps = history.steps
+    train = np.array(history.columns["train_error"])
+    test = np.array(history.columns["test_error"])
+    marker = "o" if len(steps) == 1 else None  # A line through one point would be invisible.
+    ax.plot(steps, train, color="0.45", marker=marker, label="training error")
+    ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
+    low, high = zip(*_intervals(history), strict=True)
+    ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
+    monitor = history.monitor
+    if monitor.name in history.columns and monitor.name not in ("test_error", "train_error"):
+        label = monitor.key.replace("$", r"\$")  # Matplotlib reads text between two as a formula.
+        right = ax.twinx()
+        right.plot(steps, history.columns[monitor.name], color="C1", marker=marker)
+        right.set_ylabel(label, color="C1")
+        right.tick_params(axis="y", colors="C1")
+    if history.best:
+        step = history.best.step
+        ax.axvline(step, color="C3", linestyle=":", label=f"best step ({step})")
+    ax.set(xlabel="optimizer step", ylabel="error")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    return ax
+
+
+def _new_axes() -> "Axes":
+    """Open a new figure. Matplotlib is imported only here, because it is optional."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as missing:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
+    _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    return ax
+
+
+def _intervals(history: History) -> list[tuple[float, float]]:
+    """Return the 95% interval at each step, for the method and the loss of the latest estimate."""
+    latest = history.latest
+    folds = latest.folds if latest else None
+    positive = latest.positive if latest else False
+    columns = history.columns
+    rows = zip(columns["test_error"], columns["test_error_se"], columns["gap"], strict=True)
+    return [
+        error_interval(error, standard_error, folds, coverage=0.95, positive=positive, gap=gap)
+        for error, standard_error, gap in rows
+    ]

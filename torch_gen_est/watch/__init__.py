@@ -1,1 +1,0 @@
-"""Everything that looks at the live training run. It writes what it sees to the tape."""
