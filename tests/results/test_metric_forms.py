@@ -32,7 +32,7 @@ def logged(logits, **metrics):
     if logits > 1:
         scale, prediction, target = "logits", F.pad(prediction, (logits - 1, 0)), LABELS
     profile = SimpleNamespace(
-        scale=scale, for_metrics=partial(for_metrics, scale=scale, ignored=None)
+        loss=None, scale=scale, for_metrics=partial(for_metrics, scale=scale, ignored=None)
     )
     return UserMetrics(metrics, Notices()).of(profile, prediction, target, torch.ones_like(LABELS))
 

@@ -31,6 +31,13 @@ def widening(folds: int | None) -> float:
     return ONSAGER_WIDENING if folds is None else math.sqrt(1 + folds / (folds - 1))
 
 
+def quantile(coverage: float, draws: int | None = None) -> float:
+    """Return how many standard errors an interval spans to each side, with so many draws."""
+    if draws is None:
+        return -NormalDist().inv_cdf((1 - coverage) / 2)
+    return float(stdtrit(draws - 1, (1 + coverage) / 2))  # Student's t, or NaN for a single draw.
+
+
 def error_interval(
     error: float,
     standard_error: float,
@@ -38,6 +45,7 @@ def error_interval(
     coverage: float,
     positive: bool,
     gap: float = 0.0,
+    draws: int | None = None,
 ) -> tuple[float, float]:
     """Return ``(low, high)`` for the test error, around its estimate ``error``.
 
@@ -53,12 +61,13 @@ def error_interval(
             lack rows: if the test and the training error lie ``c / n`` on either side of their
             limit, the estimate is ``gap / (2 (K - 1))`` too high. And features that were scaled on
             all rows make it too low, for which the allowance is empirical.
+        draws: How many groups the standard error is taken over. The interval is then Student's.
 
     >>> [round(bound, 2) for bound in error_interval(1.0, 0.1, 5, 0.95, positive=True)]
     [0.75, 1.34]
     """
     check_coverage(coverage)
-    margin = -NormalDist().inv_cdf((1 - coverage) / 2) * widening(folds) * standard_error
+    margin = quantile(coverage, draws) * widening(folds) * standard_error
     if math.isnan(error + margin):
         return math.nan, math.nan
     low = high = error
@@ -84,7 +93,5 @@ def difference_margin(standard_error: float, draws: int, gaps: float, coverage: 
     >>> round(difference_margin(0.01, 400, 0.0, 0.95), 3)
     0.039
     """
-    if draws < 2:
-        return math.nan
-    t = float(stdtrit(draws - 1, (1 + coverage) / 2))  # This is the quantile of Student's t.
+    t = quantile(coverage, draws)
     return t * _DIFFERENCE_WIDENING * standard_error + _SHARE_OF_GAP * abs(gaps)

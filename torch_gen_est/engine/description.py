@@ -1,6 +1,7 @@
 """The message at the start of a fit: the method, what is estimated, and how the copies run."""
 
 from torch_gen_est.engine.methods import Methods
+from torch_gen_est.rows.known import AUGMENTED
 from torch_gen_est.step.scoring import Scorer
 
 _MOSTLY_FROZEN = 0.9  # Of all weights.
@@ -18,8 +19,7 @@ def describe(methods: Methods, scorer: Scorer) -> str:
             profile.sizes == "fixed" and rows.largest_batch > 1
         ),
         "Rows are read again by index.": not rows.stored,
-        "Held-out rows get the loader's augmentation or mixup too. To score clean ones, move that "
-        "into on_after_batch_transfer, under `if self.trainer.training`.": rows.augmented,
+        AUGMENTED: rows.augmented,
         "Most of the work is in frozen layers. Computing their outputs once, and training on "
         "those, would be far cheaper.": (
             methods.folds and sum(sizes[p] for p in weights.frozen) > _MOSTLY_FROZEN * sum(sizes)

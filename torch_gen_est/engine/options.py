@@ -46,6 +46,7 @@ class Options:
     validate: bool = False
     seed: int = 0
     given_folds: tuple[int, ...] | None = None
+    eval_dataset: Any = None
 
 
 def make_options(
@@ -62,6 +63,7 @@ def make_options(
     ensemble: bool | Callable[[Any], object],
     validate: bool = False,
     seed: int = 0,
+    eval_dataset: Any = None,
 ) -> Options:
     """Check the arguments that the callback and ``Tracker`` share, and normalise them."""
     check_choice("method", method, get_args(MethodName))
@@ -83,6 +85,9 @@ def make_options(
         raise ValueError(f'method="{method}" trains no copies. For {name}=, use "folds".')
     if method == "folds" and (blocks or tracked_rows):
         raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
+    if eval_dataset is not None and not hasattr(eval_dataset, "__getitem__"):
+        kind = type(eval_dataset).__name__
+        raise TypeError(f"eval_dataset must be a data set with indices, not a {kind}.")
     given = _given_folds(folds)
     if given and method in ("onsager", "paper"):
         raise ValueError(f'method="{method}" has no folds. For a list in folds=, use "folds".')
@@ -100,6 +105,7 @@ def make_options(
         validate=validate,
         seed=whole_number("seed", seed, least=0),
         given_folds=given,
+        eval_dataset=eval_dataset,
     )
 
 

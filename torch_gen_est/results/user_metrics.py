@@ -3,19 +3,23 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from numbers import Real
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 from torchmetrics import Metric
 
 from torch_gen_est.base.errors import Notices, UsersCode, UsersCodeError
 from torch_gen_est.ensemble.link import BINARY
 from torch_gen_est.step.losses import Scale
-from torch_gen_est.step.profile import Profile
+from torch_gen_est.step.profile import GIVEN_LOSS, Profile
 
 # Torchmetrics starts the names of its classifiers' metrics with these.
 _TASKS = ("Binary", "Multiclass", "Multilabel")
+# A prediction is on a loss's scale, or else it is a "label": a value that is fitted to the target.
+Meaning = Scale | Literal["label"]
 _METRIC = UsersCode("it", "check the metric")
 
 
@@ -39,12 +43,14 @@ class UserMetrics:
         if self._metrics:
             repeated = (part.repeat_interleave(counts, 0) for part in (prediction, target))
             arguments = profile.for_metrics(*repeated)
+            is_known = profile.loss is not None and profile.loss.name != GIVEN_LOSS
+            scale: Meaning = "label" if is_known and profile.scale == "value" else profile.scale
             for name in self._metrics:
-                values |= self._apply(name, profile.scale, *arguments) or {name: math.nan}
+                values |= self._apply(name, scale, *arguments) or {name: math.nan}
         return values
 
     def _apply(
-        self, name: str, scale: Scale, prediction: Tensor, target: Tensor
+        self, name: str, scale: Meaning, prediction: Tensor, target: Tensor
     ) -> dict[str, float]:
         """Compute one metric on the first form of the prediction that it takes, or else warn."""
         metric, failures = self._metrics[name], []
@@ -76,7 +82,7 @@ def _own_copy(metric: Metric) -> Metric:
     return metric
 
 
-def _computed(metric: Metric, scale: Scale, prediction: Tensor, target: Tensor) -> Any:
+def _computed(metric: Metric, scale: Meaning, prediction: Tensor, target: Tensor) -> Any:
     """Compute a metric, in which each of torchmetrics' classifiers gets the form for its task.
 
     The form is settled as a part is updated, so it does not matter what wraps or combines them.
@@ -96,7 +102,7 @@ def _computed(metric: Metric, scale: Scale, prediction: Tensor, target: Tensor) 
 
 def _update(
     metric: Any,
-    scale: Scale,
+    scale: Meaning,
     update: Callable[..., None],
     preds: Tensor,
     target: Tensor,
@@ -108,6 +114,10 @@ def _update(
     Torchmetrics gives a wrong number for some forms, and does not raise. ``preds`` and ``target``
     have its names, since a wrapper may pass them by name.
     """
+    if _task(metric) == "Segmentation":
+        preds, target = _as_masks(preds, target, scale, metric.input_format)
+    elif scale == "label":
+        preds, target = _as_classes(metric, preds, target)
     if _task(metric) == "Binary":
         preds = _as_one_column(preds, target)
     if _task(metric) == "Multiclass":
@@ -123,7 +133,34 @@ def _update(
     update(preds, target, *more, **named)
 
 
-def _forms_for(metric: Metric, scale: Scale, prediction: Tensor, target: Tensor) -> list[Tensor]:
+def _as_masks(preds: Tensor, target: Tensor, scale: Meaning, form: str) -> tuple[Tensor, Tensor]:
+    """Return the predicted and the true masks, as a segmentation metric of this form takes them."""
+    if preds.ndim > target.ndim:
+        masks = [preds.argmax(1), target]
+        if form == "one-hot":
+            masks = [one_hot(mask, preds.shape[1]).movedim(-1, 1) for mask in masks]
+    else:
+        masks = [(preds > (0 if scale == "value" else 0.5)).long(), (target > 0.5).long()]
+        if form == "index":
+            masks = [mask.squeeze(1) for mask in masks]
+    return masks[0], masks[1]
+
+
+def _as_classes(metric: Any, preds: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Read a regression on labels of 0 and 1 as a classifier.
+
+    Torchmetrics would take its outputs for logits as soon as one lay outside that range.
+    """
+    if not ((target == 0) | (target == 1)).all():
+        return preds, target
+    if _task(metric) != "Multiclass":
+        return preds.clamp(0, 1) if hasattr(metric, "threshold") else preds, target.long()
+    if preds.ndim == 1:
+        return torch.stack([1 - preds, preds], dim=1), target.long()
+    return preds, target.argmax(1)
+
+
+def _forms_for(metric: Metric, scale: Meaning, prediction: Tensor, target: Tensor) -> list[Tensor]:
     """The forms of a prediction to try in turn, since only a trial shows what a user's code takes.
 
     A binary model has two: the probability of class 1, and a column for each class.
@@ -145,7 +182,7 @@ def _as_one_column(prediction: Tensor, target: Tensor) -> Tensor:
     return prediction[:, 1] if has_two and not target.is_floating_point() else prediction
 
 
-def _as_two_columns(prediction: Tensor, target: Tensor, scale: Scale) -> Tensor:
+def _as_two_columns(prediction: Tensor, target: Tensor, scale: Meaning) -> Tensor:
     """For the probability of a binary label, a column for each class. Any other is returned."""
     is_binary = scale in BINARY and prediction.shape == target.shape
     if is_binary and prediction.is_floating_point() and not target.is_floating_point():
@@ -154,8 +191,10 @@ def _as_two_columns(prediction: Tensor, target: Tensor, scale: Scale) -> Tensor:
 
 
 def _task(metric: object) -> str | None:
-    """The one of ``_TASKS`` that a metric is for, if it derives from one of torchmetrics' own."""
+    """The task that a metric is for, if it derives from one of torchmetrics' own."""
     for kind in type(metric).__mro__:
+        if kind.__module__.startswith("torchmetrics.segmentation"):
+            return "Segmentation"
         if kind.__module__.startswith("torchmetrics.classification"):
             return next((task for task in _TASKS if kind.__name__.startswith(task)), None)
     return None
@@ -167,7 +206,7 @@ def _has_own_update(metric: Any) -> bool:
 
 def _flatten(name: str, value: Any) -> dict[str, float]:
     """A metric's value as scalars, for loggers: one per class becomes ``name_0``, ``name_1``..."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        return {name: float(value)}
+    if isinstance(value, Real) or math.prod(getattr(value, "shape", [0])) == 1:
+        return {name: float(value if isinstance(value, Real) else value.item())}
     parts = value.items() if isinstance(value, Mapping) else enumerate(value)
     return {k: v for key, part in parts for k, v in _flatten(f"{name}_{key}", part).items()}

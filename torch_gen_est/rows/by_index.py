@@ -70,6 +70,9 @@ class IndexedRows(Rows):
         unread = np.setdiff1d(drawable, indices).tolist() or drawable
         with self._isolated():
             self._reader.check_repeatable(np.resize(unread[::-1], len(indices)).tolist(), device)
+            if self._reader.clean is not self._reader.dataset:
+                spread = np.linspace(0, len(drawable) - 1, len(indices), dtype=int)
+                self._reader.check_clean([drawable[place] for place in spread], device)
             is_fixed = self._examine(batch, indices)
             if all(self._ranks.gather(is_fixed if store is None else store and bool(self.layout))):
                 self.table = Table()

@@ -17,6 +17,10 @@ from torch_gen_est.rows.labels import Labeller, Labels
 from torch_gen_est.rows.source import Source
 from torch_gen_est.rows.table import Table, as_ids
 
+AUGMENTED = (
+    "The figure is for augmented rows. For clean ones, pass the unaugmented data set as "
+    "eval_dataset=, and put mixup in on_after_batch_transfer, under `if self.trainer.training`."
+)
 MEMORY = "a copy of the training rows"  # The table's name in the memory budget.
 
 

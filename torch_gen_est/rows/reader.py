@@ -1,22 +1,24 @@
 """Reading items of a data set, and making a batch of them as the user's loader would."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Sequence, Sized
+from typing import Any, Literal, cast
 
 import torch
 from torch.utils.data import ConcatDataset, Subset
 
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import UsersCode, refusal
+from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.base.randomness import GENERATORS, RandomState, reseed
 from torch_gen_est.base.variables import variables_named_by
-from torch_gen_est.rows.batches import clone
+from torch_gen_est.rows.batches import clone, is_equal
 from torch_gen_est.rows.hashing import item_key, object_key
 
 READING = UsersCode(
     "reading rows of the data set again",
     "make the data set, collate_fn and the transfer hooks work for any rows, in the main process",
 )
+_SAME_ROWS = "pass the same rows in the same order, and only leave the augmentation out"
 # A loader either collates several items, or asks the data set for a list of indices, or takes one
 # item for a whole batch.
 Form = Literal["items", "list", "item"]
@@ -28,9 +30,9 @@ class Reader:
     Args:
         deliver: ``deliver(batch, evaluate)`` does what the loop does between loader and step.
         helpers: Other objects and functions that take part in making a batch, such as hooks.
-        clean: The same rows without augmentation, to be read in evaluation.
 
     Attributes:
+        clean: The data set that is read in evaluation.
         generators: The random generators that any of these hold or name.
     """
 
@@ -41,12 +43,34 @@ class Reader:
         form: Form,
         deliver: Callable[[Any, bool], Any],
         helpers: Sequence[Any] = (),
-        clean: Any = None,
     ) -> None:
         self.dataset, self.form = dataset, form
-        self.clean = dataset if clean is None else clean
+        self.clean = dataset
         self._collate, self._deliver = collate, deliver
-        self.generators = _generators([*_parts(dataset), *_parts(self.clean), collate, *helpers])
+        self.generators = _generators([*_parts(dataset), collate, *helpers])
+
+    def evaluate_on(self, clean: Any) -> None:
+        """Read held-out rows from ``clean``, which may also hold all that is under a ``Subset``."""
+        own = self.dataset
+        if isinstance(own, Subset) and len(own) != len(clean) == len(cast(Sized, own.dataset)):
+            clean = Subset(clean, own.indices)
+        if len(clean) != len(own):
+            problem = f"eval_dataset= has {len(clean)} rows, and the training set has {len(own)}"
+            raise refusal(problem, _SAME_ROWS)
+        self.clean = clean
+        self.generators += _generators(_parts(clean))
+
+    def check_clean(self, indices: Sequence[int], device: torch.device) -> None:
+        """Refuse unless some field that augmentation leaves alone is the same in the clean rows."""
+        readings = []
+        for seed, evaluate in enumerate((False, False, True)):
+            reseed(seed, device, self.generators)
+            readings.append(tensors_in(self.batch(indices, evaluate, hooks_evaluate=False)))
+        fixed = [
+            is_equal(a, clean) for a, b, clean in zip(*readings, strict=False) if is_equal(a, b)
+        ]
+        if fixed and not any(fixed):
+            raise refusal("eval_dataset= has other targets than the training set", _SAME_ROWS)
 
     def batch(self, indices: Sequence[int], evaluate: bool, hooks_evaluate: bool = True) -> Any:
         """Return the batch of these items, as the step would get it.

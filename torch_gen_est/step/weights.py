@@ -23,6 +23,7 @@ class Weights:
 
     Attributes:
         first: Each tensor as it was when it was first seen. Do not write to those that have moved.
+        were_fitted: Whether those were found to fit the rows already.
         moved: The positions of the tensors that training changes, in ascending order.
         frozen: The positions of all others.
     """
@@ -30,6 +31,7 @@ class Weights:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self.first: Values = []
+        self.were_fitted = False
         self.moved: list[int] = []
         self.frozen: set[int] = set()
         self._edits: list[int] = []
