@@ -1,4 +1,5 @@
 import math
+import weakref
 from collections import Counter, namedtuple
 from fractions import Fraction
 
@@ -118,6 +119,30 @@ def test_sets_do_not_depend_on_the_form_of_the_output(outputs, scale, finish):
     assert sets[0].shape == (50, max(outputs, 2))
     assert 0 < sets[0].float().mean() < 1
     assert torch.equal(*sets)
+
+
+def test_a_set_that_would_be_empty_holds_the_likeliest_class():
+    ensemble, rows = build(40, 5, "logits")
+    model, *copies = ensemble.members
+    never_wrong = rows._replace(prediction=50 * torch.eye(5).double()[rows.target])
+    x = torch.randn(30, 3).double()
+    likeliest = sum(copy(x).softmax(1) for copy in copies).argmax(1)
+    sets = Ensemble(model, copies, never_wrong).predict_set(x)
+    assert sets.equal(torch.eye(5).bool()[likeliest])
+
+
+@torch.no_grad()
+def test_the_mean_holds_one_members_output_at_a_time():
+    ensemble, outputs = build()[0], []
+
+    def note(member, args, output):
+        assert all(earlier() is None for earlier in outputs)
+        outputs.append(weakref.ref(output))
+
+    for member in ensemble.members:
+        member.register_forward_hook(note)
+    ensemble(torch.randn(5, 3).double())
+    assert len(outputs) == 5
 
 
 def test_one_hot_targets_are_labels():

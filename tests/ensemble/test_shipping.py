@@ -43,6 +43,12 @@ def train(*callbacks, epochs, **arguments):
     return estimator, run
 
 
+def from_checkpoint(model, source):
+    if torch.__version__ < "2.10" and not isinstance(source, dict):
+        source = torch.load(source, weights_only=False)
+    return Ensemble.from_checkpoint(model, source)
+
+
 @torch.no_grad()
 def values(ensemble):
     return ensemble(*X.split(2, 1)), ensemble.predict_interval(X.split(2, 1), 0.8)
@@ -53,7 +59,7 @@ def test_the_best_ensemble_ships_as_a_checkpoint_a_state_and_a_graph_of_torchs_o
     assert estimator.best_step < 6  # The highest error is not the last.
     ensemble = estimator.ensemble()
     run.save_checkpoint("fit.ckpt")
-    assert_close(values(Ensemble.from_checkpoint(TwoInputs(), "fit.ckpt")), values(ensemble))
+    assert_close(values(from_checkpoint(TwoInputs(), "fit.ckpt")), values(ensemble))
 
     state = safetensors.torch.load(safetensors.torch.save(ensemble.state_dict()))
     assert_close(values(Ensemble.from_state_dict(TwoInputs(), state)), values(ensemble))
@@ -75,10 +81,8 @@ def test_a_checkpoint_between_estimates_has_the_predictions_of_its_own_weights()
 
     estimator, _ = train(Saves(), epochs=2)
     assert estimator.history["step"] == [2, 4]
-    assert_close(
-        values(Ensemble.from_checkpoint(TwoInputs(), "4.ckpt")), values(estimator.ensemble())
-    )
-    between = Ensemble.from_checkpoint(TwoInputs(), "3.ckpt")
+    assert_close(values(from_checkpoint(TwoInputs(), "4.ckpt")), values(estimator.ensemble()))
+    between = from_checkpoint(TwoInputs(), "3.ckpt")
     assert between.members[0].net[0].weight is between.members[1].net[0].weight
     assert_close(values(between), values(between.calibrate(X.split(2, 1), Y)))
 
@@ -88,25 +92,25 @@ def test_a_released_checkpoint_loads_and_what_cannot_is_explained():
         return Model(mlp(12, 2, 1))
 
     path, x = FIXTURES / "format2-ensemble.ckpt", torch.load(FIXTURES / "rows.pt")[0]
-    ensemble = Ensemble.from_checkpoint(regressor(), path)
+    ensemble = from_checkpoint(regressor(), path)
     expected = torch.load(FIXTURES / "format2-values.pt")["complete"][1]
     assert_close(ensemble(x), expected["mean"])
     assert_close(ensemble.predict_interval(x, 0.8), expected["interval"])
     with pytest.raises(ValueError, match="do not fit this Linear"):
-        Ensemble.from_checkpoint(nn.Linear(12, 1), path)
+        from_checkpoint(nn.Linear(12, 1), path)
     with pytest.raises(ValueError, match="holds no ensemble"):
-        Ensemble.from_checkpoint(regressor(), FIXTURES / "format2-folds.ckpt")
+        from_checkpoint(regressor(), FIXTURES / "format2-folds.ckpt")
     with pytest.raises(ValueError, match="from_state_dict"):
-        Ensemble.from_checkpoint(regressor(), FIXTURES / "format2-ensemble-state.pt")
+        from_checkpoint(regressor(), FIXTURES / "format2-ensemble-state.pt")
 
     [(key, state)] = torch.load(path)["callbacks"].items()
     with pytest.raises(ValueError, match="several estimators"):
-        Ensemble.from_checkpoint(regressor(), {"callbacks": {key: state, key + "2": state}})
+        from_checkpoint(regressor(), {"callbacks": {key: state, key + "2": state}})
     with pytest.raises(ValueError, match="Upgrade"):
-        Ensemble.from_checkpoint(regressor(), {"callbacks": {key: {"format": FORMAT + 1}}})
+        from_checkpoint(regressor(), {"callbacks": {key: {"format": FORMAT + 1}}})
     later = {**state, "steps": 5, "history": {**state["history"], "best_weights": None}}
     with pytest.warns(EstimateWarning, match="weights of step 5"):
-        stale = Ensemble.from_checkpoint(regressor(), {"callbacks": {key: later}})
+        stale = from_checkpoint(regressor(), {"callbacks": {key: later}})
     with pytest.raises(RuntimeError, match="predictions of step 4"):
         stale.predict_interval(x)
 
@@ -115,7 +119,7 @@ def test_a_closure_that_no_fit_has_checked_is_warned_of():
     model = Model(mlp(12, 2, 1))
     model.run = lambda x: model.net(x)
     with pytest.warns(EstimateWarning, match="run is a closure"):
-        Ensemble.from_checkpoint(model, FIXTURES / "format2-ensemble.ckpt")
+        from_checkpoint(model, FIXTURES / "format2-ensemble.ckpt")
 
 
 def test_a_state_of_format_3_loads_and_can_be_calibrated():

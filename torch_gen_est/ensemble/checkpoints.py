@@ -1,6 +1,8 @@
 """Loading an ensemble from a Trainer's checkpoint, without running any code that the file names."""
 
+import os
 import pickle
+import sys
 from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from fsspec.core import url_to_fs  # type: ignore[import-untyped]
 from torch import nn
+from torch.torch_version import TorchVersion
 
 from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import UsersCode, UsersCodeError, warn
@@ -34,6 +37,7 @@ class SavedEnsemble(NamedTuple):
     calibration: Calibration | str
     lineage: Lineage
     checkpoint: Mapping[str, Any]
+    parts: Mapping[str, Any]
 
 
 class _Unread:
@@ -45,9 +49,19 @@ class _Unread:
     def __setstate__(self, state: Any) -> None:
         """Discard the object's contents."""
 
-    def __deepcopy__(self, memo: Any) -> Any:
-        """Refuse to become part of a member, as when the module's hook has kept this object."""
+    def _refuse(self, *_: Any) -> Any:
+        """Refuse to be kept by the module's hook, or to decide what it does."""
         raise _needs_trust()
+
+    __deepcopy__ = __eq__ = __bool__ = _refuse
+    __hash__ = object.__hash__
+
+
+class _AsDict:
+    """Takes the place of a subclass of ``dict``, since torch fills only the dicts that it knows."""
+
+    def __new__(cls, *args: Any) -> Any:
+        return OrderedDict()
 
 
 def read_ensemble(path: Any) -> SavedEnsemble:
@@ -71,7 +85,7 @@ def read_ensemble(path: Any) -> SavedEnsemble:
         )
         warn(calibration)
     frozen = state.get("frozen", [])
-    return SavedEnsemble(weights, frozen, calibration, Lineage.of(parts), checkpoint)
+    return SavedEnsemble(weights, frozen, calibration, Lineage.of(parts), checkpoint, parts)
 
 
 def check_model(model: object) -> None:
@@ -103,17 +117,18 @@ def configured_copy(model: Any) -> nn.Module:
     return fresh
 
 
-def prepare_for_weights(model: nn.Module, saved: SavedEnsemble) -> tuple[nn.Module, list[Any]]:
+def prepare_for_weights(
+    model: nn.Module, weights: list[Any], checkpoint: Mapping[str, Any]
+) -> tuple[nn.Module, list[Any]]:
     """Do to a copy of the model what Lightning does before it loads weights.
 
     Returns that copy, and the weights for each member. The members' weights never went through
     ``on_save_checkpoint``, so ``on_load_checkpoint`` edits them only if their names do not fit.
     """
-    fresh, _ = _after_hooks(model, saved.checkpoint)
-    weights, names = saved.weights, fresh.state_dict().keys()
+    fresh, _ = _after_hooks(model, checkpoint)
+    names = fresh.state_dict().keys()
     if names != weights[0].keys():
-        checkpoints = ({**saved.checkpoint, "state_dict": state} for state in weights)
-        weights = [_after_hooks(model, each)[1] for each in checkpoints]
+        weights = [_after_hooks(model, {**checkpoint, "state_dict": each})[1] for each in weights]
     missing = [name for name in names if name not in weights[0]]
     if missing and not loads_strictly(fresh):
         warn(
@@ -145,27 +160,34 @@ def _has_unread(nest: Any) -> bool:
 
 def _load(path: Any) -> Any:
     """Load tensors and plain data. Objects of any other class are left unread."""
-    if isinstance(path, str) and "://" in path:
-        system, inner_path = url_to_fs(path)
+    if TorchVersion(torch.__version__) < "2.10":
+        raise ValueError(
+            "Before torch 2.10, loading a file can run code in it (CVE-2026-24747). Upgrade torch; "
+            f"or if you trust the file, load it by `{_LOAD_IT}`, and pass that instead."
+        )
+    if isinstance(path, str | os.PathLike):
+        system, inner_path = url_to_fs(os.fspath(path))
         with system.open(inner_path, "rb") as file:
             return _load(file)
-    start = path.tell() if hasattr(path, "tell") else None
-
-    def rewound() -> Any:
-        if start is not None:
-            path.seek(start)
-        return path
-
+    start = path.tell()
     with suppress(pickle.UnpicklingError):
         return torch.load(path, map_location="cpu", weights_only=True)
     try:
-        names = torch.serialization.get_unsafe_globals_in_checkpoint(rewound())
-        stand_ins: list[Any] = [(type("Unread", (_Unread,), {}), name) for name in names]
-        with torch.serialization.safe_globals(stand_ins):
-            return torch.load(rewound(), map_location="cpu", weights_only=True)
-    # An older torch lacks these functions, and ends here too.
+        path.seek(start)
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+        path.seek(start)
+        with torch.serialization.safe_globals([(_stand_in(name), name) for name in names]):
+            return torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise _needs_trust() from error
+
+
+def _stand_in(name: str) -> type:
+    """A harmless class in place of the one of this name. Nothing is imported to tell its kind."""
+    module, _, attribute = name.rpartition(".")
+    kind = getattr(sys.modules.get(module), "__dict__", {}).get(attribute)
+    is_dict = isinstance(kind, type) and issubclass(kind, dict)
+    return type("StandIn", (_AsDict if is_dict else _Unread,), {})
 
 
 def _needs_trust() -> ValueError:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_gen_est.algorithms.intervals import check_coverage
 from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import copy_to
+from torch_gen_est.ensemble.averaging import mean
 from torch_gen_est.ensemble.bounds import IntervalModule, cv_plus_bounds
 
 # Pickles of earlier releases look for ``Calibration`` in this module.
@@ -21,6 +22,7 @@ from torch_gen_est.ensemble.checkpoints import (
     prepare_for_weights,
     read_ensemble,
 )
+from torch_gen_est.ensemble.imprint import Imprint, check_output, renewed, restore_attributes
 from torch_gen_est.ensemble.lineage import Lineage
 from torch_gen_est.ensemble.link import Link
 from torch_gen_est.ensemble.members import (
@@ -30,9 +32,9 @@ from torch_gen_est.ensemble.members import (
     copy_of,
     in_evaluation,
     leaves_by_chunk,
+    loads_strictly,
     members_with,
 )
-from torch_gen_est.ensemble.predicting import mean
 from torch_gen_est.ensemble.recalibrating import calibration_on
 from torch_gen_est.ensemble.saving import (
     EXTRA_STATE,
@@ -69,6 +71,7 @@ class Ensemble(MemberHolder):
     """
 
     _lineage = Lineage()  # Ensembles that were built by hand or pickled in format 2 keep this one.
+    _imprint: Imprint | None = None
 
     def __init__(
         self, model: nn.Module, copies: Sequence[nn.Module], calibration: Calibration | str
@@ -80,7 +83,13 @@ class Ensemble(MemberHolder):
 
     @classmethod
     def from_state_dict(cls, model: nn.Module, state: Mapping[str, Any]) -> "Ensemble":
-        """Rebuild a saved ensemble from a fresh instance of its model, which is left as it is."""
+        """Rebuild a saved ensemble from a fresh instance of its model, which is left as it is.
+
+        The plain attributes that ``forward`` reads are restored with the weights.
+
+        Raises:
+            ValueError: If the model then predicts otherwise than the saved one, on a made-up input.
+        """
         check_model(model)
         extra = unpack_state(state.get(EXTRA_STATE))
         saved = {key.removeprefix("members.0.") for key in state if key.startswith("members.0.")}
@@ -93,6 +102,8 @@ class Ensemble(MemberHolder):
         # The state brings the calibration.
         ensemble = assemble(cls, [first, *copies], "", Lineage.of(extra))
         ensemble.load_state_dict(state)
+        if ensemble._imprint:
+            check_output(ensemble._imprint, first, ensemble._lineage.entry)
         return ensemble
 
     @classmethod
@@ -104,27 +115,36 @@ class Ensemble(MemberHolder):
         Under ``restore_best`` it is that of the best step so far, and otherwise that of the step
         at which the checkpoint was saved. No code in the file is run. As in Lightning, the module's
         ``configure_model`` and ``on_load_checkpoint`` are called, and its ``setup`` is not.
+        Attributes are restored, and the output is checked, as in :meth:`from_state_dict`.
 
         Args:
             model: A fresh instance of the model, which is left as it is. The members get its
                 device and its precision.
-            path: The checkpoint's file or URL, or what ``torch.load`` made of it.
+            path: The checkpoint's file or URL, or what ``torch.load`` made of it. Before torch
+                2.10, whose safe loader can run code, only the latter is taken.
         """
         check_model(model)
         saved = read_ensemble(path)
-        model, weights = prepare_for_weights(model, saved)
+        # The imprint is of the checkpoint's own step, which need not be the best.
+        imprint, weights = saved.parts.get("imprint"), [saved.parts["weights"][0], *saved.weights]
+        model, (latest, *weights) = prepare_for_weights(model, weights, saved.checkpoint)
+        if imprint:
+            restore_attributes(imprint, model)
         try:
+            model.load_state_dict(latest, strict=loads_strictly(model))
             members = members_with(weights, saved.frozen, model)
         except RuntimeError as error:
             raise ValueError(
                 f"The checkpoint's weights do not fit this {type(model).__name__}. Pass the module "
                 f"that was given to fit, built with the same arguments. {error}"
             ) from error
-        return assemble(cls, members, saved.calibration, saved.lineage)
+        if imprint:
+            check_output(imprint, model, saved.lineage.entry)
+        return assemble(cls, members, saved.calibration, saved.lineage, imprint)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Call every member with these arguments, and average the outputs."""
-        return mean([call_member(member, args, kwargs) for member in self._callables()])
+        return mean(call_member(member, args, kwargs) for member in self._callables())
 
     def predict_interval(self, x: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
         """Return ``(low, high)`` for a regression's target, in the output's shape and units.
@@ -152,9 +172,9 @@ class Ensemble(MemberHolder):
         *labels, classes)``, and each label is covered on its own. So for a multi-label model,
         ``[i, j, 1]`` says that row ``i`` may have label ``j``, and ``[i, j, 0]`` that it may not.
 
-        The score is one less the class's probability. A set is empty if no class is as likely as
-        true classes tend to be, and full if a copy's output is NaN. A soft training target counts
-        as its likeliest class.
+        The score is one less the class's probability. A set that would be empty gets the class
+        that the copies find likeliest, and a set is full if a copy's output is NaN. A soft training
+        target counts as its likeliest class.
 
         Args:
             by_class: Aim at ``coverage`` among the rows of each true class. Otherwise it holds
@@ -224,6 +244,8 @@ class Ensemble(MemberHolder):
             "tied": tied_names(self.members),
             "repeated": repeated_keys(self.members),
         }
+        if self._imprint:
+            state["imprint"] = renewed(self._imprint, self.members[0], self._lineage.entry)
         return pack_state(state | self._lineage.plain())
 
     def set_extra_state(self, state: Any) -> None:
@@ -237,7 +259,10 @@ class Ensemble(MemberHolder):
         if not isinstance(rows, str):
             rows = Calibration(**{**rows, "link": Link(**rows["link"])})
         self._set_calibration(rows)
-        self._lineage = Lineage.of(state)
+        self._lineage, self._imprint = Lineage.of(state), state.get("imprint")
+        if self._imprint:
+            for member in self.members:
+                restore_attributes(self._imprint, member)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         """Put the keys that :meth:`state_dict` left out into torch's own copy of the state."""
@@ -287,10 +312,11 @@ def assemble(
     members: Sequence[nn.Module],
     calibration: Calibration | str,
     lineage: Lineage,
+    imprint: Imprint | None = None,
 ) -> Ensemble:
     """Make an ensemble that knows its lineage, from deep copies of one model."""
     ensemble = kind(members[0], members[1:], calibration)
-    ensemble._lineage = lineage
+    ensemble._lineage, ensemble._imprint = lineage, imprint
     if lineage.checked:
         return ensemble
     attributes = [named for layer in members[0].modules() for named in vars(layer).items()]
