@@ -1,7 +1,6 @@
 """Stock callbacks, schedulers and loggers work on our keys with no validation loader."""
 
 import csv
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -96,14 +95,6 @@ def test_settings_that_silence_a_monitor_warn_and_the_remedy_works(monitor, opti
     with pytest.warns(EstimateWarning, match=message):
         assert best() == float("inf")
     assert best(**{message.removesuffix("=True"): True}) < 10
-
-
-def test_checkpoints_by_the_clock_warn_of_stale_values():
-    checkpoint = ModelCheckpoint(monitor=KEY, train_time_interval=timedelta(hours=1))
-    with pytest.warns(EstimateWarning, match="stale"):
-        trainer(GeneralizationEstimator(), checkpoint, enable_checkpointing=True).fit(
-            *overfitting()
-        )
 
 
 def test_tensorboard_has_every_epoch_the_logged_steps_and_one_chart():

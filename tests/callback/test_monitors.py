@@ -4,6 +4,8 @@ import io
 import pickle
 import sys
 from collections import defaultdict
+from datetime import timedelta
+from pathlib import Path
 
 import lightning as L
 import pytest
@@ -62,6 +64,29 @@ def test_a_callback_on_another_key_is_not_called():
 def test_too_few_validations_are_warned_of(monitor, options):
     with pytest.warns(EstimateWarning, match=f"{monitor.__name__} will never"):
         run(monitor(monitor=KEY), epochs=4, **options)
+
+
+@pytest.mark.parametrize(
+    ("when", "options"),
+    [
+        ({"every_n_train_steps": 2}, {}),
+        ({"train_time_interval": timedelta(0)}, {}),
+        ({"train_time_interval": timedelta(0), "monitor": KEY}, {}),
+        ({}, {"val_check_interval": 2}),
+    ],
+)
+def test_a_key_in_a_checkpoints_name_is_that_of_its_step(when, options):
+    every = estimator(every_n_steps=1)
+    trainer(every, epochs=2).fit(small(), rows())
+    pattern = f"{{step}} {{{KEY}}}"
+    saver = ModelCheckpoint("named", pattern, save_top_k=-1, auto_insert_metric_name=False, **when)
+    run(saver, enable_checkpointing=True, **options)
+    named = dict(path.stem.split() for path in Path("named").iterdir())
+    if saver.monitor:  # It may not rank the estimates from part of the first epoch.
+        assert named.pop("1") == named.pop("2") == "nan"
+    assert len(named) > 1
+    for step, value in named.items():
+        assert float(value) == pytest.approx(every.history[KEY][int(step) - 1])
 
 
 def test_a_plateau_scheduler_gets_whole_estimates_at_its_frequency():

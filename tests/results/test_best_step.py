@@ -1,17 +1,18 @@
 """``monitor=`` and ``mode=`` choose the best step, and all results follow it."""
 
 import pickle
+from pathlib import Path
 
 import lightning as L
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import EarlyStopping
-from torchmetrics import PearsonCorrCoef
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torchmetrics.classification import MulticlassAccuracy, MulticlassF1Score
 
 from tests.support import ADAM, Model, classification, curve, fit, loader, mlp, trainer
 from torch_gen_est import (
+    Ensemble,
     EstimateWarning,
     GeneralizationEstimator,
     Tracker,
@@ -144,8 +145,27 @@ def test_a_missing_mode_is_noticed_if_the_key_rises_as_the_error_falls():
     with pytest.warns(EstimateWarning, match='lowest est_val_hits.*mode="max"'):
         run(monitor="est_val_hits")
     run(monitor="est_val_hits", mode="min")
-    with pytest.warns(EstimateWarning, match="does not say whether higher is better"):
-        GeneralizationEstimator(metrics={"r": PearsonCorrCoef()}, monitor="est_test_r")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "kind"),
+    [("est_val_hits", "val_hits", EarlyStopping), ("val_hits", "est_val_hits", ModelCheckpoint)],
+)
+def test_a_missing_mode_is_that_of_a_callback_on_the_same_key(ours, theirs, kind):
+    estimator = GeneralizationEstimator(validate=True, monitor=ours)
+    watcher = kind(monitor=theirs, mode="max")
+    trainer(estimator, watcher, epochs=4, enable_checkpointing=True).fit(Classifier(), ROWS)
+    hits = curve(estimator, "est_val_hits")
+    assert estimator.best_step == hits.argmax() + 1 != hits.argmin() + 1
+
+
+@pytest.mark.parametrize(("key", "best"), [("val/Acc", 2), ("dice_loss", 1), ("val_accel", 1)])
+def test_a_missing_mode_that_nothing_gives_goes_by_the_name(key, best):
+    class Rising(Classifier):
+        def validation_step(self, batch, batch_idx):
+            self.log(key, float(self.current_epoch))
+
+    assert fit(Rising(), ROWS, epochs=2, validate=True, monitor=key).best_step == best
 
 
 def test_a_resumed_run_keeps_its_best_step_only_under_the_same_monitor():
@@ -162,17 +182,45 @@ def test_a_resumed_run_keeps_its_best_step_only_under_the_same_monitor():
         assert run(4, "run.ckpt", monitor="est_gap")[0].best_step == 3
 
 
-def test_the_default_checkpoint_does_not_undo_restore_best_without_a_word(monkeypatch):
-    said, model = [], Classifier()
-    monkeypatch.setattr("torch_gen_est.callback.last_checkpoint.rank_zero_info", said.append)
-    estimator = GeneralizationEstimator(restore_best=True, monitor="est_gap")
-    fitting = trainer(estimator, epochs=3, enable_checkpointing=True)
-    fitting.fit(model, ROWS)
-    restored = model(X)
-    assert "holds the last ones" in said[0]
-    fitting.test(model, ROWS, verbose=False)
-    with pytest.warns(EstimateWarning, match="replaced the weights of step 1"):
-        fitting.test(model, ROWS, ckpt_path="best", verbose=False)
-    assert not torch.equal(model(X), restored)
-    model.load_state_dict(estimator.best_weights)
-    assert torch.equal(model(X), restored)
+def checkpointed(epochs, path=None, saver=None, monitor="est_gap"):
+    model, seen = Classifier(), Remembers()
+    estimator = GeneralizationEstimator(restore_best=True, monitor=monitor, ensemble=True)
+    savers = [saver or ModelCheckpoint("saved")]
+    fitting = trainer(estimator, seen, *savers, epochs=epochs, enable_checkpointing=True)
+    fitting.fit(model, ROWS, ckpt_path=path)
+    return estimator, fitting, seen.outputs
+
+
+def output_of(path):
+    return Classifier.load_from_checkpoint(path)(X)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_the_best_checkpoint_has_the_restored_weights_and_resumes_from_the_last():
+    Path("saved").mkdir()
+    (users := Path("saved/best-step=1.ckpt")).write_text("another run's")
+    estimator, fitting, outputs = checkpointed(3)
+    best, last = fitting.checkpoint_callback.best_model_path, "saved/epoch=2-step=3.ckpt"
+    assert torch.equal(output_of(best), outputs[1])
+    assert torch.equal(output_of(last), outputs[3])
+    assert users.read_text() == "another run's"
+    assert torch.equal(Ensemble.from_checkpoint(Classifier(), best)(X), estimator.ensemble()(X))
+    for _ in range(2):
+        fitting.test(model := Classifier(), ROWS, ckpt_path="best", verbose=False)
+        assert torch.equal(model(X), outputs[1])
+
+    whole, _, expected = checkpointed(5)
+    for path in (best, last):
+        resumed, _, found = checkpointed(5, path)
+        assert torch.equal(found[5], expected[5])
+        assert curve(resumed) == pytest.approx(curve(whole))
+        complete = checkpointed(3, path)[1].checkpoint_callback
+        assert torch.equal(output_of(complete.best_model_path), outputs[1])
+
+
+def test_a_best_step_that_is_the_last_gets_a_file_only_if_it_has_none():
+    for every, files in [(3, 1), (2, 2)]:
+        saver = ModelCheckpoint(f"every{every}", every_n_epochs=every)
+        outputs = checkpointed(3, saver=saver, monitor="est_train_error")[2]
+        assert torch.equal(output_of(saver.best_model_path), outputs[3])
+        assert len(list(Path(saver.dirpath).iterdir())) == files

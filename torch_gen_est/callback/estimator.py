@@ -1,21 +1,26 @@
 """The callback."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from torch_gen_est.base.arguments import check_choice, whole_number
 from torch_gen_est.base.errors import UnsupportedSetupError, refusal, warn
+from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.base.memory import DEFAULT_MEMORY
+from torch_gen_est.base.nest import copy_to
 from torch_gen_est.base.table import Table
-from torch_gen_est.callback import last_checkpoint, private
+from torch_gen_est.callback import private
+from torch_gen_est.callback.best_checkpoint import save_as_best, unranked_saver
 from torch_gen_est.callback.draws import Draws
 from torch_gen_est.callback.fit import Fit, Settings
+from torch_gen_est.callback.monitors import watched_keys
 from torch_gen_est.callback.namespaces import Callback, is_a
 from torch_gen_est.callback.objections import strategy_objection
 from torch_gen_est.callback.runner import averaging_callbacks
@@ -34,6 +39,7 @@ from torch_gen_est.results.plot import plot_history
 from torch_gen_est.results.report import Figure
 from torch_gen_est.results.result import Result, no_estimate
 from torch_gen_est.results.scorecard import Scorecard
+from torch_gen_est.step.optimizers import averages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,8 +82,11 @@ class GeneralizationEstimator(Callback):
             logs as ``est_<name>``. With no validation loader, the keys keep their own names too.
         monitor: The logged key that chooses ``best_step``, such as ``"est_test_f1"``. By default
             the test error does.
-        mode: Whether its ``"min"`` or its ``"max"`` is best. By default the lowest value is,
-            unless the key is that of one of ``metrics`` for which higher is better.
+        mode: Whether its ``"min"`` or its ``"max"`` is best. By default one of ``metrics`` says so
+            itself, and another key follows a callback or scheduler that monitors it. Failing
+            that, it is ``"max"`` for a name such as ``val_acc``, and else ``"min"``.
+        eval_dataset: The training set's rows in the same order, but without augmentation. Held-out
+            rows are then read from it.
     """
 
     _fit: Fit | None  # The latest fit.
@@ -105,6 +114,7 @@ class GeneralizationEstimator(Callback):
         validate: bool = False,
         monitor: str | None = None,
         mode: Mode | None = None,
+        eval_dataset: Dataset[Any] | None = None,
     ) -> None:
         options = make_options(
             method=method,
@@ -119,6 +129,7 @@ class GeneralizationEstimator(Callback):
             tracked_rows=tracked_rows,
             ensemble=ensemble,
             validate=validate,
+            eval_dataset=eval_dataset,
         )
         check_choice("restore_best", restore_best, (False, True))
         check_choice("on_unsupported", on_unsupported, ("raise", "warn"))
@@ -236,9 +247,14 @@ class GeneralizationEstimator(Callback):
             self._close_draws()
             raise UnsupportedSetupError([cause])
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._loaded and "last_weights" in self._loaded:  # The file's own are the best step's.
+            self._loaded = dict(self._loaded)
+            pl_module.load_state_dict(self._loaded.pop("last_weights"), strict=False)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._draws = self._draws or Draws(trainer)
-        self._start_new_result()
+        self._start_new_result(trainer)
         self._fit = Fit(trainer, pl_module, self._settings, self._result, self._draws)
         loaded, self._loaded, self._trains = self._loaded, None, True
         self._fit.start(self, loaded)
@@ -258,15 +274,6 @@ class GeneralizationEstimator(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains and not trainer.sanity_checking:
             self._fit.before_validation()
-        elif not self._trains:
-            self.on_test_start(trainer, pl_module)
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._restored_earlier_step and trainer.state.fn != "fit":
-            last_checkpoint.warn_if_loaded(trainer, self._result.history)
-
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_test_start(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit and self._trains:
@@ -290,7 +297,6 @@ class GeneralizationEstimator(Callback):
         restored = not result.stopped and self._restore_best(trainer, pl_module)
         if restored and state and result.history.best is not result.history.latest:
             state = at_best_step(state)
-            last_checkpoint.announce(trainer, result.history)
             if fit.replaced:
                 fit.notices.warn(
                     "restored",
@@ -355,10 +361,11 @@ class GeneralizationEstimator(Callback):
     def _forget_fit(self) -> None:
         self._fit, self._draws, self._trains = None, None, False
 
-    def _start_new_result(self) -> None:
+    def _start_new_result(self, trainer: Trainer) -> None:
         options, metric = self._result.options, self._result.metric
         metric.reset()
-        history = History(self._settings.restore_best, self._result.history.monitor)
+        monitor = self._result.history.monitor.following(watched_keys(trainer))
+        history = History(self._settings.restore_best, monitor)
         self._result = Result(options, history, metric)
 
     def _stop_listening(self) -> Fit | None:
@@ -374,20 +381,35 @@ class GeneralizationEstimator(Callback):
 
     def _restore_best(self, trainer: Trainer, pl_module: LightningModule) -> bool:
         """Put the best weights back if that was asked for. Returns whether it was done."""
-        wanted = self._settings.restore_best
-        if not (wanted and self._result.restore_best(pl_module, trainer.optimizers)):
+        if not self._settings.restore_best or self.best_weights is None:
             return False
-        for callback in averaging_callbacks(trainer):
+        saver, averagers = unranked_saver(trainer), averaging_callbacks(trainer)
+        # Where weights are averaged, the model no longer has those that training would go on with.
+        resumable = None
+        if saver and not (averagers or any(map(averages, trainer.optimizers))):
+            last_weights = copy_to(pl_module.state_dict(), "cpu")
+            resumable = {**self.state_dict(), "last_weights": last_weights}
+        self._result.restore_best(pl_module, trainer.optimizers)
+        for callback in averagers:
             if is_a(callback, "WeightAveraging"):  # It validates and saves with its own copy.
                 private.average_model(callback).load_state_dict(self.best_weights)
+        if saver and (self._restored_earlier_step or self._ended_unsaved(saver, trainer)):
+            with ExitStack() as undo:
+                undo.callback(Intercept(self, "state_dict", lambda own: resumable or own()).remove)
+                save_as_best(saver, trainer, self.best_step)
         return True
+
+    def _ended_unsaved(self, saver: Any, trainer: Trainer) -> bool:
+        """Whether the weights have changed since the checkpoint callback last saved them."""
+        is_behind = private.last_saved_step(saver) != trainer.global_step
+        return self._fit is not None and (is_behind or self._fit.replaced)
 
     def _end_fit_without_steps(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Keep the results of an earlier fit, unless a checkpoint has brought others."""
         if self._loaded and "history" in self._loaded:  # The resumed run was already complete.
             state = upgraded(self._loaded)
             self._fit = None
-            self._start_new_result()
+            self._start_new_result(trainer)
             self._result.recall(state, pl_module)
             self._restore_best(trainer, pl_module)
         has_no_rows = trainer.num_training_batches == 0 and trainer.limit_train_batches != 0

@@ -109,7 +109,7 @@ class Fit:
     def start(self, callback: object, loaded: dict[str, Any] | None) -> None:
         """Begin to listen. ``loaded`` is the callback's state from a checkpoint, if any."""
         trainer, strategy = self._trainer, self._trainer.strategy
-        self._undo.enter_context(self._monitors.gated())
+        self._undo.enter_context(self._monitors.gated(self._refresh))
         self._undo.enter_context(listening())
         with self._handling_refusals():
             if causes := trainer_objections(trainer, self._module, self._result.options.validate):
@@ -125,10 +125,7 @@ class Fit:
             if self._trainer_validates:
                 stages = self._begin_validation, self._end_validation
                 self._undo.callback(TrainersValidation(trainer, self._engine, *stages).close)
-            one_step = trainer.num_training_batches <= trainer.accumulate_grad_batches
-            self._monitors.warn_about_settings(
-                self.notices, always_fresh=one_step or self._settings.every_n_steps == 1
-            )
+            self._monitors.warn_about_settings(self.notices)
             self._monitors.warn_of_other_criteria(self._result.history.monitor, self.notices)
         if not self._result.stopped:
             self._publisher.add_charts(by_step=self._settings.every_n_steps is not None)
@@ -343,6 +340,12 @@ class Fit:
                 "The weights were changed as training ended. The results describe them as they "
                 "were before. To end with the best weights, pass restore_best=True instead.",
             )
+
+    def _refresh(self) -> None:
+        """Make an estimate after a batch. An epoch's end and a validation have their own."""
+        if self._in_epoch and self._trainer.training and not self._result.stopped:
+            with self._handling_refusals():
+                self._estimate()
 
     def _begin_validation(self) -> bool:
         """Bring the estimate up to date, and say whether the Trainer can validate on its folds."""

@@ -15,7 +15,7 @@ from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
 from torch_gen_est.results.errors import ERROR_NAMES
-from torch_gen_est.results.monitor import Monitor, name_of
+from torch_gen_est.results.monitor import Mode, Monitor, name_of
 
 _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
 _IN_VALIDATION = ("on_validation_epoch_end", "on_validation_end")
@@ -60,14 +60,25 @@ class Monitors:
         self._step_plateaus = [c for c in self._plateaus if c.interval == "step"]
         self._step_intervals = [*filter(None, map(private.step_interval, self._checkpoints))]
         self._batch_intervals = [config.frequency for config in self._step_plateaus]
-        self.read_at_validation = bool(callbacks)
+        self._readers = self._checkpoints + [
+            callback
+            for callback in trainer.checkpoint_callbacks
+            if callback not in self._checkpoints and self._names_our_key(callback)
+        ]
+        self.read_at_validation = bool(callbacks or self._readers)
 
     @contextmanager
-    def gated(self) -> Iterator[None]:
-        """A context in which monitors ignore our keys, until :meth:`allow` lets them act."""
+    def gated(self, refresh: Callable[[], None]) -> Iterator[None]:
+        """A context in which monitors ignore our keys, until :meth:`allow` lets them act.
+
+        ``refresh`` brings the keys up to date, for a checkpoint that is about to read them.
+        """
         with ExitStack() as stack:
             self.allow(False)
             stack.callback(self.allow, True)
+            for saver in self._readers:
+                read = partial(self._read, saver, refresh)
+                stack.callback(private.around_reading(saver, read).remove)
             for callback in self._trainer.callbacks:
                 saves = is_a(callback, "ModelCheckpoint")
                 if (saves or is_a(callback, "EarlyStopping")) and self._may_be_ours(callback):
@@ -130,20 +141,9 @@ class Monitors:
         if not (self._has_validated or self._trainer.should_stop):
             self._warn_of_waiting(notices, validations=0)
 
-    def warn_about_settings(self, notices: Notices, always_fresh: bool) -> None:
-        """Warn of monitors that will never see our keys, or will see stale values.
-
-        ``always_fresh`` says that there is a new estimate after every step.
-        """
+    def warn_about_settings(self, notices: Notices) -> None:
+        """Warn of monitors that will never see our keys."""
         self._warn_of_waiting(notices, self._count_validations())
-        for checkpoint in self._checkpoints:
-            if private.saves_by_clock(checkpoint) and not always_fresh:
-                notices.warn(
-                    "stale",
-                    f"ModelCheckpoint saves by the clock, when {checkpoint.monitor!r} may be "
-                    "stale: it would rank weights by an earlier step's estimate. Give it "
-                    "every_n_train_steps, or give GeneralizationEstimator every_n_steps=1.",
-                )
 
     def warn_of_other_criteria(self, ours: Monitor, notices: Notices) -> None:
         """Warn if ``EarlyStopping`` seems to call another step the best than ``ours`` does.
@@ -168,6 +168,10 @@ class Monitors:
         key = getattr(monitor, "monitor", None)
         return isinstance(key, str) and key.startswith(self._key_starts)
 
+    def _names_our_key(self, saver: Any) -> bool:
+        pattern = saver.filename if is_a(saver, "ModelCheckpoint") else None
+        return any("{" + start in (pattern or "") for start in self._key_starts)
+
     def _may_be_ours(self, monitor: Any) -> bool:
         """Whether its key is ours, or may turn out to be: one that training has not logged."""
         if self._has_our_key(monitor):
@@ -186,6 +190,14 @@ class Monitors:
             nan = torch.tensor(math.nan, device=self._module.device)
             with private.showing(self._trainer, callback.monitor, nan):
                 hook(*args, **kwargs)
+
+    def _read(
+        self, saver: Any, refresh: Callable[[], None], read: Callable[..., Any], *args: Any
+    ) -> Any:
+        """Stand in for a checkpoint's look at the keys, unless :meth:`_gate` is hiding one."""
+        if self._open or not self._may_be_ours(saver):
+            refresh()
+        return read(*args)
 
     def _is_among_best(self, saver: Any, check: Callable[..., bool], *args: Any) -> bool:
         """Stand in for ``check_monitor_top_k``. Once our keys are gone, no new weights rank."""
@@ -240,6 +252,17 @@ class Monitors:
         if every in (None, 1):
             return int(epochs * batches // interval)
         return math.ceil(epochs) // every * int(batches // interval)
+
+
+def watched_keys(trainer: Any) -> list[tuple[str, Mode]]:
+    """Return the key and the mode of each callback and scheduler that has both."""
+    pairs = [(getattr(c, "monitor", None), c) for c in trainer.callbacks]
+    pairs += [(config.monitor, config.scheduler) for config in trainer.lr_scheduler_configs]
+    return [
+        (key, watcher.mode)
+        for key, watcher in pairs
+        if isinstance(key, str) and getattr(watcher, "mode", None) in ("min", "max")
+    ]
 
 
 def _worst(mode: str) -> torch.Tensor:

@@ -28,9 +28,19 @@ def step_interval(checkpoint: Any) -> int:
     return checkpoint._every_n_train_steps
 
 
-def saves_by_clock(checkpoint: Any) -> bool:
-    """Whether a ``ModelCheckpoint`` has a ``train_time_interval``."""
-    return checkpoint._train_time_interval is not None
+def last_saved_step(checkpoint: Any) -> int:
+    """Return the step at which a ``ModelCheckpoint`` last wrote a file."""
+    return checkpoint._last_global_step_saved
+
+
+def save_through(checkpoint: Any, trainer: Any, path: str) -> None:
+    """Have a ``ModelCheckpoint`` write a file as it writes its own, and tell the loggers."""
+    checkpoint._save_checkpoint(trainer, path)
+
+
+def around_reading(checkpoint: Any, around: Around) -> Intercept:
+    """Intercept a ``ModelCheckpoint``'s look at the logged values, to rank and name a file."""
+    return Intercept(checkpoint, "_monitor_candidates", around)
 
 
 def averaging_module(averaging: Any) -> Any:

@@ -1,17 +1,20 @@
 """Which logged value chooses the best step."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torchmetrics import Metric
 
 from torch_gen_est.base.arguments import check_choice
-from torch_gen_est.base.errors import warn
 from torch_gen_est.results.errors import ERROR_NAMES
 
 Mode = Literal["min", "max"]
 _ONSAGER_NAMES = ("correction_size", "first_layer_distance")
+# The usual names of values that are better when higher, and the words that turn them round.
+_SCORES = {"acc", "accuracy", "auc", "auroc", "f1", "precision", "recall", "iou", "dice", "r2"}
+_COSTS = {"loss", "err", "error"}
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Monitor:
     Attributes:
         name: The key without its prefix.
         chosen: Whether the user named the key.
-        guessed: Whether ``mode`` is only the default, for a key that is no metric of ours.
+        guessed: Whether ``mode`` is only the default, for a key whose direction is unknown.
     """
 
     name: str = "test_error"
@@ -47,6 +50,14 @@ class Monitor:
     def prefers(self, value: float, other: float) -> bool:
         """Whether ``value`` is strictly better, so that a tie goes to the earlier step."""
         return value < other if self.mode == "min" else value > other
+
+    def following(self, watched: Iterable[tuple[str, Mode]]) -> "Monitor":
+        """Replace a guessed mode by the first that others give for the key, or else by its name."""
+        modes = [mode for key, mode in watched if name_of(key, self.prefix) == self.name]
+        words = set(re.split("[^a-z0-9]", self.name.lower()))
+        if words & _SCORES and not words & _COSTS:
+            modes.append("max")
+        return replace(self, mode=modes[0], guessed=False) if self.guessed and modes else self
 
     def listed(self, names: Collection[str]) -> str:
         """These names as keys, for a message."""
@@ -93,11 +104,6 @@ def make_monitor(
             "validate=True."
         )
     higher_is_better = metrics[max(owners, key=len)].higher_is_better if owners else None
-    if mode is None and owners and higher_is_better is None:
-        warn(
-            f"The metric behind {key} does not say whether higher is better, so its lowest value "
-            'counts as the best. Pass mode="max" or mode="min".'
-        )
-    guessed = mode is None and not owners and name not in ERROR_NAMES
+    guessed = mode is None and higher_is_better is None and name not in ERROR_NAMES
     mode = mode or ("max" if higher_is_better else "min")
     return Monitor(name, mode, prefix, chosen=True, guessed=guessed)
