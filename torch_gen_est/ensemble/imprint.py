@@ -156,8 +156,8 @@ def _placed(nest: Any, imprint: Imprint, member: nn.Module) -> Any:
     weight, saved = _weight(member), imprint["precision"].dtype
 
     def place(tensor: Tensor) -> Tensor:
-        dtype = weight.dtype if tensor.dtype == saved else tensor.dtype
-        return tensor.to(weight.device, dtype, copy=True)
+        is_converted = weight.dtype != saved and tensor.is_floating_point()
+        return tensor.to(weight.device, weight.dtype if is_converted else tensor.dtype, copy=True)
 
     return map_tensors(place, nest)
 
