@@ -72,8 +72,8 @@ def copy_entries(states: list[dict[Any, Any]], skipped: frozenset[str]) -> None:
     for state in states:
         for name in state.keys() - skipped:
             value = state[name]
-            if type(value) in (list, set, dict):
-                value = state[name] = value.copy()
+            if isinstance(value, CONTAINERS):
+                value = state[name] = copy.copy(value)
             elif isinstance(value, MUTABLE):
                 value = state[name] = shallow_copy(value, _LARGEST_IN_SNAPSHOT)
             if isinstance(value, dict) and 0 < len(value) <= _LONGEST_IN_SNAPSHOT:
