@@ -1,6 +1,5 @@
 """Keeping our random draws apart from the user's."""
 
-import ctypes
 import random
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +12,6 @@ from torch_gen_est.base.nest import walk
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A tuple of this length in a generator's state holds plain numbers, such as Python's 625 words.
 _LONG_TUPLE = 8
-_MT19937_BYTES = 4 * 625  # Its words, and its position among them.
-_latest_numpy: tuple[bytes | None, Any] = None, None
 
 
 class TorchState:
@@ -56,7 +53,7 @@ class RandomState(TorchState):
     def __init__(self, device: torch.device, generators: Sequence[Any] = ()) -> None:
         super().__init__(device)
         self._others = [(generator, _get_state(generator)) for generator in generators]
-        self._numpy = _numpy_state()
+        self._numpy: Any = np.random.get_state(legacy=False)  # noqa: NPY002
         self._python = random.getstate()
 
     def restore_torch(self) -> None:
@@ -65,7 +62,9 @@ class RandomState(TorchState):
 
     def restore(self) -> None:
         super().restore()
-        if _numpy_state() is not self._numpy:
+        # Reading NumPy's state is ten times as fast as setting it, and it has seldom moved.
+        now = np.random.get_state(legacy=False)  # noqa: NPY002
+        if _comparable_numpy(now) != _comparable_numpy(self._numpy):
             np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         for generator, state in self._others:
@@ -103,19 +102,12 @@ def reseed(seed: int, device: torch.device, generators: Sequence[Any] = ()) -> N
             generator.manual_seed(seed)
 
 
-def _numpy_state() -> Any:
-    """Return NumPy's global state, and the same object as last time if it has not moved.
-
-    Reading it takes forty times as long as comparing the generator's memory. A normal number that
-    is waiting to be drawn is not in that memory, so a state that has one is always read anew.
-    """
-    global _latest_numpy
-    generator, memory = np.random.get_bit_generator(), None
-    if type(generator) is np.random.MT19937:
-        memory = ctypes.string_at(generator.ctypes.state_address, _MT19937_BYTES)
-    if memory is None or memory != _latest_numpy[0] or _latest_numpy[1]["has_gauss"]:
-        _latest_numpy = memory, np.random.get_state(legacy=False)  # noqa: NPY002
-    return _latest_numpy[1]
+def _comparable_numpy(numpy_state: dict[str, Any]) -> Any:
+    """Do as :func:`_comparable`, but quickly for NumPy's usual state, as this runs at each step."""
+    if numpy_state["bit_generator"] != "MT19937":
+        return _comparable(numpy_state)
+    inner = numpy_state["state"]
+    return inner["key"].tobytes(), inner["pos"], numpy_state["has_gauss"], numpy_state["gauss"]
 
 
 def _comparable(state: Any) -> list[Any]:
