@@ -159,15 +159,6 @@ def test_a_missing_mode_is_that_of_a_callback_on_the_same_key(ours, theirs, kind
     assert estimator.best_step == hits.argmax() + 1 != hits.argmin() + 1
 
 
-@pytest.mark.parametrize(("key", "best"), [("val/Acc", 2), ("dice_loss", 1), ("val_accel", 1)])
-def test_a_missing_mode_that_nothing_gives_goes_by_the_name(key, best):
-    class Rising(Classifier):
-        def validation_step(self, batch, batch_idx):
-            self.log(key, float(self.current_epoch))
-
-    assert fit(Rising(), ROWS, epochs=2, validate=True, monitor=key).best_step == best
-
-
 def test_a_resumed_run_keeps_its_best_step_only_under_the_same_monitor():
     def run(epochs, path=None, **arguments):
         estimator = GeneralizationEstimator(**arguments)

@@ -1,6 +1,5 @@
 """Which logged value chooses the best step."""
 
-import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,9 +11,6 @@ from torch_gen_est.results.errors import ERROR_NAMES
 
 Mode = Literal["min", "max"]
 _ONSAGER_NAMES = ("correction_size", "first_layer_distance")
-# The usual names of values that are better when higher, and the words that turn them round.
-_SCORES = {"acc", "accuracy", "auc", "auroc", "f1", "precision", "recall", "iou", "dice", "r2"}
-_COSTS = {"loss", "err", "error"}
 
 
 @dataclass(frozen=True)
@@ -52,11 +48,8 @@ class Monitor:
         return value < other if self.mode == "min" else value > other
 
     def following(self, watched: Iterable[tuple[str, Mode]]) -> "Monitor":
-        """Replace a guessed mode by the first that others give for the key, or else by its name."""
+        """Replace a guessed mode by the first that others give for the key."""
         modes = [mode for key, mode in watched if name_of(key, self.prefix) == self.name]
-        words = set(re.split("[^a-z0-9]", self.name.lower()))
-        if words & _SCORES and not words & _COSTS:
-            modes.append("max")
         return replace(self, mode=modes[0], guessed=False) if self.guessed and modes else self
 
     def listed(self, names: Collection[str]) -> str:
