@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gen_est.base.errors import refusal
 from torch_gen_est.base.format import FORMAT
-from torch_gen_est.results.estimate import new_metric, recall
+from torch_gen_est.results.estimate import moments, new_metric, recall
 from torch_gen_est.results.monitor import Monitor
 from torch_gen_est.step.lending import AVERAGE
 
@@ -108,11 +108,15 @@ def _from_format_3(state: State) -> State:
         if len(estimators) > 1:
             reason = "the earlier run was saved before it had chosen a method"
         estimators = {"folds": own}
+    latest, mark = state["history"]["latest"], None
+    if latest and latest["predictions"] is not None:
+        mark = [latest["predictions"], moments(latest["losses"])]
     return {
         **{name: state[name] for name in ("ensemble", "stopped") if name in state},
         "identity": identity,
         "steps": state["steps"],
         "epochs": state["epochs"],
+        "trained_before": False,
         "norms": None,
         "rows": {
             "keys": state["keys"],
@@ -123,7 +127,7 @@ def _from_format_3(state: State) -> State:
             "counts": counts if state["epochs"] else 0 * counts,  # Zeros have them counted anew.
         },
         "methods": {"reason": reason, "estimators": estimators},
-        "history": state["history"],
+        "history": {**state["history"], "loss_mark": mark},
         "frozen": state.get("frozen", []),
     }
 

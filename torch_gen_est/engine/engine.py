@@ -142,6 +142,8 @@ class Engine:
     def read_from(self, source: Source) -> None:
         """Take the rows from this source, as the loader was built, or built anew."""
         self._source = source
+        if source.reader and self.options.eval_dataset is not None:
+            source.reader.evaluate_on(self.options.eval_dataset)
         if self._rows is not None:
             with self.own_work():
                 if self.folds:
@@ -318,12 +320,14 @@ class Engine:
             return {"format": FORMAT, "stopped": _MID_STEP}
         self.end_batch()  # A callback that runs before ours may save as the batch ends.
         with self.own_work():
+            estimates.mark_loss()
             parts = estimates.ensemble_parts(self.context) if self.options.ensemble else None
             return {
                 "format": FORMAT,
                 "identity": checkpoint.identity(self.runner.model, self.options),
                 "steps": self._clock.steps,
                 "epochs": self._clock.epochs,
+                "trained_before": self.trained_before,
                 "norms": checkpoint.norms(self.runner.model),
                 "rows": self._rows.state_dict(),
                 "methods": methods.state_dict(),
@@ -336,6 +340,7 @@ class Engine:
         """Go on from ``state``. Most of it is used at the next batch, which brings the rows."""
         self._earlier = _Earlier(state, is_resumed, [])
         self._clock.steps, self._clock.epochs = state["steps"], state["epochs"]
+        self.trained_before = state["trained_before"]
         self._history.load_state_dict(state["history"], self.notices)
         recall(self._metric, self._history.latest)
 
@@ -374,6 +379,11 @@ class Engine:
         options, ranks, runner, context = self.options, self.ranks, self.runner, step.context
         self._weights, self._last_trained = Weights(runner), parameters_of(runner.optimizers)[-1]
         rows = self._rows = self._start_rows(batch, indices)
+        if options.eval_dataset is not None and not isinstance(rows, IndexedRows):
+            raise refusal(
+                "eval_dataset= is matched to the rows by index, and these rows have none",
+                "use one DataLoader over a data set with indices, or drop eval_dataset=",
+            )
         self._admit(step, batch, indices)
         probe = Probe(runner, self._weights, rows, options.loss, options.target, self.notices)
         scorer = Scorer(runner, self._weights, rows, probe.profile(context))
@@ -382,6 +392,7 @@ class Engine:
         if not saved and (self.trained_before or starts_fitted(scorer, context)):
             self.trained_before = True
             self.notices.warn("trained", ALREADY_FIT)
+        scorer.weights.were_fitted = self.trained_before
         services = self._clock, ranks, self._budget, self.notices
         methods = Methods(scorer, options, step, services, saved)
         if saved and self._earlier:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_gen_est.base.devices import is_close, to_host
@@ -10,10 +11,11 @@ from torch_gen_est.base.errors import Notices, UsersCodeError, refusal
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.methods import Methods
 from torch_gen_est.engine.options import Options
+from torch_gen_est.ensemble.parts import without_targets
 from torch_gen_est.ensemble.record import EnsembleRecord
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.results.errors import LOSS, Summary
-from torch_gen_est.results.estimate import Estimate
+from torch_gen_est.results.estimate import Estimate, moments
 from torch_gen_est.results.history import History
 from torch_gen_est.results.safeguards import Safeguards
 from torch_gen_est.step.lending import Context, Values
@@ -27,6 +29,7 @@ from torch_gen_est.step.taps import RETURN_THE_DICT, LossLostError
 # few steps at a time, unless training shows that the step has changed.
 _STEPS_PER_REVIEW = 8
 _MOST_LATE_ROWS = 0.05  # If more than this share of rows joins, errors cannot be compared.
+_BLENDED_ROWS = 8  # The mean of so many predictions is no row's own, and yet far from flat.
 
 
 class Estimates:
@@ -65,7 +68,8 @@ class Estimates:
         """Estimate the error of the weights as they stand."""
         scorer, clock, methods = self._scorer, self._clock, self._methods
         scores = self._scores(context)
-        values, losses, predictions, self.target = self._summary.of(
+        self._put_back(context)
+        values, losses, predictions, self.target, draws = self._summary.of(
             scores, scorer.profile, scorer.rows
         )
         self._check_comparable(len(losses))
@@ -73,7 +77,9 @@ class Estimates:
         quantities = methods.onsager.quantities if methods.onsager else None
         values = self._ranks.gather(values)[0]  # A device may round otherwise on each rank.
         complete = clock.epochs > 0
-        estimate = Estimate(clock.steps, values, predictions, losses, complete, count, quantities)
+        estimate = Estimate(
+            clock.steps, values, predictions, losses, complete, count, quantities, draws=draws
+        )
         self._keep(estimate, context, waits_for_validation=self._options.validate)
         self.is_current = True
         if self._ensemble and not self._ensemble_is_checked:
@@ -94,18 +100,51 @@ class Estimates:
         Between two estimates the copies have moved on from the latest one's predictions, so they
         predict their rows again. That adds nothing to the history.
         """
-        folds, latest = self._methods.folds, self._history.latest
+        folds, history, latest = self._methods.folds, self._history, self._history.latest
         assert folds is not None
         assert self._ensemble is not None
         parts: dict[str, Any] = {"weights": self._state_dicts(context)}
         prediction, target = latest.predictions if latest else None, self.target
         if not self.is_current:
             columns = self._scores(context).held_out
+            self._put_back(context)
             if self._scorer.profile.tap:
                 prediction, target = to_host(columns[:2])
                 parts["predictions"] = prediction
         users = self._users(context)
-        return parts | self._ensemble.parts(users, context, folds.assignment(), prediction, target)
+        parts |= self._ensemble.parts(users, context, folds.assignment(), prediction, target)
+        best = vars(history.best) if history.best_copies else None
+        return without_targets(parts, vars(latest) if latest else None, best)
+
+    def mark_loss(self) -> None:
+        """Note what the loss makes of one made-up prediction, for a run that resumes this one."""
+        latest = self._history.latest
+        if latest and latest.predictions is not None and self.target is not None:
+            blend = latest.predictions[:_BLENDED_ROWS]
+            blend = blend.nanmean(0, keepdim=True) if blend.is_floating_point() else blend[:1] * 0
+            losses = self._losses(blend, self.target)
+            self._history.loss_mark = None if losses is None else [blend, moments(losses)]
+
+    def _put_back(self, context: Context) -> None:
+        """Have the best step's copies score their rows again, as the results are not saved."""
+        history, scorer, folds = self._history, self._scorer, self._methods.folds
+        best, copies = history.best, history.best_copies
+        if not (best and best.withheld and copies and folds and scorer.profile.tap):
+            return
+        fold = folds.assignment()[: len(best.losses)]
+        ids = [(fold == k).nonzero()[:, 0] for k in range(len(copies))]
+        parts = [
+            scorer.score(scorer.weights.from_state_dict(state), own, context)
+            for state, own in zip(copies, ids, strict=True)
+            if len(own)
+        ]
+        order = torch.cat(ids).argsort()
+        columns = [torch.cat(column).cpu()[order] for column in zip(*parts, strict=True)]
+        losses = self._losses(*columns) if scorer.profile.loss else columns[-1]
+        assert losses is not None
+        history.best = replace(best, predictions=columns[0], losses=losses, withheld=False)
+        if history.latest is best:
+            history.latest = history.best
 
     def _keep(self, estimate: Estimate, context: Context, waits_for_validation: bool) -> None:
         history = self._history
@@ -180,23 +219,25 @@ class Estimates:
             self._safeguards.rows_changed(rows - known, self._clock.steps)
         if not self._loss_is_checked and profile.loss and self.target is not None:
             self._loss_is_checked = True
-            if latest.predictions is not None and not self._gives(latest, self.target[:known]):
-                self._safeguards.loss_changed(profile)
+            if mark := self._history.loss_mark:
+                losses = self._losses(mark[0], self.target[:known])
+                if losses is None or not is_close(moments(losses), mark[1], 1e-2):
+                    self._safeguards.loss_changed(profile)
 
-    def _gives(self, estimate: Estimate, target: Tensor) -> bool:
-        """Whether today's loss, on an earlier estimate's predictions, gives its losses."""
+    @torch.no_grad()
+    def _losses(self, prediction: Tensor, target: Tensor) -> Tensor | None:
+        """Return today's loss of a prediction for each row, or of one for all. None if it fails."""
         loss, device = self._scorer.profile.loss, self._scorer.runner.device
-        assert loss is not None
-        assert estimate.predictions is not None
-        known = estimate.losses.isfinite()
+        if loss is None:
+            return None
+        each = prediction.to(device).expand(len(target), *prediction.shape[1:])
         try:
             with LOSS:
-                again = loss(estimate.predictions.to(device), target.to(device)).cpu()
+                losses = loss(each.contiguous(), target.to(device)).cpu()
         except UsersCodeError:
-            return False
+            return None
         shares = loss.shares(target)
-        again = again if shares is None else again / shares
-        return is_close(again[known], estimate.losses[known].to(again), 1e-2)
+        return losses if shares is None else losses / shares
 
 
 def check_arguments(profile: Profile, options: Options) -> None:

@@ -31,4 +31,5 @@ def build(
     check_usable(parts)
     with RandomState(CPU):
         members = members_with(weights, frozen, model)
-    return assemble(Ensemble, members, calibration_of(parts, estimate, best), Lineage.of(parts))
+    calibration = calibration_of(parts, estimate, best)
+    return assemble(Ensemble, members, calibration, Lineage.of(parts), parts.get("imprint"))

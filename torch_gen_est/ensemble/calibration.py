@@ -1,6 +1,7 @@
 """The held-out predictions of the training rows, and the conformal scores that they give."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,6 +44,73 @@ class Calibration(NamedTuple):
     ends: Ends | None = None
 
 
+class HeldOutScores(NamedTuple):
+    """All that CV+ needs of a ``Calibration``, and all that is kept of one.
+
+    Each column is sorted within each fold or group, so a place is no training row's.
+
+    Attributes:
+        values, known: ``(m, columns)``, the scores and whether they count.
+        labels: ``(m, columns)``, the true class that goes with each score. None for a regression.
+        shape: A classifier's axes for several labels to a row, and then its classes.
+    """
+
+    fold: Tensor
+    groups: Tensor | None
+    link: Link
+    ends: Ends | None
+    values: Tensor
+    known: Tensor
+    labels: Tensor | None
+    shape: list[int]
+
+
+def scores_of(rows: Calibration | HeldOutScores | str) -> HeldOutScores | str:
+    """Return the rows' scores in place of their predictions and targets, or why there are none."""
+    if not isinstance(rows, Calibration):
+        return rows
+    if not len(rows.fold):
+        return "No training row has a label, so there is nothing to calibrate on."
+    labels, shape = None, list[int]()
+    try:
+        if rows.scale == "value":
+            values, known = residuals(rows)
+        else:
+            values, known, labels, shape = _class_scores(rows)
+    except RuntimeError as error:  # Shapes that do not fit must not keep a checkpoint from saving.
+        return str(error)
+    values, block, groups = values.detach().where(known, 0), rows.fold, rows.groups
+    if groups is not None:  # They are numbered anew, by their scores.
+        groups = groups.unique(return_inverse=True)[1]
+        groups = groups.bincount(values.sum(1)).argsort().argsort()[groups]
+        block = block * len(groups) + groups
+    order = values.argsort(0)
+    order = order.gather(0, block[order].argsort(dim=0, stable=True))
+    return HeldOutScores(
+        fold=rows.fold[order[:, 0]],
+        groups=None if groups is None else groups[order[:, 0]],
+        link=rows.link,
+        ends=rows.ends,
+        values=values.gather(0, order),
+        known=known.gather(0, order),
+        labels=None if labels is None else labels.gather(0, order),
+        shape=shape,
+    )
+
+
+def plain_scores(rows: HeldOutScores | str) -> dict[str, Any] | str:
+    """Return the data that :func:`read_scores` reads."""
+    return rows if isinstance(rows, str) else {**rows._asdict(), "link": rows.link._asdict()}
+
+
+def read_scores(saved: Mapping[str, Any] | str) -> HeldOutScores | str:
+    """Read plain data, which up to format 3 were those of a ``Calibration``."""
+    if isinstance(saved, str):
+        return saved
+    kind = Calibration if "target" in saved else HeldOutScores
+    return scores_of(kind(**{**saved, "link": Link(**saved["link"])}))
+
+
 def split_ends(prediction: Tensor, ends: Ends | None) -> tuple[Tensor, Tensor]:
     """Return the numbers from which the lower and the upper bound start."""
     if ends is None:
@@ -69,13 +137,12 @@ def residuals(rows: Calibration) -> tuple[Tensor, Tensor]:
     return slope * torch.maximum(low - target, target - high), _known(rows).reshape(low.shape)
 
 
-def interval_scores(rows: Calibration, folds: int, coverage: float) -> Scores:
+def interval_scores(rows: HeldOutScores, folds: int, coverage: float) -> Scores:
     """Rank a regression's residuals, and warn if they are too few for ``coverage``."""
-    if rows.scale != "value":
+    if rows.labels is not None:
         raise TypeError("Intervals are for regression. For a classifier use predict_set.")
-    values, known = residuals(rows)
-    _require_finite(values, known)
-    scores = Scores(values, rows.fold, folds, rows.groups, known)
+    _require_finite(rows.values, rows.known)
+    scores = Scores(rows.values, rows.fold, folds, rows.groups, rows.known)
     where = _column_with_fewest(scores.draws, "column")
     _warn_if_few(int(scores.draws.min()), rows, coverage, where, "the bounds are infinite")
     return scores
@@ -91,23 +158,18 @@ class SetRule:
         width: How many numbers the model's output has for each row.
     """
 
-    def __init__(self, rows: Calibration, folds: int, coverage: float, by_class: bool) -> None:
-        if rows.scale == "value":
+    def __init__(self, rows: HeldOutScores, folds: int, coverage: float, by_class: bool) -> None:
+        values, known, labels = rows.values, rows.known, rows.labels
+        if labels is None:
             raise TypeError(
                 "predict_set is for classifiers, but the loss or the targets given to calibrate "
                 "were read as a regression's. For regression use predict_interval. For a "
                 f"classifier, call ensemble.calibrate(x, y) on the training rows, {AS_CLASSES}."
             )
-        # A prediction is (m, *labels) if it is binary, and otherwise (m, classes, *labels).
-        shape = rows.prediction.shape[1:] if rows.scale in BINARY else rows.prediction.shape[2:]
-        self._labels, self._label_shape = shape.numel(), shape if shape.numel() > 1 else ()
+        *self._label_shape, classes = rows.shape
+        self._labels = values.shape[1]
         self._scale, self._coverage, self._by_class = rows.link.scale, coverage, by_class
-        chances = self._chances(rows.prediction.double().reshape(len(rows.fold), -1), rows.scale)
-        classes = chances.shape[2]
         self.width = self._labels * (1 if self._scale in BINARY else classes)
-        labels, known = self._true_classes(rows, classes)
-        # The score -p ranks rows as 1 - p does, and does not round small probabilities away.
-        values = -chances.gather(2, labels[:, :, None])[:, :, 0]
         _require_finite(values, known)
 
         def ranked(counted: Tensor) -> Scores:
@@ -125,31 +187,42 @@ class SetRule:
 
     def sets(self, outputs: Tensor) -> Tensor:
         """Turn the copies' outputs ``(K, rows, width)`` into booleans ``(rows, ..., classes)``."""
-        scores = torch.stack([-self._chances(output, self._scale) for output in outputs])
+        scores = torch.stack([-_chances(output, self._scale, self._labels) for output in outputs])
         candidates = scores.split(1, dim=3) if self._by_class else [scores]
         pairs = zip(self._scores, candidates, strict=True)
         kept = torch.cat([ranks.admits(part, self._coverage) for ranks, part in pairs], dim=2)
+        likeliest = scores.sum(0).argmin(2, keepdim=True)
+        kept.scatter_(2, likeliest, kept.gather(2, likeliest) | ~kept.any(2, keepdim=True))
         return kept.reshape(len(kept), *self._label_shape, kept.shape[2])
 
-    def _chances(self, flat: Tensor, scale: Scale) -> Tensor:
-        """Turn ``(rows, numbers)`` on ``scale`` into probabilities ``(rows, labels, classes)``."""
-        rows, numbers = flat.shape
-        if scale in BINARY:
-            return class_probabilities(flat.flatten(), scale).reshape(rows, self._labels, 2)
-        by_class = flat.reshape(rows, numbers // self._labels, self._labels)
-        return class_probabilities(by_class, scale).transpose(1, 2)
 
-    def _true_classes(self, rows: Calibration, classes: int) -> tuple[Tensor, Tensor]:
-        """Return the class of each label, and whether it is known, both as ``(m, labels)``."""
-        shape = len(rows.fold), -1, self._labels
-        target, known = rows.target.double().reshape(shape), _known(rows).reshape(shape).any(1)
-        if target.shape[1] > 1:  # The targets are one-hot, or soft.
-            return target.nan_to_num().argmax(1), known
-        target = target[:, 0]
-        if rows.scale in BINARY:
-            return (target > 0.5).long(), known
-        known = known & (target >= 0) & (target < classes)
-        return target.where(known, 0).long(), known
+def _chances(flat: Tensor, scale: Scale, labels: int) -> Tensor:
+    """Turn ``(rows, numbers)`` on ``scale`` into probabilities ``(rows, labels, classes)``."""
+    rows, numbers = flat.shape
+    if scale in BINARY:
+        return class_probabilities(flat.flatten(), scale).reshape(rows, labels, 2)
+    return class_probabilities(flat.reshape(rows, numbers // labels, labels), scale).transpose(1, 2)
+
+
+def _class_scores(rows: Calibration) -> tuple[Tensor, Tensor, Tensor, list[int]]:
+    """Return a classifier's ``values``, ``known``, ``labels`` and ``shape``."""
+    # A prediction is (m, *labels) if it is binary, and otherwise (m, classes, *labels).
+    axes = rows.prediction.shape[1:] if rows.scale in BINARY else rows.prediction.shape[2:]
+    chances = _chances(
+        rows.prediction.double().reshape(len(rows.fold), -1), rows.scale, axes.numel()
+    )
+    classes, shape = chances.shape[2], (len(rows.fold), -1, axes.numel())
+    target, known = rows.target.double().reshape(shape), _known(rows).reshape(shape).any(1)
+    if target.shape[1] > 1:  # The targets are one-hot, or soft.
+        labels = target.nan_to_num().argmax(1)
+    elif rows.scale in BINARY:
+        labels = (target[:, 0] > 0.5).long()
+    else:
+        known = known & (target[:, 0] >= 0) & (target[:, 0] < classes)
+        labels = target[:, 0].where(known, 0).long()
+    # The score -p ranks rows as 1 - p does, and does not round small probabilities away.
+    values = -chances.gather(2, labels[:, :, None])[:, :, 0]
+    return values, known, labels, [*axes, classes] if axes.numel() > 1 else [classes]
 
 
 def _known(rows: Calibration) -> Tensor:
@@ -173,7 +246,7 @@ def _column_with_fewest(draws: Tensor, noun: str) -> str:
     return "" if draws.min() == draws.max() else f" in {noun} {int(draws.argmin())}"
 
 
-def _warn_if_few(draws: int, rows: Calibration, coverage: float, where: str, result: str) -> None:
+def _warn_if_few(draws: int, rows: HeldOutScores, coverage: float, where: str, result: str) -> None:
     needed = draws_needed(coverage)
     if draws < needed:
         unit = "rows" if rows.groups is None else "groups"

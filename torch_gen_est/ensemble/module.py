@@ -15,7 +15,15 @@ from torch_gen_est.ensemble.averaging import mean
 from torch_gen_est.ensemble.bounds import IntervalModule, cv_plus_bounds
 
 # Pickles of earlier releases look for ``Calibration`` in this module.
-from torch_gen_est.ensemble.calibration import Calibration, SetRule, interval_scores
+from torch_gen_est.ensemble.calibration import (
+    Calibration,
+    HeldOutScores,
+    SetRule,
+    interval_scores,
+    plain_scores,
+    read_scores,
+    scores_of,
+)
 from torch_gen_est.ensemble.checkpoints import (
     check_model,
     configured_copy,
@@ -64,7 +72,8 @@ class Ensemble(MemberHolder):
     Args:
         model: The model that was trained on all rows. Like the copies it is held, not copied.
         copies: ``copies[k]`` held out fold ``k``.
-        calibration: The held-out predictions, or the reason why there are none.
+        calibration: The held-out predictions, of which only the scores are kept, or the reason
+            why there are none.
 
     Attributes:
         members: The model, then the copies. A frozen parameter is one object in all of them.
@@ -74,7 +83,10 @@ class Ensemble(MemberHolder):
     _imprint: Imprint | None = None
 
     def __init__(
-        self, model: nn.Module, copies: Sequence[nn.Module], calibration: Calibration | str
+        self,
+        model: nn.Module,
+        copies: Sequence[nn.Module],
+        calibration: Calibration | HeldOutScores | str,
     ) -> None:
         super().__init__()
         self.members = nn.ModuleList([model, *copies])
@@ -235,12 +247,9 @@ class Ensemble(MemberHolder):
 
     def get_extra_state(self) -> Tensor:
         """Add all that is not a weight to ``state_dict()``, as one tensor of bytes."""
-        rows: Any = self._calibration
-        if isinstance(rows, Calibration):
-            rows = {**rows._asdict(), "link": rows.link._asdict()}
         state = {
             "copies": len(self.members) - 1,
-            "calibration": rows,
+            "calibration": plain_scores(self._calibration),
             "tied": tied_names(self.members),
             "repeated": repeated_keys(self.members),
         }
@@ -255,10 +264,7 @@ class Ensemble(MemberHolder):
         """
         state = unpack_state(state)
         tie_only(self.members, state.get("tied", ()))
-        rows = state["calibration"]
-        if not isinstance(rows, str):
-            rows = Calibration(**{**rows, "link": Link(**rows["link"])})
-        self._set_calibration(rows)
+        self._set_calibration(read_scores(state["calibration"]))
         self._lineage, self._imprint = Lineage.of(state), state.get("imprint")
         if self._imprint:
             for member in self.members:
@@ -274,23 +280,25 @@ class Ensemble(MemberHolder):
                     state.setdefault(prefix + key, state[prefix + source])
         super()._load_from_state_dict(*args, **kwargs)
 
-    def _set_calibration(self, rows: Calibration | str) -> None:
-        """Check the calibration, and keep a copy of it.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Keep only the scores of the rows that an earlier release pickled."""
+        super().__setstate__({**state, "_calibration": scores_of(state["_calibration"])})
+
+    def _set_calibration(self, rows: Calibration | HeldOutScores | str) -> None:
+        """Check the calibration, and keep a copy of its scores.
 
         Its tensors are not buffers, because they must stay on the CPU at full precision, and a
         state that is loaded may have another number of rows.
         """
-        if isinstance(rows, Calibration):
-            if not len(rows.fold):
-                rows = "No training row has a label, so there is nothing to calibrate on."
-            elif rows.fold.min() < 0 or rows.fold.max() >= len(self.members) - 1:
-                raise ValueError(
-                    f"The calibration's folds run from {rows.fold.min()} to {rows.fold.max()}, but "
-                    f"the ensemble has {len(self.members) - 1} copies."
-                )
-        self._calibration = copy_to(rows, "cpu")
+        scores, copies = scores_of(copy_to(rows, "cpu")), len(self.members) - 1
+        if not isinstance(scores, str) and (scores.fold.min() < 0 or scores.fold.max() >= copies):
+            raise ValueError(
+                f"The calibration's folds run from {scores.fold.min()} to {scores.fold.max()}, but "
+                f"the ensemble has {copies} copies."
+            )
+        self._calibration = scores
 
-    def _calibration_for(self, coverage: float) -> Calibration:
+    def _calibration_for(self, coverage: float) -> HeldOutScores:
         """Return the calibration, or raise if there is none or ``coverage`` is not valid."""
         check_coverage(coverage)
         if isinstance(self._calibration, str):
@@ -310,7 +318,7 @@ class Ensemble(MemberHolder):
 def assemble(
     kind: type[Ensemble],
     members: Sequence[nn.Module],
-    calibration: Calibration | str,
+    calibration: Calibration | HeldOutScores | str,
     lineage: Lineage,
     imprint: Imprint | None = None,
 ) -> Ensemble:

@@ -1,16 +1,16 @@
-"""Cutting a model's inputs into chunks of rows, and averaging the outputs of several models.
+"""Cutting a model's inputs into chunks of rows, and finding the parts of its output.
 
 Inputs and outputs are tensors, alone or in tuples, lists and mutable mappings.
 """
 
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, MutableMapping
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.base.nest import map_tensors, rebuild, walk
+from torch_gen_est.base.nest import map_tensors, walk
 
 # A chunk holds about this many numbers, to bound memory, within these limits on its rows.
 _CHUNK_NUMBERS = 2**20
@@ -52,12 +52,6 @@ def chunks(inputs: Any, width: int) -> Iterator[Any]:
         yield map_tensors(partial(_take_rows, run), inputs, is_leaf)
 
 
-def mean(outputs: Sequence[Any]) -> Any:
-    """Average several models' outputs, leaf by leaf. Integers are put to the vote."""
-    same_leaves = zip(*map(leaves, outputs), strict=True)
-    return rebuild(outputs[0], lambda path, leaf: _mean_of_leaf(next(same_leaves)), is_leaf)
-
-
 def precision(*tensors: Tensor) -> float:
     """Return the relative difference that rounding explains, between two ways to one output."""
     return max(1e-4, *(4 * torch.finfo(tensor.dtype).eps for tensor in tensors))
@@ -65,41 +59,3 @@ def precision(*tensors: Tensor) -> float:
 
 def _take_rows(run: slice, tensor: Tensor) -> Tensor:
     return tensor[run] if tensor.ndim else tensor
-
-
-def _mean_of_leaf(values: Sequence[Any]) -> Tensor | None:
-    """Combine the values that the models gave for one leaf of their output."""
-    if all(value is None for value in values):
-        return None
-    for value in values:
-        if not isinstance(value, Tensor):
-            raise TypeError(
-                f"The model returned a {type(value).__name__}, which cannot be averaged. Return "
-                "tensors, alone or in tuples, lists and dicts; or call each of `ensemble.members` "
-                "and combine the results."
-            )
-    stack = torch.stack(list(values))
-    if stack.is_complex():
-        return stack.mean(0)
-    return _mean_of_floats(stack) if stack.is_floating_point() else _majority(stack)
-
-
-def _majority(stack: Tensor) -> Tensor:
-    """Take each entry's commonest value in ``(models, ...)``. A tie goes to the earliest model."""
-    votes = torch.stack([(stack == value).sum(0) for value in stack])
-    return stack.gather(0, votes.argmax(0, keepdim=True))[0]
-
-
-def _mean_of_floats(stack: Tensor) -> Tensor:
-    """Average ``(models, ...)`` over the models, and normalise log-probabilities again.
-
-    Log-probabilities are recognised by their exponentials, which sum to 1 in every model. The
-    classes may be on an output's second axis or on its last.
-    """
-    average = stack.mean(0)
-    class_axes = {1, average.ndim - 1} if average.ndim > 1 else range(average.ndim)
-    for axis in class_axes:
-        if average.shape[axis] > 1:
-            normalised = (stack.detach().logsumexp(axis + 1).abs() <= precision(stack)).all()
-            average = torch.where(normalised, average.log_softmax(axis), average).to(stack.dtype)
-    return average

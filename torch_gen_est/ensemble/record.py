@@ -10,10 +10,12 @@ from torch_gen_est.algorithms.conformal import draws_needed
 from torch_gen_est.base.errors import Notices, UsersCode, UsersCodeError
 from torch_gen_est.base.nest import tensors_in
 from torch_gen_est.ensemble import trial
+from torch_gen_est.ensemble.averaging import mean
+from torch_gen_est.ensemble.imprint import first_imprint
 from torch_gen_est.ensemble.lineage import Lineage
+from torch_gen_est.ensemble.members import members_with
 from torch_gen_est.ensemble.parts import CALIBRATE
-from torch_gen_est.ensemble.predicting import mean
-from torch_gen_est.ensemble.training_rows import TrainingRows, fingerprints
+from torch_gen_est.ensemble.training_rows import TrainingRows, digest, fingerprints
 from torch_gen_est.step.lending import Context, Values
 from torch_gen_est.step.losses import RowLoss, scale_for
 from torch_gen_est.step.profile import GIVEN_LOSS, Profile
@@ -99,10 +101,18 @@ class EnsembleRecord:
         call, parts = self._examine(values, context, prediction, target)
         rows = self._scorer.rows
         counts, groups = rows.counts(), None if rows.groups is None else rows.groups.clone()
-        prints, verbatim = self._all_fingerprints(), bool(call and call.verbatim)
-        known = TrainingRows(fold, groups, counts > 0, prints, rows.order(), verbatim)
+        prints, order = self._all_fingerprints(), rows.order()
+        ids = torch.repeat_interleave(counts) if order is None else order[order >= 0]
+        ids, is_input = ids[counts[ids] > 0], self._are_inputs(prints, call, target)
+        digests = [digest(field[ids], ids) for field in prints[~is_input]]
+        verbatim = bool(call and call.verbatim)
+        known = TrainingRows(fold, groups, counts > 0, prints[is_input], order, verbatim, digests)
         lineage = Lineage(call.entry, True, call.link, known) if call else Lineage(rows=known)
         parts |= {"fold": fold, "counts": counts, "groups": groups, "fault": self._fault}
+        if call and not self._fault:
+            weights = self._scorer.weights.state_dicts([values])
+            [member] = members_with(weights, [], self._scorer.runner.model)
+            parts["imprint"] = first_imprint(member, call.entry, call.arguments)
         return lineage.plain() | parts
 
     def _examine(
@@ -184,6 +194,18 @@ class EnsembleRecord:
             return torch.ones_like(target, dtype=torch.bool)
         counted = counted.reshape(target.shape)
         return counted | ~counted.any(0)  # A column that the step never counts is not masked.
+
+    def _are_inputs(
+        self, prints: Tensor, call: trial.ForwardCall | None, target: Tensor | None
+    ) -> Tensor:
+        """Say of each field whether ``forward`` takes it, and it is not the target too."""
+        rows = self._scorer.rows
+        ids, found = rows.sample(rows.largest_batch), torch.zeros(len(prints), dtype=torch.bool)
+        for given in fingerprints(call.arguments, rows.largest_batch) if call else ():
+            found |= (prints[:, ids] == given[: len(ids)]).all(1)
+        for own in () if target is None else fingerprints(target, prints.shape[1]):
+            found &= (prints != own).any(1)
+        return found
 
     def _all_fingerprints(self) -> Tensor:
         """Return ``(fields, rows)``. There are no fields unless all batches have the same ones."""

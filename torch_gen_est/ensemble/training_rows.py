@@ -3,6 +3,9 @@
 A row must be predicted by the copy that held it out. Any other copy has trained on it, and would
 make the intervals too narrow. Rows go by the data set's order, which is checked by *fingerprints*:
 one hash for each row of each tensor. Where the data have no order, the fingerprints alone tell.
+
+A target could be found from its fingerprint by trying values, so only the inputs keep theirs. Of
+the other tensors a *digest* is kept, which can only confirm all rows at once.
 """
 
 from collections.abc import Sequence
@@ -27,11 +30,12 @@ class TrainingRows(NamedTuple):
         fold: ``(n,)``, the copy that held each row out.
         groups: ``(n,)``, a number for each row's group; None if the rows are independent.
         used: ``(n,)``, whether training still used the row.
-        fingerprints: ``(fields, n)``, for each tensor of the batches.
+        fingerprints: ``(fields, n)``, for each tensor of the batches that ``forward`` takes.
         order: The id of the row at each index of the data set, or -1 if training never saw it.
             None if the rows have no order.
         verbatim: Whether ``forward`` takes tensors of the batch as they are, so that its inputs
             must have these fingerprints.
+        digests: The :func:`digest` of each other tensor, over the rows that are used.
     """
 
     fold: Tensor
@@ -40,12 +44,18 @@ class TrainingRows(NamedTuple):
     fingerprints: Tensor
     order: Tensor | None
     verbatim: bool
+    digests: Sequence[list[int]] = ()
 
 
 def fingerprints(nest: Any, rows: int) -> list[Tensor]:
     """Hash each row of the nest's tensors that have so many rows, whatever their dtype."""
     tensors = [t for t in tensors_in(nest) if t.layout == torch.strided and t.shape[:1] == (rows,)]
     return [as_ids(row_keys([(t.real if t.is_complex() else t).float()])) for t in tensors]
+
+
+def digest(prints: Tensor, ids: Tensor) -> list[int]:
+    """Sum up some rows' fingerprints twice: whichever row has which, and then with their ids."""
+    return [int(prints.sum()), int((prints * (2 * ids + 1)).sum())]
 
 
 def identify(rows: TrainingRows, x: Any, y: Tensor) -> Tensor:
@@ -72,12 +82,19 @@ def identify(rows: TrainingRows, x: Any, y: Tensor) -> Tensor:
     )
     if len(ids) != len(y):
         raise refusal
-    kept = (ids >= 0) & rows.used[ids] & labelled
+    used = (ids >= 0) & rows.used[ids]
+    kept = used & labelled
     if not labelled.any():
         return ids.where(kept, -1)
     found_few = kept.sum() < _MOST * min(int(labelled.sum()), len(rows.fold))
     fields = rows.fingerprints[:, ids[kept]]
-    *of_x, of_y = (_agrees(given[kept], fields) for given in (*inputs, target))
+
+    def agrees(given: Tensor) -> bool | None:
+        found = digest(given[used], ids[used])
+        verdicts = [known == found for known in rows.digests if known[0] == found[0]]
+        return any(verdicts) if verdicts else _agrees(given[kept], fields)
+
+    *of_x, of_y = map(agrees, (*inputs, target))
     if False in (*of_x, of_y) or (rows.verbatim and not any(of_x)):
         raise refusal
     if rows.order is None and found_few:

@@ -1,7 +1,7 @@
 """One estimate, and the metric that computes its errors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -22,6 +22,8 @@ class Estimate:
         complete: Whether a whole epoch's rows are in it.
         folds: How many there are, or None under the Onsager methods.
         onsager: Under those, the paper's quantities, as ``Quantities.of_estimate`` gives them.
+        withheld: Whether it was saved without its predictions, and with its losses sorted.
+        draws: How many groups or batches the standard error is taken over; None for single rows.
     """
 
     step: int
@@ -31,6 +33,14 @@ class Estimate:
     complete: bool
     folds: int | None = None
     onsager: dict[str, Any] | None = None
+    withheld: bool = False
+    draws: int | None = None
+
+    def for_saving(self) -> "Estimate":
+        """Leave out each row's results under folds, as its target follows from them."""
+        if self.folds is None or self.predictions is None:
+            return self
+        return replace(self, predictions=None, losses=self.losses.sort().values, withheld=True)
 
     @property
     def sizes(self) -> dict[str, float]:
@@ -48,7 +58,14 @@ class Estimate:
     @property
     def positive(self) -> bool:
         """Whether the loss seems never to be negative. A black box's batch means cannot show it."""
-        return self.predictions is not None and not bool((self.losses < 0).any())
+        is_by_row = self.withheld or self.predictions is not None
+        return is_by_row and not bool((self.losses < 0).any())
+
+
+def moments(losses: Tensor) -> Tensor:
+    """Return the mean and the standard deviation of the finite losses."""
+    finite = losses[losses.isfinite()].double()
+    return torch.stack([finite.mean(), (finite - finite.mean()).square().mean().sqrt()])
 
 
 def new_metric() -> GeneralizationError:

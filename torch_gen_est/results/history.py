@@ -20,6 +20,8 @@ class History:
         steps, columns: The step of each estimate, and its values by name.
         best_weights: The model's ``state_dict`` at the best step, if weights are kept.
         best_copies: The fold copies' at that step.
+        loss_mark: A prediction, and the ``moments`` of its losses on the rows' targets. By these a
+            resumed run tells whether it has the same loss.
     """
 
     def __init__(self, keep_weights: bool, monitor: Monitor) -> None:
@@ -38,6 +40,7 @@ class History:
         self.best: Estimate | None = None
         self.best_weights: dict[str, Any] | None = None
         self.best_copies: list[dict[str, Any]] | None = None
+        self.loss_mark: list[torch.Tensor] | None = None
         self._beaten: tuple[Any, Any, Any] | None = None  # The best before the latest.
 
     def add(self, estimate: Estimate) -> bool:
@@ -78,7 +81,9 @@ class History:
         assert estimate is not None
         error, spread = estimate.values["test_error"], estimate.values["test_error_se"]
         gap = estimate.values["gap"]
-        return error_interval(error, spread, estimate.folds, coverage, estimate.positive, gap)
+        return error_interval(
+            error, spread, estimate.folds, coverage, estimate.positive, gap, estimate.draws
+        )
 
     def _beats_best(self, estimate: Estimate) -> bool:
         value = estimate.logged(self.monitor.name)
@@ -89,12 +94,18 @@ class History:
             return True
         return self.monitor.prefers(value, self.best.logged(self.monitor.name))
 
+    def __getstate__(self) -> dict[str, Any]:
+        latest = self.latest and self.latest.for_saving()
+        best = latest if self.best is self.latest else self.best and self.best.for_saving()
+        return vars(self) | {"latest": latest, "best": best, "loss_mark": None, "_beaten": None}
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "steps": torch.tensor(self.steps, dtype=torch.int64),
             "columns": {k: torch.tensor(v, dtype=torch.float64) for k, v in self.columns.items()},
-            "latest": self.latest and dict(vars(self.latest)),
-            "best": self.best and dict(vars(self.best)),
+            "latest": self.latest and dict(vars(self.latest.for_saving())),
+            "best": self.best and dict(vars(self.best.for_saving())),
+            "loss_mark": self.loss_mark,
             "monitor": [self.monitor.name, self.monitor.mode],
             "best_weights": self.best_weights,
             "best_copies": self.best_copies,
@@ -109,6 +120,7 @@ class History:
         if best and latest and (best.step, best.values) == (latest.step, latest.values):
             self.best = latest  # ``best is latest`` is how callers ask whether they are one.
         self.best_weights, self.best_copies = state["best_weights"], state["best_copies"]
+        self.loss_mark = copy_to(state["loss_mark"], "cpu")
         name, mode = state["monitor"]
         if self.best and (name, mode) != (self.monitor.name, self.monitor.mode):
             notices.warn(

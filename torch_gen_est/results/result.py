@@ -149,6 +149,8 @@ class Result:
             )
         estimate = history.best if self.restored else history.latest
         assert estimate is not None
+        if estimate.withheld:
+            raise RuntimeError("Each row's results are not saved. Ask after the next estimate.")
         return Scorecard(estimate, run, history.best_copies if self.restored else run.copies)
 
     def summary(self) -> Table[str, Figure]:
