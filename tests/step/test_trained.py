@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tests.step.steps import Stepper, X, Y, estimated, log_cosh, squared
-from tests.support import mlp
+from tests.support import fit, loader, mlp
 from torch_gen_est import EstimateWarning
 
 
@@ -24,7 +24,8 @@ def pretrained():
 @pytest.mark.parametrize("step", [squared, log_cosh])
 def test_trained_weights_warn_but_not_under_a_new_head(step):
     with pytest.warns(EstimateWarning, match="already fit these rows"):
-        estimated(partial(Stepper, step, pretrained()), epochs=1)
+        estimator = fit(Stepper(step, pretrained()), loader(X, Y), epochs=1)
+    assert "already fit these rows" in str(estimator.summary())
     estimated(lambda: Stepper(step, pretrained()[:2].append(nn.Linear(16, 1))), epochs=1)
 
 

@@ -17,7 +17,7 @@ from torch_gen_est.base.devices import CPU
 from torch_gen_est.base.errors import UsersCode, UsersCodeError, warn
 from torch_gen_est.base.nest import rebuild, walk
 from torch_gen_est.base.randomness import TorchState
-from torch_gen_est.ensemble.calibration import Calibration
+from torch_gen_est.ensemble.calibration import Calibration, HeldOutScores
 from torch_gen_est.ensemble.lineage import Lineage
 from torch_gen_est.ensemble.members import copy_of, loads_strictly
 from torch_gen_est.ensemble.parts import calibration_of, check_usable
@@ -34,7 +34,7 @@ class SavedEnsemble(NamedTuple):
 
     weights: list[Any]
     frozen: list[str]
-    calibration: Calibration | str
+    calibration: Calibration | HeldOutScores | str
     lineage: Lineage
     checkpoint: Mapping[str, Any]
     parts: Mapping[str, Any]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torch_gen_est.algorithms.intervals import widening
+from torch_gen_est.algorithms.intervals import quantile, widening
 from torch_gen_est.base.errors import Notices
 from torch_gen_est.ensemble.link import BINARY
 from torch_gen_est.results.scorecard import Scorecard
@@ -43,6 +43,7 @@ def metric_intervals(
     size = min(count, _LARGEST_RESAMPLE)
     # The spread of a smaller resample is scaled down to that of the whole.
     stretch = widening(card.estimate.folds) * math.sqrt(size / count)
+    stretch *= quantile(0.95, card.estimate.draws) / quantile(0.95)
     rows_per_draw = float(card.counts.sum()) / count
     extra = round(_UNSEEN_DRAWS * widening(card.estimate.folds) ** 2 * rows_per_draw)
     intervals = {}

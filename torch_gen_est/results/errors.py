@@ -30,6 +30,7 @@ class Summarised(NamedTuple):
     losses: Tensor
     predictions: Tensor | None
     target: Tensor | None
+    draws: int | None
 
 
 class Summary:
@@ -52,18 +53,20 @@ class Summary:
             train, *shown, test = to_host([scores.in_sample[-1], *scores.held_out])
             # A step may give NaN for a batch whatever the weights, as when it has no labels.
             weights = counts * ~(test.isnan() & train.isnan())
-            values = self._errors(test, train, weights, scores.batch)
+            labels = scores.batch
         else:
             test, train, weights, shown = _row_losses(profile.loss, scores, counts)
-            values = self._errors(test, train, weights, rows.groups)
+            labels = rows.groups
+        values = self._errors(test, train, weights, labels)
+        draws = None if labels is None else len(labels.unique())
         if not shown:
-            return Summarised(values | self._metrics.missing(), test, None, None)
+            return Summarised(values | self._metrics.missing(), test, None, None, draws)
         prediction, target = shown
         if math.isfinite(values["test_error"]):
             values |= self._metrics.of(profile, prediction, target, counts)
         else:
             values |= self._metrics.missing()
-        return Summarised(values, test, prediction, target)
+        return Summarised(values, test, prediction, target, draws)
 
     def _errors(
         self, test: Tensor, train: Tensor, weights: Tensor, draws: Tensor | None

@@ -56,9 +56,10 @@ def _intervals(history: History) -> list[tuple[float, float]]:
     latest = history.latest
     folds = latest.folds if latest else None
     positive = latest.positive if latest else False
+    draws = latest.draws if latest else None
     columns = history.columns
     rows = zip(columns["test_error"], columns["test_error_se"], columns["gap"], strict=True)
     return [
-        error_interval(error, standard_error, folds, coverage=0.95, positive=positive, gap=gap)
+        error_interval(error, standard_error, folds, 0.95, positive, gap, draws)
         for error, standard_error, gap in rows
     ]

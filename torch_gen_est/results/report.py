@@ -16,6 +16,8 @@ from torch_gen_est.results.errors import ERROR_NAMES
 from torch_gen_est.results.history import History
 from torch_gen_est.results.out_of_sample import NO_PREDICTIONS
 from torch_gen_est.results.scorecard import Scorecard
+from torch_gen_est.rows.known import AUGMENTED
+from torch_gen_est.step.trained import ALREADY_FIT
 
 COVERAGE = 0.95
 _NO_ROW_LOSS = (
@@ -78,7 +80,9 @@ def _error(card: Scorecard, value: float) -> Figure:
     """An error near the estimate's, with the interval that the estimate's spread gives it."""
     estimate = card.estimate
     spread, gap = estimate.values["test_error_se"], estimate.values["gap"]
-    bounds = error_interval(value, spread, estimate.folds, COVERAGE, estimate.positive, gap)
+    bounds = error_interval(
+        value, spread, estimate.folds, COVERAGE, estimate.positive, gap, estimate.draws
+    )
     return Figure(value, *bounds)
 
 
@@ -108,6 +112,10 @@ def _notes(card: Scorecard, history: History, method: str | None) -> list[str]:
         steps = f"Weights of the last step, {step}. The best step was {best.step} ({criterion})."
     errors = card.fold_errors()
     lines = [steps, f"The error is {card.profile.meaning}."]
+    if card.rows.augmented:
+        lines.append(AUGMENTED)
+    if card.run.scorer.weights.were_fitted:
+        lines.append(ALREADY_FIT)
     if errors:
         lines.append(f"Method: folds. Each fold's error: {', '.join(map(number, errors))}.")
     else:
