@@ -130,3 +130,10 @@ def test_bad_input_is_named_at_the_call(changed, message):
     with pytest.raises((TypeError, ValueError), match=message):
         algorithm_1(**arguments)
     assert torch.get_rng_state().equal(random_state)
+
+
+def test_a_second_call_on_one_model_warns():
+    model = around(nn.Tanh())
+    list(algorithm_1(model, X, Y, 0.2, 30))
+    with pytest.warns(EstimateWarning, match="already fit these rows"):
+        algorithm_1(model, X, Y, 0.2, 1)

@@ -75,7 +75,7 @@ def test_strides_give_the_quantities_of_single_steps_for_a_sample_of_rows():
 
     strided, exact = record("onsager"), record("paper")
     tracked = strided.curvature.isfinite().all((1, 2))
-    assert int(tracked.sum()) == 32
+    assert int(tracked.sum()) == 128
     assert [step for block in strided.blocks for step in block] == list(range(24))
     merged = torch.stack([exact.rho[block].mean(0) for block in strided.blocks])
     for ours, theirs in [

@@ -4,10 +4,10 @@ from functools import partial
 
 import pytest
 import torch
-from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.lr_scheduler import LambdaLR, OneCycleLR
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.support import SGD, Model, curve, distance, fit, mlp, regression, trainer
+from tests.support import SGD, Model, curve, distance, fit, loader, mlp, regression, trainer
 from torch_gen_est import GeneralizationEstimator
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.onsager import strided_correction
@@ -91,6 +91,33 @@ def test_a_stride_ends_before_it_is_unstable(coasted, monkeypatch):
 
     # So short a run shows the rule of stability only if the strides' other limits are lifted.
     monkeypatch.setattr(strided_correction, "_LONGEST_SHARE", 1.0)
-    monkeypatch.setattr(strided_correction, "_curvature_life", lambda steps: 12)
+    monkeypatch.setattr(strided_correction, "_curvature_life", lambda steps, momentum: 12)
     assert distance(run(), run(tracked_rows=ROWS)) < 0.05
     assert coasted
+
+
+STEPS = 96
+SCHEDULES = {
+    "rising": partial(LambdaLR, lr_lambda=lambda step: step / STEPS),
+    "jumping": partial(LambdaLR, lr_lambda=lambda step: 0.03 if step < STEPS / 2 else 1),
+    "falling": partial(LambdaLR, lr_lambda=lambda step: 0.03 ** (step / STEPS)),
+    "cyclic": partial(LambdaLR, lr_lambda=lambda step: 1 - abs(step / 16 % 2 - 1)),
+    "one cycle": lambda sgd: OneCycleLR(
+        sgd, sgd.defaults["lr"], STEPS, cycle_momentum=sgd.defaults["momentum"] > 0
+    ),
+}
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.9])
+@pytest.mark.parametrize(("seed", "schedule"), list(enumerate(SCHEDULES)))
+def test_the_default_follows_the_unmerged_recursion_under_any_schedule(seed, schedule, momentum):
+    def run(**arguments):
+        rate, decay = 0.015 if momentum else 0.04, 0.02 * (seed % 2)
+        optimizer = partial(SGD, lr=rate, momentum=momentum, weight_decay=decay)
+        model = Model(mlp(120, 2, 1, seed=seed), optimizer=optimizer, scheduler=SCHEDULES[schedule])
+        data = loader(*regression(ROWS, 120, seed=seed), batch_size=20)
+        return fit(model, data, "onsager", STEPS // 3, **arguments)
+
+    default = run()
+    assert len(default.onsager().blocks) <= 32
+    assert distance(curve(default), curve(run(blocks=STEPS))) < 0.05

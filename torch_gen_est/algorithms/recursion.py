@@ -11,6 +11,7 @@ Nearly all of that cost is in finding how the rows react. A *stride* is a run of
 one block, and for which the reaction is found only once, at the first step.
 """
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,18 +47,23 @@ class Block(NamedTuple):
         return self.end - self.start
 
 
-def pair_to_merge(blocks: list[Block], steps_done: int) -> int:
+def pair_to_merge(blocks: list[Block]) -> int:
     """Return the ``i`` for which blocks ``i`` and ``i + 1`` lose least by merging.
 
     A block may be long in proportion to its distance from the newest step, or from the start of
     training: the response changes fastest in the newest steps, and the gradients in the earliest.
+    Lengths are in units and not in steps, as little changes while the learning rate is low.
     """
-
-    def coarseness(index: int) -> float:
-        start, end = blocks[index].start, blocks[index + 1].end
-        return (end - start) / min(steps_done - end + 1, 4 * (start + 2))
-
-    return min(range(len(blocks) - 1), key=coarseness)
+    edges = [0.0, *accumulate(block.units for block in blocks)]
+    total = edges[-1]
+    step = total / blocks[-1].end
+    coarseness = [
+        (end - start) / min(total - end + step, 4 * (start + 2 * step))
+        for start, end in zip(edges, edges[2:], strict=False)
+    ]
+    # Rounding must not decide between equal pairs, of which a constant rate gives many.
+    least = min(coarseness) * (1 + 1e-9)
+    return next(index for index, own in enumerate(coarseness) if own <= least)
 
 
 class _Slot(NamedTuple):
@@ -235,7 +241,7 @@ class Recursion:
         # The step becomes a block of its own.
         index = len(self.blocks)
         if index == self.slots:
-            index = self._merge()
+            index = self._merge(carry=rule.steady_rate * rule.momentum)
         unit = max(rule.lr, _SMALLEST_UNIT)
         self.blocks.append(Block(slot=index, start=self.steps, end=self.steps + 1, units=unit))
         slot = self._slots[index]
@@ -285,7 +291,7 @@ class Recursion:
         slot.past_column.mul_(earlier_share)
         if self.buffer is not None:
             self.buffer.narrow(2, block.slot * self.width, self.width).mul_(earlier_share)
-        slot.past_row.lerp_(self.response, 1 / block.steps)
+        slot.past_row.lerp_(self.response, 1 - earlier_share)
         self._move_response(rule)
 
     def correction(self) -> Tensor:
@@ -406,24 +412,38 @@ class Recursion:
         """Return R (q, D): the sum of the levels' responses, each times its total variance."""
         return (self._variances @ self.response.flatten(1)).view(self.width, -1)
 
-    def _merge(self) -> int:
+    def _merge(self, carry: float = 0.0) -> int:
         """Merge two neighbouring blocks, and return the slot that this frees, zeroed.
 
         Pulls and reactions are sums over a block's steps, so they add. Responses are per unit of
-        pull, so they are averaged by units. The rows of P are means over steps.
+        pull, so they are averaged by units. So are the rows of P, as a step acts by its rate.
+
+        Under momentum a step also acts by the rates that follow it, even if its own was zero. So
+        the two pulls are first put on one scale, by how far the free response carries each.
+
+        Args:
+            carry: How much further a momentum buffer of 1 will move a weight.
         """
-        index = pair_to_merge(self.blocks, self.steps)
+        index = pair_to_merge(self.blocks)
         first, second = self.blocks[index : index + 2]
         merged = Block(first.slot, first.start, second.end, first.units + second.units)
         self.blocks[index : index + 2] = [merged]
 
         kept, freed = self._slots[first.slot], self._slots[second.slot]
-        by_steps = second.steps / merged.steps
         by_units = second.units / merged.units
+        by_effect: Any = by_units
+        if self.buffer is not None and carry:
+            free = (self.response[-1, 0] - carry * self.buffer[-1, 0])[:: self.width]
+            effects = torch.stack([free[first.slot], free[second.slot]]).abs() + _SMALLEST_UNIT
+            effects = effects / ((1 - by_units) * effects[0] + by_units * effects[1])
+            for slot, effect in zip((kept, freed), effects, strict=True):
+                slot.pull.mul_(effect)
+                slot.reaction_row.mul_(effect)
+            by_effect = by_units * effects[1]
         _add_into(kept.pull, freed.pull)
         _add_into(kept.reaction_row, freed.reaction_row)
         _add_into(kept.reaction_column, freed.reaction_column)
-        _average_into(kept.past_row, freed.past_row, by_steps)
+        _average_into(kept.past_row, freed.past_row, by_effect)
         _average_into(kept.past_column, freed.past_column, by_units)
         _average_into(kept.response, freed.response, by_units)
         if self.buffer is not None:

@@ -251,10 +251,6 @@ class Onsager:
             isotropic = features.isotropic()
             correction = self._new_recursion(isotropic, statistics.mean_length, "hessian", final)
         else:
-            is_inside = not regime.recursion_shortfall(statistics, self._width)
-            is_sample = len(self._tracked.ids) < len(self._rows)
-            if final and is_inside and is_sample and self._backlog and not settings.recursion_only:
-                self._tracked.thin(self._backlog)
             spectrum, kind = statistics.spectrum, regime.curvature_for(statistics, self._width)
             correction = self._new_recursion(spectrum, statistics.mean_length, kind, final)
         correction.catch_up(self._backlog, context)

@@ -18,6 +18,7 @@ from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.base.errors import Notices, warn
 from torch_gen_est.base.randomness import TorchState
 from torch_gen_est.onsager.regime import LARGEST_GAIN, isotropy_shortfall, steps_shortfall
+from torch_gen_est.step.trained import ALREADY_FIT, already_fits
 
 _USE_CALLBACK = "For other models, use GeneralizationEstimator or Tracker."
 
@@ -62,6 +63,8 @@ class Problem:
         has_bias = self.first.bias is not None and self.first.bias.requires_grad
         self.spectrum = spectrum.Spectrum(levels=[1.0], counts=[x.shape[1] + has_bias])
         _warn_unless_isotropic(F.pad(self.x, (0, int(has_bias)), value=1.0))
+        if self._starts_fitted():
+            warn(ALREADY_FIT)
         self._notices = Notices()
         self._mean_length = float(self.x.square().sum(1).mean()) + has_bias
         sizes = len(x), len(x), self.first.out_features, x.element_size()
@@ -95,6 +98,16 @@ class Problem:
                 "From here on earlier steps are merged into blocks, which is an approximation."
             )
         return min(unmerged_slots(step), self._most_blocks)
+
+    @torch.no_grad()
+    def _starts_fitted(self) -> bool:
+        """Whether the first layer has already learnt these rows, which the paper rules out."""
+        weight, bias = self.first.weight, self.first.bias
+
+        def error_with(matrix: Tensor, target: Tensor = self.y) -> float:
+            return float(F.mse_loss(self.rest(F.linear(self.x, matrix, bias)), target))
+
+        return already_fits(error_with, weight, error_with(weight, self.y.roll(1, 0)))
 
 
 def _linear_layers(model: nn.Sequential) -> list[nn.Linear]:

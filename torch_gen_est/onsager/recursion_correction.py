@@ -113,7 +113,8 @@ class RecursionCorrection:
     def _advance(self, observation: Observation, context: Context) -> None:
         """Take the recursion through one step."""
         recursion = self._recursion
-        self._make_room(max(recursion.slots, self._sizes.slots_for(recursion.steps)), context)
+        slots = self._sizes.slots_for(recursion.steps, observation.rule.momentum)
+        self._make_room(max(recursion.slots, slots), context)
         self._set_curvature(observation)
         recursion.advance(observation.rule, observation.ids, observation.pre_gradient)
 

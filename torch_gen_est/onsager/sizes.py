@@ -7,7 +7,9 @@ from torch_gen_est.onsager.first_layer import FirstLayer
 from torch_gen_est.onsager.tracking import TrackedRows
 
 MEMORY = "the Onsager correction"  # The correction's name in the memory budget.
-_MOST_BLOCKS = 24
+# Under momentum the response and the gradients swing together, which a long block averages away.
+_MOST_BLOCKS, _BLOCKS_WITH_MOMENTUM = 24, 32
+_LONG_PAST = 300  # Before so many strides, half of the blocks are enough without momentum.
 
 
 class RecursionSizes:
@@ -32,15 +34,14 @@ class RecursionSizes:
         self._blocks, self._grows = blocks, grows
         self._budget, self._notices = budget, notices
 
-    def slots_for(self, strides: int) -> int:
+    def slots_for(self, strides: int, momentum: float = 0.0) -> int:
         """Return how many blocks the recursion has room for after so many strides."""
         if self._grows:
             return self._affordable(strides)
         if self._blocks:
             return self._blocks
-        if strides < 96:  # A longer past needs more blocks.
-            return 8
-        return 16 if strides < 180 else _MOST_BLOCKS
+        most = _MOST_BLOCKS // 2 if strides < _LONG_PAST else _MOST_BLOCKS
+        return min(recursion.unmerged_slots(strides), _BLOCKS_WITH_MOMENTUM if momentum else most)
 
     def fitting(self, slots: int) -> int:
         """Return ``slots``, or fewer if a state that grows has no room for so many."""
@@ -49,7 +50,7 @@ class RecursionSizes:
     def claim(self, slots: int) -> None:
         """Claim the memory for a recursion of this size, or refuse.
 
-        A bounded recursion claims its final size at once, so that a refusal comes early.
+        A bounded recursion claims its usual final size at once, so that a refusal comes early.
         """
         if self._grows:
             self._budget.claim(MEMORY, self._bytes(slots), 'use method="onsager"')
@@ -57,7 +58,9 @@ class RecursionSizes:
                 self._affordable(planned_steps - 1)  # Any warning comes before the time is spent.
         else:
             remedy = 'set blocks= and tracked_rows= lower, or use method="folds"'
-            self._budget.claim(MEMORY, self._bytes(self._blocks or _MOST_BLOCKS), remedy)
+            self._budget.claim(
+                MEMORY, self._bytes(self._blocks or max(slots, _MOST_BLOCKS)), remedy
+            )
 
     def _affordable(self, steps: int) -> int:
         """Return a slot for each of so many steps and the next, or warn and return all that fit."""

@@ -95,10 +95,15 @@ class StridedCorrection(RecursionCorrection):
         time = _time(observation)
         progress.time += time
         progress.stride_time += time
-        if self._stride_goes_on():
+        # Once the rate has risen, the run is as young as if all its steps had been like this one.
+        age = min(recursion.steps, round(progress.time / time)) if time else recursion.steps
+        life = _curvature_life(age, rule.momentum)
+        if self.reading and self.reading.expires > recursion.steps + life:
+            self.reading = self.reading._replace(expires=recursion.steps + life)
+        if self._stride_goes_on(life):
             recursion.coast(rule, ids, pre_gradient)
         else:
-            self._begin_stride(context)
+            self._begin_stride(rule.momentum, life, context)
             recursion.advance(rule, ids, pre_gradient)
             progress.strides += 1
             progress.stride_time = time
@@ -129,20 +134,18 @@ class StridedCorrection(RecursionCorrection):
             curvature, *numbers = strides["reading"]
             self.reading = CurvatureReading(curvature.to(self._recursion.pull, copy=True), *numbers)
 
-    def _stride_goes_on(self) -> bool:
+    def _stride_goes_on(self, life: int) -> bool:
         """Whether the last stride is still short and stable, with the new step's time counted."""
         reading, progress = self.reading, self._progress
-        if reading is None:
-            return False
-        if self._recursion.blocks[-1].steps >= _curvature_life(self._recursion.steps):
+        if reading is None or self._recursion.blocks[-1].steps >= life:
             return False
         is_short = progress.stride_time <= _LONGEST_SHARE * progress.time
         return is_short and progress.stride_time * reading.stiffness <= _LARGEST_STEP
 
-    def _begin_stride(self, context: Context) -> None:
+    def _begin_stride(self, momentum: float, life: int, context: Context) -> None:
         """Give the recursion room for one more block, and the tracked rows' weighted curvature."""
         recursion, tracked = self._recursion, self._tracked.ids
-        slots = max(recursion.slots, self._sizes.slots_for(self._progress.strides))
+        slots = max(recursion.slots, self._sizes.slots_for(self._progress.strides, momentum))
         self._make_room(slots, context)
         scales = select(self._scales(), tracked)
         self._earlier_weights += self._recent_weights
@@ -151,7 +154,7 @@ class StridedCorrection(RecursionCorrection):
         steps = 1 if reading is None else recursion.blocks[-1].steps
         is_stale = reading is None or recursion.steps >= reading.expires
         if reading is None or is_stale or len(reading.curvature) < len(tracked):
-            reading = self.reading = self._read(scales, context)
+            reading = self.reading = self._read(scales, life, context)
             self._earlier_weights.zero_()
             self._last_curvature = reading.curvature
 
@@ -161,7 +164,7 @@ class StridedCorrection(RecursionCorrection):
         curvature = reading.curvature * send(weights, scales.device)[:, None, None]
         recursion.set_curvature(places, select(curvature, places), scales)
 
-    def _read(self, scales: Tensor, context: Context) -> CurvatureReading:
+    def _read(self, scales: Tensor, life: int, context: Context) -> CurvatureReading:
         """Take the curvature of the tracked rows, whose scales c are given, and size it up."""
         kind = self._settings.curvature
         curvature = self._first.derivatives(self._tracked.ids, [kind], context)[1][kind]
@@ -175,10 +178,8 @@ class StridedCorrection(RecursionCorrection):
         own = self._settings.mean_length * float((scaled_norms * shares).max())
         stiffness = (math.sqrt(shared) + math.sqrt(own)) ** 2
 
-        steps = self._recursion.steps
-        return CurvatureReading(
-            curvature, float(norms.mean()), stiffness, steps + _curvature_life(steps)
-        )
+        expires = self._recursion.steps + life
+        return CurvatureReading(curvature, float(norms.mean()), stiffness, expires)
 
     def _make_room(self, slots: int, context: Context) -> None:
         super()._make_room(slots, context)
@@ -187,9 +188,12 @@ class StridedCorrection(RecursionCorrection):
             self._earlier_weights = F.pad(self._earlier_weights, (0, more))
 
 
-def _curvature_life(steps: int) -> int:
-    """Return for how many steps a curvature serves. It changes fastest at the start."""
-    return min(32, 1 + steps // 6)
+def _curvature_life(steps: int, momentum: float) -> int:
+    """Return for how many steps a curvature serves.
+
+    It changes fastest at the start, and under momentum, which makes the residuals swing.
+    """
+    return min(32, 1 + steps // (24 if momentum else 6))
 
 
 def _time(observation: Observation) -> float:

@@ -5,8 +5,6 @@ from typing import Any
 
 import torch
 
-from torch_gen_est.onsager.correction import Observation
-
 _LARGEST_KEY = 2**63 - 1
 
 
@@ -53,31 +51,6 @@ class TrackedRows:
             self.places = torch.nn.functional.pad(self.places, (0, len(keys) - known), value=-1)
             self.places[chosen] = len(self.ids) + torch.arange(len(chosen))
             self.ids = torch.cat([self.ids, chosen])
-
-    def thin(self, epoch: Sequence[Observation]) -> None:
-        """Keep fewer rows, evenly spread along the main axis of an epoch's gradients.
-
-        A row's curvature follows its residual, so these stand for the rest better than chance.
-        """
-        count = 32 if len(epoch) == 1 else 64  # With full batches, each row is in every step.
-        ids = torch.cat([step.ids for step in epoch])
-        pre_gradient = torch.cat([step.pre_gradient for step in epoch])
-        known = len(self.ids)
-        by_row = pre_gradient.new_zeros(len(self.places), pre_gradient.shape[1])
-        by_row.index_add_(0, ids.to(by_row.device), pre_gradient)
-        gradients = by_row.cpu()[self.ids]
-        if known <= count or not gradients.isfinite().all():
-            return
-        axis = torch.linalg.svd(gradients, full_matrices=False).Vh[0]
-        axis = axis * axis[axis.abs().argmax()].sign()  # The SVD leaves the sign open.
-        order = (gradients @ axis).argsort()
-        # The rows are cut into ``count`` equal runs in that order, and each keeps its middle one.
-        middles = (2 * torch.arange(count) + 1) * known // (2 * count)
-        self.ids = self.ids[order[middles]]
-        self.places = torch.full_like(self.places, -1)
-        self.places[self.ids] = torch.arange(count)
-        # Rows that come later are tracked at the same lower rate. Keys start at -_LARGEST_KEY.
-        self.threshold = (self.threshold + _LARGEST_KEY) * count // known - _LARGEST_KEY
 
     def state_dict(self) -> dict[str, Any]:
         return {"threshold": self.threshold, "ids": self.ids, "places": self.places}
