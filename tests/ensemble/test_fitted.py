@@ -66,7 +66,7 @@ def test_calibrate_knows_the_fold_of_each_index_also_after_loading():
     used = (fold >= 0) & ~y[:, 0].isnan()
     expected = by_definition(ensemble, fold[used], x[used], y[used])
     loaded = Ensemble.from_state_dict(model(Prices), ensemble.state_dict())
-    for each in (ensemble, loaded, Ensemble.from_checkpoint(model(Prices), "fit.ckpt")):
+    for each in (ensemble, loaded, Ensemble.from_checkpoint(model(Prices), torch.load("fit.ckpt"))):
         assert_close(each.calibrate(x, y.numpy()).predict_interval(FRESH, 0.8), expected)
     with pytest.raises(ValueError, match="all 50 rows of the training data set"):
         ensemble.calibrate(x.flip(0), y)
@@ -197,7 +197,10 @@ def test_a_model_whose_copy_would_give_other_outputs_has_no_ensemble(kind):
     with pytest.warns(EstimateWarning, match=r"no ensemble.*Remedy"):
         run.fit(model(kind), loader(X, Y))
     run.save_checkpoint("fit.ckpt")
-    for load in estimator.ensemble, lambda: Ensemble.from_checkpoint(model(kind), "fit.ckpt"):
+    for load in (
+        estimator.ensemble,
+        lambda: Ensemble.from_checkpoint(model(kind), torch.load("fit.ckpt")),
+    ):
         with pytest.raises(RuntimeError, match=r"no ensemble.*Remedy"):
             load()
 

@@ -52,6 +52,13 @@ def test_the_folds_are_even_and_depend_only_on_the_places_the_classes_and_the_se
     assert not are_together(folds, other)
 
 
+def test_many_small_classes_are_not_spread_evenly():
+    """That would leave every held-out row more of its class to learn from than a new row has."""
+    labels = torch.arange(60) % 12
+    folds = folds_of(loader(X, labels), Model(mlp(20, 12), F.cross_entropy, ADAM))
+    assert folds.equal(folds_of(loader(X, X[:, :1])))
+
+
 def test_groups_that_hold_both_classes_give_each_fold_a_positive():
     assert_even(folds_of(loader(X, Y), groups=torch.arange(60) % 20))
 

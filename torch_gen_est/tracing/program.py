@@ -44,6 +44,7 @@ _HAS_PUBLIC_FUNCTION = {
 # A constant tensor with up to this many entries is copied, in case a schedule changes it in place.
 # A larger one is data, which no schedule sets, so the program shares it.
 _LARGEST_FROZEN = 1 << 16
+_NARROW = 16  # Outputs of a linear layer.
 
 
 class View(NamedTuple):
@@ -251,7 +252,9 @@ class Compiler:
     def _statement(self, call: Call) -> str:
         """The line of Python that makes one call."""
         function = call.operation
-        if function in _HAS_PUBLIC_FUNCTION:
+        if function is aten.baddbmm.default and not call.kwargs and _is_narrow(*call.args[1:]):
+            function = _narrow_product
+        elif function in _HAS_PUBLIC_FUNCTION:
             function = getattr(torch, function.overloadpacket.__name__)
         arguments = [self._expression(value) for value in call.args]
         arguments += [f"{name}={self._expression(value)}" for name, value in call.kwargs.items()]
@@ -332,6 +335,21 @@ def _is_plain_addition(call: Call) -> bool:
     if call.operation is not aten.add.Tensor or call.kwargs:
         return False
     return len(call.args) == 2 and all(map(_is_view, call.args))
+
+
+def _is_narrow(rows: Any, weight: Any) -> bool:
+    """Whether a product takes many rows of many features to a few outputs."""
+    if not (_is_view(rows) and _is_view(weight)):
+        return False
+    (length, features), outputs = rows.size[1:], weight.size[2]
+    return 1 < outputs <= _NARROW and min(length, features) >= 2 * _NARROW
+
+
+def _narrow_product(bias: Tensor, rows: Tensor, weight: Tensor) -> Tensor:
+    """Do ``baddbmm`` transposed, which takes a third less time on the CPU if it is narrow."""
+    if not rows.is_cpu or bias.ndim < 2:
+        return torch.baddbmm(bias, rows, weight)
+    return torch.baddbmm(bias.mT, weight.mT, rows.mT).mT.contiguous()
 
 
 def _frozen(tensor: Tensor) -> Tensor:
