@@ -11,7 +11,6 @@ Nearly all of that cost is in finding how the rows react. A *stride* is a run of
 one block, and for which the reaction is found only once, at the first step.
 """
 
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,23 +46,18 @@ class Block(NamedTuple):
         return self.end - self.start
 
 
-def pair_to_merge(blocks: list[Block]) -> int:
+def pair_to_merge(blocks: list[Block], steps_done: int) -> int:
     """Return the ``i`` for which blocks ``i`` and ``i + 1`` lose least by merging.
 
     A block may be long in proportion to its distance from the newest step, or from the start of
     training: the response changes fastest in the newest steps, and the gradients in the earliest.
-    Lengths are in units and not in steps, as little changes while the learning rate is low.
     """
-    edges = [0.0, *accumulate(block.units for block in blocks)]
-    total = edges[-1]
-    step = total / blocks[-1].end
-    coarseness = [
-        (end - start) / min(total - end + step, 4 * (start + 2 * step))
-        for start, end in zip(edges, edges[2:], strict=False)
-    ]
-    # Rounding must not decide between equal pairs, of which a constant rate gives many.
-    least = min(coarseness) * (1 + 1e-9)
-    return next(index for index, own in enumerate(coarseness) if own <= least)
+
+    def coarseness(index: int) -> float:
+        start, end = blocks[index].start, blocks[index + 1].end
+        return (end - start) / min(steps_done - end + 1, 4 * (start + 2))
+
+    return min(range(len(blocks) - 1), key=coarseness)
 
 
 class _Slot(NamedTuple):
@@ -424,7 +418,7 @@ class Recursion:
         Args:
             carry: How much further a momentum buffer of 1 will move a weight.
         """
-        index = pair_to_merge(self.blocks)
+        index = pair_to_merge(self.blocks, self.steps)
         first, second = self.blocks[index : index + 2]
         merged = Block(first.slot, first.start, second.end, first.units + second.units)
         self.blocks[index : index + 2] = [merged]
