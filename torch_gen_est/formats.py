@@ -108,6 +108,9 @@ def _from_format_3(state: State) -> State:
         if len(estimators) > 1:
             reason = "the earlier run was saved before it had chosen a method"
         estimators = {"folds": own}
+    elif "paper" in estimators and identity["blocks"] is None:
+        own = estimators["paper"]
+        estimators = {"paper": {**own, "recursion": own["recursion"] and _exact(own["recursion"])}}
     latest, mark = state["history"]["latest"], None
     if latest and latest["predictions"] is not None:
         mark = [latest["predictions"], moments(latest["losses"])]
@@ -130,6 +133,16 @@ def _from_format_3(state: State) -> State:
         "history": {**state["history"], "loss_mark": mark},
         "frozen": state.get("frozen", []),
     }
+
+
+def _exact(recursion: State) -> State:
+    """Keep only the diagonal blocks of Y, which are the curvatures, unless steps have merged."""
+    if any(end - start > 1 for _, start, end, _ in recursion["blocks"]):
+        return recursion
+    reaction, width = recursion["reaction"], recursion["response"].shape[1]
+    columns = [slice(slot * width, (slot + 1) * width) for slot, *_ in recursion["blocks"]]
+    curvatures = [reaction[:, own, own].clone() for own in columns]
+    return {**recursion, "reaction": reaction[:0].clone(), "curvatures": curvatures}
 
 
 def _lane(copy: State, parameters: list[str]) -> State:

@@ -70,15 +70,6 @@ def test_leaving_the_loop_stops_the_training():
 
 
 @any_regime
-def test_a_long_run_warns_and_merges(monkeypatch):
-    exact = [record.test_error for record in algorithm_1(network(4, 1), X, Y, 0.05, 20)]
-    monkeypatch.setattr("torch_gen_est.base.memory.DEFAULT_MEMORY", "2MB")
-    with pytest.warns(EstimateWarning, match="would pass 2MB after step 12"):
-        records = list(algorithm_1(network(4, 1), X, Y, 0.05, 20))
-    assert len(records[-1].rho) == 12
-    assert 0 < distance([record.test_error for record in records], exact) < 0.02
-
-
 def test_features_that_the_paper_does_not_cover_get_a_warning():
     with pytest.warns(EstimateWarning, match="algorithm_1 assumes .* mean square 25"):
         algorithm_1(network(4, 1), 5 * X / X.square().mean().sqrt(), Y, 0.01, 1)

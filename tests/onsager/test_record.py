@@ -2,7 +2,6 @@
 
 import copy
 from functools import partial
-from unittest.mock import create_autospec
 
 import pytest
 import torch
@@ -25,8 +24,7 @@ from tests.support import (
     regression,
     trainer,
 )
-from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker
-from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est import GeneralizationEstimator, Tracker, UnsupportedSetupError
 
 pytestmark = any_regime
 X, Y = regression()
@@ -165,28 +163,21 @@ def test_every_n_steps_alone_reaches_tensorboard(method, interval):
             assert events.Scalars(key)[-1].value == pytest.approx(size.item(), rel=1e-4)
 
 
-def test_paper_merges_earlier_steps_when_it_outgrows_max_memory():
-    run = partial(fit, data=loader(X, Y), method="paper", epochs=30)
-    exact = curve(run(Model(optimizer=SLOW)))
-    with pytest.warns(EstimateWarning, match=r"max_memory \(2 MB\) has room for 12 steps"):
-        merged = run(Model(optimizer=SLOW), max_memory="2MB")
-    assert len(merged.onsager().blocks) == 12
-    assert distance(curve(merged)[:12], exact[:12]) < 1e-6
-    assert distance(curve(merged), exact) < 0.01
+def test_paper_is_refused_when_it_outgrows_max_memory_and_blocks_are_a_remedy():
+    run = partial(fit, data=loader(X, Y), method="paper", epochs=60, max_memory="1.5MB")
+    with pytest.raises(UnsupportedSetupError, match="set blocks="):
+        run(Model(optimizer=SLOW))
+    exact = curve(run(Model(optimizer=SLOW), max_memory="1GB"))
+    assert distance(curve(run(Model(optimizer=SLOW), blocks=10)), exact) < 0.02
 
 
-def test_paper_gives_up_blocks_as_a_stream_brings_more_rows(monkeypatch):
+def test_back_substitution_is_the_recursion_with_a_block_for_every_step():
     class Stream(IterableDataset):
         def __iter__(self):
             return zip(*regression(100), strict=True)
 
     def run(**arguments):
         model = Model(optimizer=partial(SGD, lr=0.003, momentum=0.5))
-        return fit(model, DataLoader(Stream(), 4), "paper", 1, every_n_steps=1, **arguments)
+        return fit(model, DataLoader(Stream(), 4), "paper", 2, every_n_steps=5, **arguments)
 
-    shrink = create_autospec(Recursion.shrink, side_effect=Recursion.shrink)
-    monkeypatch.setattr(Recursion, "shrink", shrink)
-    with pytest.warns(EstimateWarning, match="earlier steps are merged"):
-        merged = run(max_memory="4MB")
-    assert shrink.called
-    assert distance(curve(merged), curve(run())) < 0.01
+    assert distance(curve(run()), curve(run(blocks=50))) < 1e-5

@@ -4,8 +4,8 @@ Training pulls each row's pre-activation towards fitting that row, and the other
 cancel a part of the pull. The recursion follows how much of each past pull is left in the weights.
 
 Past steps are grouped into *blocks*, and curvature is read on a sample of *tracked* rows. With one
-step per block, every row tracked and one unit variance level, this is the algorithm exactly. With a
-bounded number of blocks its cost per step is constant.
+step per block, every row tracked and one unit variance level, this is the algorithm exactly, which
+``exact.py`` computes in less memory. With a bounded number of blocks its cost per step is constant.
 
 Nearly all of that cost is in finding how the rows react. A *stride* is a run of steps that share
 one block, and for which the reaction is found only once, at the first step.
@@ -177,25 +177,6 @@ class Recursion:
         self._take_views()
         self.tracked = None
 
-    def shrink(self, slots: int) -> None:
-        """Merge blocks until they fit in so many slots, and give up the other slots' memory."""
-        self._end_stride()
-        self._stride = self._tau = None
-        while len(self.blocks) > slots:
-            self._merge()
-        used = [block.slot for block in self.blocks]
-        kept = [*used, *(slot for slot in range(self.slots) if slot not in used)][:slots]
-        numbers = [slot * self.width + offset for slot in kept for offset in range(self.width)]
-        columns = as_index(torch.tensor(numbers, device="cpu"), self.pull.device)
-        self.pull, self.response = self.pull[:, columns], self.response[..., columns]
-        self.reaction = self.reaction[:, columns[:, None], columns]
-        self.past_response = self.past_response[:, columns[:, None], columns]
-        if self.buffer is not None:
-            self.buffer = self.buffer[..., columns]
-        self.blocks = [block._replace(slot=slot) for slot, block in enumerate(self.blocks)]
-        self._take_views()
-        self.tracked = None
-
     def set_curvature(self, tracked: Tensor, curvature: Tensor, scales: Tensor) -> None:
         """Set the curvature that :meth:`advance` uses until this is called again.
 
@@ -228,8 +209,6 @@ class Recursion:
             ids: (b,) the rows in the step, on the CPU; they may repeat.
             pre_gradient: (b, q) their g.
         """
-        assert self.tracked is not None
-        rows, curvature, scaled, weights = self.tracked
         self._end_stride()
 
         # The step becomes a block of its own.
@@ -242,17 +221,7 @@ class Recursion:
         first_column = index * self.width
         add_rows(slot.pull, ids, pre_gradient, alpha=unit)
 
-        # Each tracked row's gradient answers with a_k = L_k (E - c_k R Y_k). Here R is the total
-        # response, and E (q, D) is the identity in the new block's columns and zero elsewhere.
-        reaction = self.reaction if rows is None else self.reaction[rows]
-        answer = torch.bmm(scaled @ self._total_response(), reaction)
-        answer.narrow(2, first_column, self.width).add_(curvature)
-        if rows is None:
-            slot.reaction_row.add_(answer, alpha=unit)
-        else:
-            slot.reaction_row[rows] = unit * answer
-        # The sum of c_k a_k over all rows is the paper's -tau / lr.
-        feedback = (weights @ answer.flatten(1)).view(self.width, -1)
+        feedback = self._feedback(index, unit)
         self._tau = feedback * -rule.lr
 
         # At level j the reaction is level_j * feedback @ P_j. The new block's row of P, which is
@@ -365,6 +334,24 @@ class Recursion:
         self._take_views()
         self.tracked = None
 
+    def _feedback(self, index: int, unit: float) -> Tensor:
+        """Return the paper's -tau / lr, (q, D), for the step that has the slot ``index``.
+
+        It is the sum of c_k a_k over all rows, where a row's gradient answers with
+        a_k = L_k (E - c_k R Y_k). Here R is the total response, and E (q, D) is the identity in the
+        slot's columns and zero elsewhere.
+        """
+        assert self.tracked is not None
+        rows, curvature, scaled, weights = self.tracked
+        reaction = self.reaction if rows is None else self.reaction[rows]
+        answer = torch.bmm(scaled @ self._total_response(), reaction)
+        answer.narrow(2, index * self.width, self.width).add_(curvature)
+        if rows is None:
+            self._slots[index].reaction_row.add_(answer, alpha=unit)
+        else:
+            self._slots[index].reaction_row[rows] = unit * answer
+        return (weights @ answer.flatten(1)).view(self.width, -1)
+
     def _move_response(self, rule: Rule) -> None:
         """Take the response through one step. It obeys the optimizer's rule, as the weights do.
 
@@ -461,14 +448,6 @@ def _average_into(kept: Tensor, freed: Tensor, share: float) -> None:
 def unmerged_slots(steps: int) -> int:
     """Return how many slots a state needs in order to take one more step without a merge."""
     return (steps // SLOTS_AT_A_TIME + 1) * SLOTS_AT_A_TIME
-
-
-def most_slots(room: int, rows: int, tracked: int, width: int, itemsize: int) -> int:
-    """Return the most slots that a state can grow to in ``room`` bytes, or else its first size."""
-    slots = SLOTS_AT_A_TIME
-    while recursion_footprint(rows, tracked, slots + SLOTS_AT_A_TIME, width, itemsize) <= room:
-        slots += SLOTS_AT_A_TIME
-    return slots
 
 
 def recursion_footprint(rows: int, tracked: int, slots: int, width: int, itemsize: int) -> int:

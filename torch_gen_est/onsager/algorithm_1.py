@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gen_est.algorithms.derivatives import derivatives
-from torch_gen_est.algorithms.recursion import Recursion
+from torch_gen_est.algorithms.exact import ExactRecursion
 from torch_gen_est.algorithms.sgd_rule import Rule
 from torch_gen_est.onsager.problem import HalfSquaredError, Problem
 from torch_gen_est.onsager.record import OnsagerRecord, as_ranges
@@ -18,8 +18,8 @@ def algorithm_1(
     """Train ``model`` in place by the paper's augmented gradient descent, and yield each step.
 
     Every step is on all rows, and on half the mean squared error. A step is taken when its record
-    is asked for, so leaving the loop stops the training. Memory grows with the square of the step
-    count. From 8 GB on, a warning says that earlier steps are merged.
+    is asked for, so leaving the loop stops the training. A step's time grows with the square of the
+    number of steps before it.
 
     Args:
         model: ``nn.Linear`` layers, and activations that act on each entry alone.
@@ -44,7 +44,7 @@ def _descend(problem: Problem) -> Iterator[OnsagerRecord]:
     """Take the paper's six steps, again and again. The recursion works on the mean loss."""
     x, y, first, rest = problem.x, problem.y, problem.first, problem.rest
     loss, m, rows = HalfSquaredError(), len(x), torch.arange(len(x), device="cpu")
-    recursion = Recursion(problem.spectrum, first.out_features, like=x)
+    recursion = ExactRecursion(problem.spectrum, first.out_features, like=x)
     for step in range(problem.steps):
         # 1. Forward propagation.
         pre_activation = first(x)
@@ -59,7 +59,7 @@ def _descend(problem: Problem) -> Iterator[OnsagerRecord]:
         curvature = second["hessian"]
 
         # 4. The Onsager correction coefficients, tau and rho.
-        recursion.resize(m, m, problem.blocks_at(step))
+        recursion.resize(m, m, step + 1)
         recursion.set_curvature(rows, curvature / m, scales=x.new_ones(m))
         recursion.advance(Rule(problem.rates[0]), rows, pre_gradient / m)
 

@@ -113,7 +113,7 @@ class Onsager:
         count = settings.tracked_rows or (None if settings.paper else usual_count(self._width))
         self._tracked = TrackedRows(count)
         grows = settings.paper and settings.blocks is None
-        self._sizes = RecursionSizes(first, settings.blocks, grows, self._tracked, budget, notices)
+        self._sizes = RecursionSizes(first, settings.blocks, grows, self._tracked, budget)
         self._sizes.claim(self._sizes.slots_for(0))
         self._verdicts = regime.Verdicts(settings.optional, clock, notices)
         self._features = Features(first, ranks)

@@ -12,8 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from torch_gen_est.algorithms import spectrum
 from torch_gen_est.algorithms.derivatives import has_second_derivative
-from torch_gen_est.algorithms.recursion import Recursion, most_slots, unmerged_slots
-from torch_gen_est.base import memory
+from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.base.arguments import whole_number
 from torch_gen_est.base.errors import Notices, warn
 from torch_gen_est.base.randomness import TorchState
@@ -67,8 +66,6 @@ class Problem:
             warn(ALREADY_FIT)
         self._notices = Notices()
         self._mean_length = float(self.x.square().sum(1).mean()) + has_bias
-        sizes = len(x), len(x), self.first.out_features, x.element_size()
-        self._most_blocks = most_slots(memory.parse(memory.DEFAULT_MEMORY), *sizes)
 
     def rest(self, pre_activation: Tensor) -> Tensor:
         """Run the network from the first layer's output on."""
@@ -89,15 +86,6 @@ class Problem:
         message = f"The recursion has blown up at step {recursion.steps}, so the estimate is NaN."
         self._notices.warn("unstable", f"{message} {remedy}")
         return False
-
-    def blocks_at(self, step: int) -> int:
-        """Return how many blocks the recursion has room for, and warn as merging begins."""
-        if step == self._most_blocks:
-            warn(
-                f"The state of algorithm_1 would pass {memory.DEFAULT_MEMORY} after step {step}. "
-                "From here on earlier steps are merged into blocks, which is an approximation."
-            )
-        return min(unmerged_slots(step), self._most_blocks)
 
     @torch.no_grad()
     def _starts_fitted(self) -> bool:

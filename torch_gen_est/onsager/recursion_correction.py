@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.algorithms.derivatives import Curvature
+from torch_gen_est.algorithms.exact import ExactRecursion
 from torch_gen_est.algorithms.recursion import Recursion
 from torch_gen_est.algorithms.spectrum import Spectrum
 from torch_gen_est.base.devices import as_index, select, send
@@ -51,7 +52,8 @@ class RecursionCorrection:
         self._settings, self._first, self._features = settings, first, features
         self._rows, self._tracked, self._sizes = first.scorer.rows, tracked, sizes
         weight = first.layer.weight
-        self._recursion = Recursion(settings.spectrum, len(weight), like=weight.detach())
+        kind = ExactRecursion if sizes.grows else Recursion
+        self._recursion = kind(settings.spectrum, len(weight), like=weight.detach())
         self._stiffness = Stiffness(settings.curvature)
         # This is each tracked row's last curvature, without its weight in the step's loss.
         self._last_curvature = weight.new_zeros(0, len(weight), len(weight))
@@ -106,6 +108,11 @@ class RecursionCorrection:
 
     def load_state_dict(self, state: dict[str, Any], same_optimizer: bool) -> None:
         """Restore the recursion, in a correction that was built with the saved settings."""
+        if self._sizes.grows and "curvatures" not in state["recursion"]:
+            # The saved run has merged its steps, which cannot be undone.
+            self._sizes.fix(len(state["recursion"]["blocks"]))
+            like = self._first.layer.weight.detach()
+            self._recursion = Recursion(self._settings.spectrum, len(like), like)
         self._recursion.load_state_dict(state["recursion"], same_optimizer)
         if "last_curvature" in state:
             self._last_curvature = state["last_curvature"].to(self._last_curvature, copy=True)
@@ -145,9 +152,6 @@ class RecursionCorrection:
         rows = self._rows
         self._features.extend(context)
         self._tracked.extend(rows.keys)
-        slots = self._sizes.fitting(slots)
-        if slots < self._recursion.slots:  # More rows have come, or max_memory was lowered.
-            self._recursion.shrink(slots)
         if slots > self._recursion.slots or len(rows) > len(self._recursion.pull):
             self._sizes.claim(slots)
             self._recursion.resize(len(rows), len(self._tracked.ids), slots)

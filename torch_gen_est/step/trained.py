@@ -1,6 +1,7 @@
 """Whether the weights that a run starts from already fit its rows, so that no estimate is right."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ _GAIN = 0.5
 
 
 def already_fits(error_with: Callable[[Tensor], float], head: Tensor, mismatched: float) -> bool:
-    """Whether a model's last weight matrix has learnt these rows.
+    """Whether one of a model's weight matrices has learnt these rows.
 
     Then the model does far better on the true targets than on those of other rows. That also holds
     for a new model with a built-in guess, such as a forecaster that adds the last value. But only
@@ -50,9 +51,8 @@ def starts_fitted(scorer: Scorer, context: Context) -> bool:
     ids = rows.sample(_ROWS)
     if not trained or len(ids) < 2:
         return False
-    position = trained[-1]
 
-    def error_with(head: Tensor) -> float:
+    def error_with(position: int, head: Tensor) -> float:
         columns = scorer.score([*first[:position], head, *first[position + 1 :]], ids, context)
         return float((loss(*columns) if loss else columns[-1]).nanmean())
 
@@ -66,4 +66,6 @@ def starts_fitted(scorer: Scorer, context: Context) -> bool:
             mismatched = float(scorer.profile.score(runner, batch, len(fields[0]))[-1][0])
     else:
         return False
-    return already_fits(error_with, first[position], mismatched)
+    # A narrow last layer may be matched by a random one, so the first is tried too.
+    ends = {trained[0], trained[-1]}
+    return any(already_fits(partial(error_with, p), first[p], mismatched) for p in ends)
