@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torch_gen_est.algorithms.intervals import quantile, widening
-from torch_gen_est.base.errors import Notices
+from torch_gen_est.base.errors import Notices, UsersCodeError
 from torch_gen_est.ensemble.link import BINARY
+from torch_gen_est.results.candidate import Candidate
 from torch_gen_est.results.scorecard import Scorecard
-from torch_gen_est.results.user_metrics import UserMetrics
+from torch_gen_est.results.user_metrics import UserMetrics, own_copy, values_of
 from torch_gen_est.step.losses import from_natural
 
 # The rows cannot rule out an outcome that they would show this often, on average. It is z² at 95%,
@@ -76,6 +78,40 @@ def metric_intervals(
             low, high = min(ends), max(ends)
             intervals[key] = max(float(low), least), min(float(high), most)
     return intervals
+
+
+def resampled_metric(name: Any, run: Candidate, metric: Metric, like: Candidate) -> np.ndarray:
+    """A candidate's metric on the rows that count in ``like``, and then on each resample of them.
+
+    All candidates get the same resamples, so their differences are paired.
+    """
+    metric, counts = own_copy(metric), like.counts * (like.weights > 0)
+    if run.is_hard:  # Some metrics that need scores, such as AUROC, check that only if told to.
+        for part in metric.modules():
+            vars(part)["validate_args"] = True
+    draws = like.draws.unique(return_inverse=True)[1]
+    count = int(draws.max()) + 1
+    size = min(count, _LARGEST_RESAMPLE)
+
+    def value(times: Tensor) -> float:
+        try:
+            found = values_of("", metric, run.meaning, *run.for_metrics(times))
+        except UsersCodeError as error:
+            remedy = 'These are hard labels: try method="predict_proba".' if run.is_hard else ""
+            raise ValueError(
+                f"The metric {type(metric).__name__} failed on {name!r}. "
+                f"{remedy or 'Check its task and number of classes.'} It said: {error.__cause__}"
+            ) from error
+        if len(found) != 1:
+            raise ValueError(f"metric= must give one number to rank by, but gives {len(found)}.")
+        return next(iter(found.values()))
+
+    whole = value(counts)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A resample may lack a class, for one.
+        resampled = np.array([value(counts * times) for times in _resamples(draws, count, size)])
+    # The spread of a smaller resample is scaled down to that of the whole.
+    return np.append(whole, whole + (resampled - whole) * math.sqrt(size / count))
 
 
 def _outcomes(card: Scorecard) -> Iterator[tuple[Tensor, Tensor]]:

@@ -10,6 +10,7 @@ from torch_gen_est.base.errors import warn
 from torch_gen_est.base.nest import copy_to
 from torch_gen_est.ensemble.link import class_probabilities
 from torch_gen_est.onsager.record import OnsagerRecord, as_ranges
+from torch_gen_est.results.candidate import of_run
 from torch_gen_est.results.scorecard import Scorecard
 from torch_gen_est.step.taps import RETURN_THE_DICT
 
@@ -26,7 +27,7 @@ class OutOfSample(_Columns):
     """One entry per row, on the CPU. A row that training never used has NaN, and fold -1.
 
     It unpacks into ``prediction, loss, fold``. If the step's prediction is not known, only the
-    last two can be read.
+    last two can be read. ``compare`` takes it, also after ``torch.save`` and ``torch.load``.
 
     Attributes:
         prediction: What the model would predict had it not trained on the row, in the form that
@@ -39,6 +40,7 @@ class OutOfSample(_Columns):
 
     _target: Tensor | None = None
     _scale: Any = "value"
+    _candidate: dict[str, Any] | None = None  # The fields of a ``Candidate`` with these rows.
 
     @property
     def prediction(self) -> Tensor:  # type: ignore[override]
@@ -58,6 +60,10 @@ class OutOfSample(_Columns):
         return None if self._scale == "value" else class_probabilities(prediction, self._scale)
 
 
+# It holds only tensors and plain values, so a default ``torch.load`` may build it.
+torch.serialization.add_safe_globals([OutOfSample])
+
+
 def out_of_sample(card: Scorecard, batch: Any) -> OutOfSample:
     """Return the results of a batch's rows, or else of the data set's in its order."""
     ids, used = _find(card, batch)
@@ -75,6 +81,9 @@ def out_of_sample(card: Scorecard, batch: Any) -> OutOfSample:
     found = OutOfSample(*(_pick(column, ids, used) for column in (prediction, losses, card.fold)))
     if card.has_predictions:
         found._target, found._scale = _pick(card.target, ids, used), card.profile.scale
+    kept = ids[used].unique()
+    order = torch.searchsorted(kept, ids.contiguous()).where(used, -1)
+    found._candidate = vars(of_run(card, None).take(kept)) | {"order": order, "card": None}
     return found
 
 

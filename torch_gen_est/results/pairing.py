@@ -1,13 +1,12 @@
 """Finding the same training rows in several runs."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gen_est.results.scorecard import Scorecard
-from torch_gen_est.rows.table import as_ids
+from torch_gen_est.results.candidate import Candidate
 
 # Runs on one data set may leave out different rows, as under drop_last, but must share this many.
 _LEAST_COMMON_SHARE = 0.9
@@ -15,24 +14,24 @@ _LEAST_COMMON_SHARE = 0.9
 _TOLERANCE = 1e-3
 
 
-class Paired(NamedTuple):
-    """A run, and its ids of the rows that all runs have. Their order is the same in every run."""
-
-    name: Any
-    card: Scorecard
-    ids: Tensor
-
-
-def pair_rows(cards: Mapping[Any, Scorecard]) -> list[Paired]:
-    """Pair the runs' rows, or raise ``ValueError`` if they have other rows or other groups.
+def pair_rows(runs: Mapping[Any, Candidate]) -> tuple[dict[Any, Candidate], Tensor | None]:
+    """Give the runs the same rows in one order, or raise if they have other rows or other groups.
 
     Rows are paired by their place in the data set if all runs have the same rows or the same
     targets at each place, so their features may differ. Otherwise they are paired by their keys.
+
+    Returns:
+        The runs, and a mask of the places in the data set that they hold, if paired by place.
     """
-    runs = _by_place(cards) or _by_key(cards)
-    for run in runs[1:]:
-        _check_same_groups(runs[0], run)
-    return runs
+    paired, places = _by_place(runs) or (_by_key(runs), None)
+    (first, one), *others = paired.items()
+    for name, other in others:
+        if not _have_same_groups(one, other):
+            raise ValueError(
+                f"{first!r} and {name!r} have other groups, so their errors answer "
+                "different questions. Fit both with the same groups=."
+            )
+    return paired, places
 
 
 def is_close(found: Tensor, wanted: Tensor) -> bool:
@@ -41,48 +40,41 @@ def is_close(found: Tensor, wanted: Tensor) -> bool:
     return len(found) == len(wanted) and bool((found - wanted).norm() <= _TOLERANCE * wanted.norm())
 
 
-def _by_place(cards: Mapping[Any, Scorecard]) -> list[Paired] | None:
-    orders = [order for card in cards.values() if (order := card.rows.order()) is not None]
-    if len(orders) < len(cards) or len({len(order) for order in orders}) > 1:
+def _by_place(runs: Mapping[Any, Candidate]) -> tuple[dict[Any, Candidate], Tensor] | None:
+    orders = {name: run.order for name, run in runs.items() if run.order is not None}
+    if len(orders) < len(runs) or len({len(order) for order in orders.values()}) > 1:
         return None
-    ids, sizes = torch.stack(orders), torch.tensor([[len(card)] for card in cards.values()])
-    used = (ids >= 0) & (ids < sizes)
-    if used.all(0).sum() < _LEAST_COMMON_SHARE * used.sum(1).max():
+    used = torch.stack(list(orders.values())) >= 0
+    places = used.all(0)
+    if places.sum() < _LEAST_COMMON_SHARE * used.sum(1).max():
         return None
-    common = ids[:, used.all(0)].unique(dim=1)  # The copies of a row share its id, and count in it.
-    runs = [Paired(name, cards[name], own) for name, own in zip(cards, common, strict=True)]
-    return runs if all(_have_same_rows(runs[0], run) for run in runs[1:]) else None
+    paired = {name: run.take(orders[name][places]) for name, run in runs.items()}
+    first, *others = paired.values()
+    return (paired, places) if all(_have_same_rows(first, run) for run in others) else None
 
 
-def _have_same_rows(first: Paired, second: Paired) -> bool:
-    if as_ids(first.card.rows.keys)[first.ids].equal(as_ids(second.card.rows.keys)[second.ids]):
-        return True
-    have_targets = first.card.has_predictions and second.card.has_predictions
-    return have_targets and is_close(first.card.target[first.ids], second.card.target[second.ids])
+def _have_same_rows(first: Candidate, second: Candidate) -> bool:
+    have_targets = first.target is not None and second.target is not None
+    return first.keys.equal(second.keys) or (have_targets and is_close(first.target, second.target))
 
 
-def _by_key(cards: Mapping[Any, Scorecard]) -> list[Paired]:
-    keys = {name: card.rows.keys[: len(card)] for name, card in cards.items()}
+def _by_key(runs: Mapping[Any, Candidate]) -> dict[Any, Candidate]:
+    keys = {name: set(run.keys.tolist()) for name, run in runs.items()}
     first = next(iter(keys))
     for name, own in keys.items():
-        if set(own) != set(keys[first]):
+        if own != keys[first]:
             raise ValueError(
                 f"{first!r} and {name!r} trained on other rows: they used {len(keys[first])} and "
-                f"{len(own)}, and have {len(set(own) & set(keys[first]))} in common. Their errors "
+                f"{len(own)}, and have {len(own & keys[first])} in common. Their errors "
                 "cannot be paired. Fit both on all rows of one data set, with the same targets in "
                 "the same order."
             )
-    return [Paired(name, cards[name], as_ids(own).argsort()) for name, own in keys.items()]
+    return {name: run.take(run.keys.argsort()) for name, run in runs.items()}
 
 
-def _check_same_groups(first: Paired, second: Paired) -> None:
-    """Refuse runs that hold out other sets of rows together. The groups' labels may differ."""
-    if first.card.rows.groups is None and second.card.rows.groups is None:
-        return
-    labels = [run.card.draws[run.ids] for run in (first, second)]
-    pairs = len(torch.stack(labels).unique(dim=1).T)
-    if any(len(own.unique()) != pairs for own in labels):
-        raise ValueError(
-            f"{first.name!r} and {second.name!r} have other groups, so their errors answer "
-            "different questions. Fit both with the same groups=."
-        )
+def _have_same_groups(first: Candidate, second: Candidate) -> bool:
+    """Whether two runs hold out the same sets of rows together. The groups' labels may differ."""
+    if not (first.is_grouped or second.is_grouped):
+        return True
+    pairs = len(torch.stack([first.draws, second.draws]).unique(dim=1).T)
+    return len(first.draws.unique()) == len(second.draws.unique()) == pairs

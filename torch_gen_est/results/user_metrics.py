@@ -27,7 +27,7 @@ class UserMetrics:
     """Computes copies of the user's metrics, each under the name ``test_<its name>``."""
 
     def __init__(self, metrics: Mapping[str, Metric], notices: Notices) -> None:
-        self._metrics = {f"test_{name}": _own_copy(metric) for name, metric in metrics.items()}
+        self._metrics = {f"test_{name}": own_copy(metric) for name, metric in metrics.items()}
         self._notices = notices
 
     def missing(self) -> dict[str, float]:
@@ -43,34 +43,50 @@ class UserMetrics:
         if self._metrics:
             repeated = (part.repeat_interleave(counts, 0) for part in (prediction, target))
             arguments = profile.for_metrics(*repeated)
-            is_known = profile.loss is not None and profile.loss.name != GIVEN_LOSS
-            scale: Meaning = "label" if is_known and profile.scale == "value" else profile.scale
             for name in self._metrics:
-                values |= self._apply(name, scale, *arguments) or {name: math.nan}
+                values |= self._apply(name, meaning_of(profile), *arguments) or {name: math.nan}
         return values
 
     def _apply(
         self, name: str, scale: Meaning, prediction: Tensor, target: Tensor
     ) -> dict[str, float]:
-        """Compute one metric on the first form of the prediction that it takes, or else warn."""
-        metric, failures = self._metrics[name], []
-        for form in _forms_for(metric, scale, prediction, target):
-            try:
-                with _METRIC:
-                    return _flatten(name, _computed(metric, scale, form, target))
-            except UsersCodeError as error:
-                failures.append(error.__cause__)
+        """Compute one metric, or else warn."""
+        metric = self._metrics[name]
+        try:
+            return values_of(name, metric, scale, prediction, target)
+        except UsersCodeError as error:
+            failure = error.__cause__
         self._notices.warn(
             name,
             f"The metric {type(metric).__name__} failed on predictions of shape "
             f"{tuple(prediction.shape)} and targets of shape {tuple(target.shape)}, and is "
             "logged as NaN. Check its task and number of classes; if it needs more arguments, "
-            f"log it in validation_step and pass validate=True. It said: {failures[0]}",
+            f"log it in validation_step and pass validate=True. It said: {failure}",
         )
         return {}
 
 
-def _own_copy(metric: Metric) -> Metric:
+def meaning_of(profile: Profile) -> Meaning:
+    """Return what the step's prediction is to a metric."""
+    is_known = profile.loss is not None and profile.loss.name != GIVEN_LOSS
+    return "label" if is_known and profile.scale == "value" else profile.scale
+
+
+def values_of(
+    name: str, metric: Metric, scale: Meaning, prediction: Tensor, target: Tensor
+) -> dict[str, float]:
+    """Compute a metric on the first form of the prediction that it takes, or else raise."""
+    failures = []
+    for form in _forms_for(metric, scale, prediction, target):
+        try:
+            with _METRIC:
+                return _flatten(name, _computed(metric, scale, form, target))
+        except UsersCodeError as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def own_copy(metric: Metric) -> Metric:
     """Copy the user's metric to the CPU. The copy does not talk to other ranks."""
     metric = metric.clone().cpu()
     for part in metric.modules():
