@@ -143,6 +143,7 @@ class Run(NamedTuple):
 
 
 ONSAGER = {"arguments": {"method": "onsager"}}
+TWELVE = {"arguments": {"search": {"lr": [1e-3, 3e-3, 1e-2], "weight_decay": [0, 1e-3, 1e-2, 0.1]}}}
 SMALL = Run(dense(30, 64, 64, 1), 30, 400, 32, 100)
 PAPER = Run(dense(600, 10, 1, activation=nn.Tanh), 600, 300, 50, 70, SGD, **ONSAGER)
 SQUARE = Run(dense(2000, 10, 1, activation=nn.Tanh), 2000, 2000, None, 100, SGD, **ONSAGER)
@@ -170,6 +171,8 @@ RUNS = {
     '`"auto"`, SGD with momentum, 60-8-1, one batch': MOMENTUM,
     "`Tracker`, Adam, 60-32-1, batches of 50": Run(dense(60, 32, 1), 60, 400, 50, 60, module=None),
     "`Tracker`, SGD with momentum, 60-8-1, one batch": MOMENTUM._replace(module=None),
+    "`search=` over twelve settings, 30-64-64-1": SMALL._replace(**TWELVE),
+    "`search=` over twelve settings, 300-32-1": Run(dense(300, 32, 1), 300, 400, 32, 100, **TWELVE),
 }
 
 

@@ -5,9 +5,10 @@ import math
 import torch
 from torchmetrics import AUROC, Accuracy, MeanAbsoluteError, Metric, R2Score
 
-from benchmarks.rivals import Rivals, Run, train
+from benchmarks.rivals import Rivals, train
 from benchmarks.tasks import Figures, Task
 from torch_gen_est import UnsupportedSetupError
+from torch_gen_est.results.candidates import Candidate
 
 COVERAGE = 0.9  # It is asked of prediction intervals and sets. All other intervals are for 0.95.
 
@@ -35,7 +36,7 @@ def of_predictions(rivals: Rivals) -> Figures:
 def of_errors(rivals: Rivals) -> Figures:
     """The intervals of ``summary`` for the error. Their width is over the true error."""
     task, figures = rivals.task, {}
-    runs = {"default": rivals.stop, "ensemble=True": rivals.with_copies}
+    runs = {"default": rivals.stop, "ensemble=True": rivals.with_copies, "search": rivals.searched}
     if task.batch is None:  # The Onsager method is for SGD.
         try:
             runs["onsager"] = train(task, rivals.rows, method="onsager")
@@ -69,13 +70,13 @@ def of_metrics(rivals: Rivals) -> Figures:
 
 
 def of_differences(rivals: Rivals) -> Figures:
-    """The intervals of ``compare``, with widths over the chosen candidate's true error."""
-    (best, _), *others = rivals.standings.items()
-    lowest = _true_error(rivals, rivals.candidates[best])
+    """The intervals of ``candidates``, with widths over the chosen candidate's true error."""
+    best, *others = rivals.searched.tracker.candidates().values()
+    lowest = _true_error(rivals, best)
     found = [
-        (standing.low, _true_error(rivals, rivals.candidates[name]) - lowest, standing.high)
-        for name, standing in others
-        if not math.isnan(standing.error)
+        (own.low, _true_error(rivals, own) - lowest, own.high)
+        for own in others
+        if not math.isnan(own.error)
     ]
     low, truth, high = torch.tensor(found).T
     figures = _figures("compare", (low <= truth) & (truth <= high), (high - low).median() / lowest)
@@ -84,8 +85,11 @@ def of_differences(rivals: Rivals) -> Figures:
     return figures
 
 
-def _true_error(rivals: Rivals, run: Run) -> float:
-    return rivals.task.test_error(run.kept)
+def _true_error(rivals: Rivals, candidate: Candidate) -> float:
+    """That of a separate fit with the candidate's settings, at its best step."""
+    task, settings = rivals.task, candidate.settings
+    epochs = candidate.best_step // math.ceil(len(task.x) / (task.batch or len(task.x)))
+    return float(rivals.truths[settings["lr"], settings["weight_decay"]][epochs - 1])
 
 
 def _metrics(task: Task) -> dict[str, Metric]:

@@ -26,6 +26,7 @@ TARGETS = {
     ("Coverage", "predict_set, by class: the rarest class"): (0.88, 1.0),
     ("Coverage", "test_error, default"): (0.9, 1.0),
     ("Coverage", "test_error, ensemble=True"): (0.9, 1.0),
+    ("Coverage", "test_error, search"): (0.9, 1.0),
     ("Coverage", "test_error, onsager"): (0.9, 1.0),
     ("Coverage", ENSEMBLE_ERROR): (0.9, 1.0),
     ("Coverage", "compare"): (0.9, 1.0),

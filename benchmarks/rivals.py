@@ -14,10 +14,10 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from torch import Tensor, nn
 
 from benchmarks.tasks import Task
-from torch_gen_est import Tracker, compare
+from torch_gen_est import Tracker
 
 OUR_STOP, OUR_ENSEMBLE = "Our stop", "Our ensemble"
-OUR_BEST = "Our best of twelve rates and decays, as an ensemble"
+OUR_WINNER, OUR_BEST = "Our search over twelve rates and decays", "The same as an ensemble"
 # Each multiple of the task's rate is tried with each weight decay. SGD's rate is near its limit.
 SGD_FACTORS, ADAM_FACTORS, DECAYS = (1 / 3, 1, 3), (1, 3, 10), (0, 0.001, 0.01, 0.1)
 
@@ -77,8 +77,8 @@ class Rivals:
     Attributes:
         truth: The test error after each epoch of the run on all rows.
         plain: That run's time so far when nothing is watched.
-        candidates: A run with an ensemble for each multiple of the rate and each weight decay.
-        standings: What ``compare`` says of those.
+        searched: A run with an ensemble, which searches over twelve rates and decays.
+        truths: The curve of the true error under each of those settings.
     """
 
     def __init__(self, task: Task) -> None:
@@ -86,14 +86,14 @@ class Rivals:
         self.truth = train(task, self.rows, task.test_error).signal
         self.plain = train(task, self.rows, lambda net: torch.inf).seconds
         self.stop = train(task, self.rows)
-        settings = product(SGD_FACTORS if task.batch is None else ADAM_FACTORS, DECAYS)
-        self.candidates = {
-            setting: train(task.tuned(*setting), self.rows, ensemble=True) for setting in settings
+        self.with_copies = train(task, self.rows, ensemble=True)
+        rates = [factor * task.lr for factor in (ADAM_FACTORS if task.batch else SGD_FACTORS)]
+        search = {"lr": rates, "weight_decay": DECAYS}
+        self.searched = train(task, self.rows, ensemble=True, search=search)
+        self.truths = {
+            setting: train(task.tuned(*setting), self.rows, task.test_error).signal
+            for setting in product(rates, DECAYS)
         }
-        self.with_copies = self.candidates[1, 0]
-        start = time.process_time()
-        self.standings = compare({name: run.tracker for name, run in self.candidates.items()})
-        self._choosing = time.process_time() - start
 
     def outcomes(self) -> dict[str, Outcome]:
         """In an average, each model has initial weights and a best epoch of its own."""
@@ -103,7 +103,9 @@ class Rivals:
         return {
             OUR_STOP: self._kept(self.stop),
             OUR_ENSEMBLE: self._as_ensemble(self.with_copies),
-            OUR_BEST: self._best_candidate(),
+            OUR_WINNER: self._kept(self.searched)._replace(curve=None),
+            OUR_BEST: self._as_ensemble(self.searched)._replace(curve=None),
+            "The same twelve on a 20% hold-out, then refit": self._tuned_on_split(),
             "Five 20% hold-out models, averaged": self._kept(*one_split),
             "Five fold models, averaged by hand": self._kept(*five_splits),
             "10% hold-out": self._kept(self._held_out(10, 0)),
@@ -121,15 +123,17 @@ class Rivals:
         seconds = run.seconds[-1] + time.process_time() - start
         return Outcome(self.task.test_error(ensemble), seconds, run.signal)
 
-    def _best_candidate(self) -> Outcome:
-        best = self.candidates[next(iter(self.standings))]
-        error, seconds, _ = self._as_ensemble(best)
-        others = sum(run.seconds[-1] for run in self.candidates.values() if run is not best)
-        return Outcome(error, seconds + others + self._choosing)
+    def _tuned_on_split(self) -> Outcome:
+        """Each setting trains on 80% of the rows. The best is refitted on all of them."""
+        runs = {setting: self._held_out(5, 0, setting=setting) for setting in self.truths}
+        curves = {setting: run.signal.nan_to_num(torch.inf) for setting, run in runs.items()}
+        best = min(curves, key=lambda setting: curves[setting].min())
+        epoch, seconds = int(curves[best].argmin()), sum(run.seconds[-1] for run in runs.values())
+        return Outcome(float(self.truths[best][epoch]), seconds + self.plain[epoch])
 
-    def _held_out(self, folds: int, fold: int, start: int = 0) -> Run:
+    def _held_out(self, folds: int, fold: int, start: int = 0, setting: Any = None) -> Run:
         task, held = self.task.restarted(start), self.rows % folds == fold
-        x, y = task.x[held], task.y[held]
+        task, x, y = task.tuned(*setting) if setting else task, task.x[held], task.y[held]
         return train(task, self.rows[~held], torch.no_grad()(lambda n: float(task.loss(n(x), y))))
 
     def _kept(self, *runs: Run) -> Outcome:

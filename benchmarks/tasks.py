@@ -49,9 +49,8 @@ class Task:
         widths = first.in_features, first.out_features, last.out_features
         return replace(self, seed=seed, net=mlp(widths, type(activation), seed))
 
-    def tuned(self, factor: float, decay: float) -> "Task":
-        """The same start, with a multiple of the rate and with weight decay."""
-        lr = factor * self.lr
+    def tuned(self, lr: float, decay: float) -> "Task":
+        """The same start, with another rate and with weight decay."""
         return replace(self, lr=lr, optimizer=partial(self.optimizer, lr=lr, weight_decay=decay))
 
     @torch.no_grad()

@@ -56,7 +56,13 @@ def upgraded_callback(state: State) -> State:
     state = {name: value for name, value in state.items() if name not in _STALE}
     history = state["_history"]
     monitor = Monitor(prefix=state["_settings"].prefix)
-    history.__dict__ = {"monitor": monitor, "best_copies": None, "_beaten": None} | vars(history)
+    history.__dict__ = {
+        "monitor": monitor,
+        "best_copies": None,
+        "_beaten": None,
+        "settings": [],
+        "candidates": [],
+    } | vars(history)
     if "_metric" not in state:
         state["_metric"] = new_metric()
         recall(state["_metric"], history.latest)
@@ -100,7 +106,7 @@ def _from_format_3(state: State) -> State:
     """Format 4 has lanes in place of copies of the model, and runs only one method at a time."""
     identity, counts = dict(state["identity"]), state["counts"]["copies"].clamp(min=1)
     reason, estimators = state["methods"]["reason"], state["methods"]["estimators"]
-    identity |= {"seed": None, "given": False}  # Only the folds saved the seed.
+    identity |= {"seed": None, "given": False, "search": []}  # Only the folds saved the seed.
     if folds := estimators.get("folds"):
         identity |= {"seed": folds["seed"], "given": folds["given"]}
         lanes = [_lane(copy, list(identity["shapes"])) for copy in folds["copies"]]
@@ -129,8 +135,8 @@ def _from_format_3(state: State) -> State:
             "largest_batch": state["counts"]["most"],
             "counts": counts if state["epochs"] else 0 * counts,  # Zeros have them counted anew.
         },
-        "methods": {"reason": reason, "estimators": estimators},
-        "history": {**state["history"], "loss_mark": mark},
+        "methods": {"reason": reason, "candidates": [{}], "estimators": estimators},
+        "history": {**state["history"], "loss_mark": mark, "settings": [], "candidates": []},
         "frozen": state.get("frozen", []),
     }
 

@@ -13,10 +13,11 @@ from torch_gen_est.base.memory import DEFAULT_MEMORY
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.base.table import Table
 from torch_gen_est.engine.engine import Engine
-from torch_gen_est.engine.options import MethodName, Metrics, make_options
+from torch_gen_est.engine.options import MethodName, Metrics, Search, make_options
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
+from torch_gen_est.results.candidates import Candidate
 from torch_gen_est.results.estimate import Estimate, new_metric
 from torch_gen_est.results.history import History
 from torch_gen_est.results.monitor import Mode, make_monitor
@@ -81,6 +82,7 @@ class Tracker:
         restore_best: bool = False,
         monitor: str | None = None,
         mode: Mode | None = None,
+        search: Search | None = None,
     ) -> None:
         options = make_options(
             method=method,
@@ -94,6 +96,7 @@ class Tracker:
             blocks=blocks,
             tracked_rows=tracked_rows,
             ensemble=ensemble,
+            search=search,
         )
         if options.given_folds:
             raise ValueError(
@@ -194,6 +197,14 @@ class Tracker:
         """The figures to report for the model's weights, as the callback gives them."""
         self._estimate()
         return self._result.summary()
+
+    def candidates(self) -> Table[str, Candidate]:
+        """Rank the candidates of ``search=`` as ``compare`` would, each at its own best step.
+
+        Each record also has the candidate's ``settings`` and ``best_step``.
+        """
+        self._estimate()
+        return self._result.candidates()
 
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module. The estimate describes one model."""

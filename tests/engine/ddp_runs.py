@@ -65,6 +65,7 @@ class Case(NamedTuple):
     rows: int = 60
     uneven: bool = False
     shares: str | None = None
+    search: Any = None
 
     def data(self):
         x, y = regression(self.rows)
@@ -75,6 +76,7 @@ CASES = {
     "stacked": Case("auto", ADAM, epochs=40, stop=True),
     "looped": Case("folds", partial(torch.optim.Adafactor, lr=0.05), resume=True),
     "accumulated": Case("folds", ADAM, Clamped, accumulate=2, resume=True),
+    "search": Case("auto", ADAM, resume=True, search={"lr": [0.001, 0.003]}),
     "padded": Case("folds", rows=59),
     "black box": Case("folds", ADAM, partial(Validating, loss=log_cosh), epochs=2),
     "onsager": Case("onsager", epochs=5, resume=True),
@@ -127,7 +129,11 @@ def run(name, data, epochs=None, path=None, groups=None, **options):
     model = case.model(optimizer=case.optimizer)
     validate = isinstance(model, Validating)
     estimator = GeneralizationEstimator(
-        case.method, metrics=None if validate else R2Score(), validate=validate, groups=groups
+        case.method,
+        metrics=None if validate else R2Score(),
+        validate=validate,
+        groups=groups,
+        search=case.search,
     )
     report = Report(name, estimator)
     callbacks = [estimator, report, EarlyStopping("est_test_error")][: 2 + case.stop]

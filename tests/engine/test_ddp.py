@@ -45,7 +45,17 @@ def batches(case, result):
 
 @pytest.mark.parametrize(
     "name",
-    ["accumulated", "padded", "black box", "onsager", "tangents", "paper", "auto", "all rows"],
+    [
+        "accumulated",
+        "search",
+        "padded",
+        "black box",
+        "onsager",
+        "tangents",
+        "paper",
+        "auto",
+        "all rows",
+    ],
 )
 def test_two_ranks_give_the_estimate_of_one(result_of, name):
     both, alone = result_of(name), run_alone(name)

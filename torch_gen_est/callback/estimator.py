@@ -26,11 +26,12 @@ from torch_gen_est.callback.objections import strategy_objection
 from torch_gen_est.callback.runner import averaging_callbacks
 from torch_gen_est.engine import continuity
 from torch_gen_est.engine.checkpoint import at_best_step, sharing_with
-from torch_gen_est.engine.options import MethodName, Metrics, make_options
+from torch_gen_est.engine.options import MethodName, Metrics, Search, make_options
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.formats import upgraded, upgraded_callback
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
+from torch_gen_est.results.candidates import Candidate
 from torch_gen_est.results.estimate import new_metric
 from torch_gen_est.results.history import History
 from torch_gen_est.results.monitor import Mode, make_monitor
@@ -87,6 +88,8 @@ class GeneralizationEstimator(Callback):
             that, it is ``"max"`` for a name such as ``val_acc``, and else ``"min"``.
         eval_dataset: The training set's rows in the same order, but without augmentation. Held-out
             rows are then read from it.
+        search: Other values for the optimizer's options, to try in the same fit: a dict of lists
+            for every combination, or a list of dicts. ``restore_best`` gives the winner's weights.
     """
 
     _fit: Fit | None  # The latest fit.
@@ -115,6 +118,7 @@ class GeneralizationEstimator(Callback):
         monitor: str | None = None,
         mode: Mode | None = None,
         eval_dataset: Dataset[Any] | None = None,
+        search: Search | None = None,
     ) -> None:
         options = make_options(
             method=method,
@@ -130,6 +134,7 @@ class GeneralizationEstimator(Callback):
             ensemble=ensemble,
             validate=validate,
             eval_dataset=eval_dataset,
+            search=search,
         )
         check_choice("restore_best", restore_best, (False, True))
         check_choice("on_unsupported", on_unsupported, ("raise", "warn"))
@@ -139,7 +144,8 @@ class GeneralizationEstimator(Callback):
             every_n_steps = whole_number("every_n_steps", every_n_steps)
         self._settings = Settings(every_n_steps, restore_best, on_unsupported, prefix)
         history = History(
-            restore_best, make_monitor(monitor, mode, prefix, options.metrics, validate)
+            restore_best,
+            make_monitor(monitor, mode, prefix, options.metrics, validate, bool(search)),
         )
         self._result = Result(options, history, new_metric())
         self._forget_fit()
@@ -205,6 +211,13 @@ class GeneralizationEstimator(Callback):
         ensemble's figure are measured to hold, and not proved.
         """
         return self._result.summary()
+
+    def candidates(self) -> Table[str, Candidate]:
+        """Rank the candidates of ``search=`` as ``compare`` would, each at its own best step.
+
+        Each record also has the candidate's ``settings`` and ``best_step``.
+        """
+        return self._result.candidates()
 
     def ensemble(self) -> Ensemble:
         """The model and its fold copies as one module, for the weights that the fit left.

@@ -14,7 +14,7 @@ from torch_gen_est.base.errors import Notices
 from torch_gen_est.base.intercept import Intercept
 from torch_gen_est.callback import private
 from torch_gen_est.callback.namespaces import is_a, overrides
-from torch_gen_est.results.errors import ERROR_NAMES
+from torch_gen_est.results.errors import ERROR_NAMES, SEARCH_ERROR
 from torch_gen_est.results.monitor import Mode, Monitor, name_of
 
 _IN_TRAINING = ("on_train_batch_end", "on_train_epoch_end")
@@ -42,7 +42,7 @@ class Monitors:
         bare_keys: Collection[str] | None = None,
     ) -> None:
         self._trainer, self._module, self._bare_keys = trainer, module, bare_keys
-        names = ("",) if validates and prefix else ("test_", *ERROR_NAMES)
+        names = ("",) if validates and prefix else ("test_", SEARCH_ERROR, *ERROR_NAMES)
         self._key_starts = tuple(prefix + name for name in names)
         self._open = self._excused = self._has_validated = False
 

@@ -22,6 +22,7 @@ def identity(model: nn.Module, options: Options) -> dict[str, Any]:
         "blocks": options.blocks,
         "tracked_rows": options.tracked_rows,
         "ensemble": bool(options.ensemble),
+        "search": list(options.search),
         "grouped": options.groups is not None,
         "shapes": {name: list(parameter.shape) for name, parameter in model.named_parameters()},
     }
@@ -110,6 +111,7 @@ def at_best_step(state: dict[str, Any]) -> dict[str, Any] | None:
     if copies is None or "folds" not in estimators:
         return None
     fresh: dict[str, Any] = {"optimizers": None, "own_settings": []}
-    lanes = [{"weights": own, **fresh} for own in copies]
+    block = [state["history"]["best_weights"], *copies]  # Every candidate goes on from the winner.
+    lanes = [{"weights": own, **fresh} for own in block * len(state["methods"]["candidates"])][1:]
     folds = {**estimators["folds"], "lanes": lanes}
     return {**state, "methods": {**state["methods"], "estimators": {"folds": folds}}}

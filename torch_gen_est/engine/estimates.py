@@ -1,5 +1,6 @@
 """Making an estimate: reviewing the step, scoring the rows, and keeping the best weights."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +15,8 @@ from torch_gen_est.engine.options import Options
 from torch_gen_est.ensemble.parts import without_targets
 from torch_gen_est.ensemble.record import EnsembleRecord
 from torch_gen_est.metric import GeneralizationError
-from torch_gen_est.results.errors import LOSS, Summary
-from torch_gen_est.results.estimate import Estimate, moments
+from torch_gen_est.results.errors import ERROR_NAMES, LOSS, SEARCH_ERROR, Summarised, Summary
+from torch_gen_est.results.estimate import Estimate, moments, new_metric
 from torch_gen_est.results.history import History
 from torch_gen_est.results.safeguards import Safeguards
 from torch_gen_est.step.lending import Context, Values
@@ -57,6 +58,10 @@ class Estimates:
         self._scorer, self._probe, self._methods = scorer, probe, methods
         self._options, self._history, self._clock, self._ranks = options, history, clock, ranks
         self._summary = Summary(metric, options.metrics, notices)
+        self._rivals_summary = Summary(new_metric(), options.metrics, notices)
+        self._rivals: list[Estimate] = []  # The other candidates' latest estimates.
+        if options.search and methods.folds:
+            history.search_among(methods.folds.candidates)
         self._safeguards = Safeguards(history, notices, options.loss is not None)
         self._ensemble = EnsembleRecord(scorer, notices) if options.ensemble else None
         self._ensemble_is_checked = False
@@ -77,6 +82,10 @@ class Estimates:
         quantities = methods.onsager.quantities if methods.onsager else None
         values = self._ranks.gather(values)[0]  # A device may round otherwise on each rank.
         complete = clock.epochs > 0
+        self._rivals = self._score_rivals(context)
+        if self._options.search:
+            errors = [own["test_error"] for own in (values, *(r.values for r in self._rivals))]
+            values[SEARCH_ERROR] = min(filter(math.isfinite, errors), default=math.nan)
         estimate = Estimate(
             clock.steps, values, predictions, losses, complete, count, quantities, draws=draws
         )
@@ -149,18 +158,38 @@ class Estimates:
     def _keep(self, estimate: Estimate, context: Context, waits_for_validation: bool) -> None:
         history = self._history
         self._safeguards.check(estimate, self._scorer.runner.parameters, waits_for_validation)
-        if history.add(estimate) and history.keep_weights:
-            history.best_weights, *copies = self._state_dicts(context)
+        if history.add(estimate, self._rivals) and history.keep_weights and history.best:
+            history.best_weights, *copies = self._state_dicts(context, history.best.candidate)
             history.best_copies = copies or None
 
-    def _users(self, context: Context) -> Values:
-        folds = self._methods.folds
-        return folds.users(context) if folds else self._scorer.weights.current()
+    def _score_rivals(self, context: Context) -> list[Estimate]:
+        """Estimate the error of each candidate but the user's own."""
+        folds, scorer, clock, rivals = self._methods.folds, self._scorer, self._clock, []
+        if folds is None:
+            return []
+        for candidate in range(1, len(folds.candidates)):
+            try:
+                scores = folds.score(context, False, candidate)
+                found = self._rivals_summary.of(scores, scorer.profile, scorer.rows)
+            except UsersCodeError:  # It has run on these rows, so this candidate has diverged.
+                found = Summarised(
+                    dict.fromkeys(ERROR_NAMES, math.nan), torch.zeros(0), None, None, None
+                )
+            results = self._ranks.gather(found.values)[0], found.predictions, found.losses
+            facts = clock.epochs > 0, folds.count
+            rivals.append(
+                Estimate(clock.steps, *results, *facts, draws=found.draws, candidate=candidate)
+            )
+        return rivals
 
-    def _state_dicts(self, context: Context) -> list[dict[str, Any]]:
+    def _users(self, context: Context, candidate: int = 0) -> Values:
+        folds = self._methods.folds
+        return folds.users(context, candidate) if folds else self._scorer.weights.current()
+
+    def _state_dicts(self, context: Context, candidate: int = 0) -> list[dict[str, Any]]:
         """Return the model's weights as they would be shipped, and then each copy's."""
-        copies = self._methods.folds.deployed(context) if self._methods.folds else []
-        return self._scorer.weights.state_dicts([self._users(context), *copies])
+        copies = self._methods.folds.deployed(context, candidate) if self._methods.folds else []
+        return self._scorer.weights.state_dicts([self._users(context, candidate), *copies])
 
     def _scores(self, context: Context) -> Scores:
         """Score all rows. If the prediction is no longer where it was, look for it again."""

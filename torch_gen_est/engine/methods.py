@@ -12,6 +12,7 @@ from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.engine.options import Options
 from torch_gen_est.folds.joint import ELEMENTWISE
 from torch_gen_est.folds.method import Folds
+from torch_gen_est.folds.search import candidates
 from torch_gen_est.onsager.method import MEMORY, Onsager, OnsagerSettings
 from torch_gen_est.step.lending import AVERAGE, Context
 from torch_gen_est.step.record import Clock, Hook, Step
@@ -60,7 +61,12 @@ class Methods:
                 raise refusal(f"{need}, and folds cannot join a run late", START_OVER)
         self.copies: Folds | None = None
         if not tries_onsager or (is_auto and not saved):
-            self.copies = Folds(options.folds, options.seed, scorer, *services)
+            tried = (
+                saved["candidates"]
+                if saved
+                else candidates(options.search, scorer.runner.optimizers)
+            )
+            self.copies = Folds(options.folds, options.seed, tried, scorer, *services)
         self.folds = None if tries_onsager else self.copies
         if tries_onsager:
             settings = OnsagerSettings(
@@ -112,7 +118,11 @@ class Methods:
     def state_dict(self) -> dict[str, Any]:
         method = self.onsager or self.copies
         assert method is not None
-        return {"reason": self.reason, "estimators": {self.name: method.state_dict()}}
+        return {
+            "reason": self.reason,
+            "candidates": self.copies.candidates if self.copies else [{}],
+            "estimators": {self.name: method.state_dict()},
+        }
 
     def load_state_dict(self, state: dict[str, Any], step: Step, same_optimizer: bool) -> None:
         own = state["estimators"][self.name]
@@ -151,6 +161,7 @@ def _need_for_folds(scorer: Scorer, options: Options) -> str | None:
     reasons = {
         "ensemble= needs a copy of the model for each fold": options.ensemble,
         "validate=True needs a copy of the model for each fold": options.validate,
+        "search= needs copies of the model for each candidate": options.search,
         "groups= holds related rows out together": options.groups is not None,
         "folds= gives each row its fold": options.given_folds is not None,
         "the step is followed as a black box": scorer.profile.loss is None,

@@ -1,8 +1,10 @@
 """The user's choices, checked once."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
@@ -15,6 +17,7 @@ from torch_gen_est.step.losses import LossFunction
 
 MethodName = Literal["auto", "folds", "onsager", "paper"]
 Metrics = Metric | MetricCollection | Sequence[Metric] | Mapping[str, Metric]
+Search = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
 _SPLIT = (
     "To use a splitter, number its test rows: folds = np.empty(len(x), int), and then "
     "for k, (_, test) in enumerate(splitter.split(x, y)): folds[test] = k."
@@ -31,6 +34,7 @@ class Options:
     Attributes:
         folds: How many folds there are, also if they were given by row.
         given_folds: The user's fold for each row, numbered from 0 without gaps.
+        search: The options that each candidate sets.
     """
 
     method: MethodName
@@ -47,6 +51,7 @@ class Options:
     seed: int = 0
     given_folds: tuple[int, ...] | None = None
     eval_dataset: Any = None
+    search: tuple[dict[str, Any], ...] = ()
 
 
 def make_options(
@@ -64,6 +69,7 @@ def make_options(
     validate: bool = False,
     seed: int = 0,
     eval_dataset: Any = None,
+    search: Search | None = None,
 ) -> Options:
     """Check the arguments that the callback and ``Tracker`` share, and normalise them."""
     check_choice("method", method, get_args(MethodName))
@@ -80,9 +86,9 @@ def make_options(
         raise TypeError(
             f"ensemble must be True, False or a function of a module, not {ensemble!r}."
         )
-    if (ensemble or validate) and method in ("onsager", "paper"):
-        name = "ensemble" if ensemble else "validate"
-        raise ValueError(f'method="{method}" trains no copies. For {name}=, use "folds".')
+    for name, is_given in {"ensemble": ensemble, "validate": validate, "search": search}.items():
+        if is_given and method in ("onsager", "paper"):
+            raise ValueError(f'method="{method}" trains no copies. For {name}=, use "folds".')
     if method == "folds" and (blocks or tracked_rows):
         raise ValueError('blocks and tracked_rows size the Onsager methods. Drop them for "folds".')
     if eval_dataset is not None and not hasattr(eval_dataset, "__getitem__"):
@@ -106,7 +112,35 @@ def make_options(
         seed=whole_number("seed", seed, least=0),
         given_folds=given,
         eval_dataset=eval_dataset,
+        search=() if search is None else _candidates(search),
     )
+
+
+def _candidates(search: Any) -> tuple[dict[str, Any], ...]:
+    """``search=`` as one dict for each candidate, in plain values that a checkpoint can hold."""
+    if isinstance(search, Mapping):
+        lists = [_plain(values) for values in search.values()]
+        is_grid = bool(lists) and all(isinstance(values, tuple) for values in lists)
+        tried = product(*lists) if is_grid else ()
+        search = [dict(zip(search, values, strict=True)) for values in tried]
+    if not (
+        isinstance(search, Sequence) and search and all(isinstance(o, Mapping) for o in search)
+    ):
+        raise TypeError(
+            'search must list values for each option, as {"lr": [0.001, 0.01]} does, or be a list '
+            "with a dict of options for each candidate."
+        )
+    found = tuple({name: _plain(value) for name, value in own.items()} for own in search)
+    for name, value in (item for own in found for item in own.items()):
+        if isinstance(value, str) or (isinstance(value, Real) and not 0 <= float(value) < math.inf):
+            raise ValueError(f"search has {name}={value!r}, where it needs a number from 0 up.")
+    return found
+
+
+def _plain(value: Any) -> Any:
+    """Turn NumPy's and torch's numbers into Python's, and any list or array into a tuple."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
 
 
 def _given_folds(folds: Any) -> tuple[int, ...] | None:

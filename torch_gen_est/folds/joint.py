@@ -1,4 +1,4 @@
-"""One optimizer for the stacked weights of all lanes."""
+"""One optimizer for the stacked weights of all lanes that share their settings."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,7 +23,7 @@ State = dict[Tensor, dict[str, Any]]
 
 
 class JointOptimizer:
-    """Takes the lanes' optimizer state over, stacks it, and steps all lanes at once.
+    """Takes the lanes' optimizer state over, stacks it, and steps them all at once.
 
     Args:
         stacked: The lanes' values of each of the user's parameters that has moved.
@@ -47,16 +47,20 @@ class JointOptimizer:
                     value = torch.stack([own.get(name, 0 * value) for own in states[parameter]])
                 self._optimizer.state[weight][name] = value
 
-    def step(self, settings: GroupSettings) -> None:
-        """Step on the ``grad`` of the stacked weights."""
+    def step(self, settings: GroupSettings, gradients: Mapping[Tensor, Tensor]) -> None:
+        """Step on these lanes' gradients for each of the user's parameters."""
         optimizer = self._optimizer
-        adopt_settings(optimizer, settings, KERNEL_OPTIONS)
+        adopt_settings(optimizer, self._lanes[-1].adapt(settings), KERNEL_OPTIONS)
+        for parameter, weight in self._stacked.items():
+            weight.grad = gradients.get(parameter)
         if type(optimizer) is optim.SGD:
             _sgd_step(optimizer)
         elif not (
             type(optimizer) in (optim.Adam, optim.AdamW) and private.fused_adam_step(optimizer)
         ):
             optimizer.step()
+        for weight in self._stacked.values():
+            weight.grad = None
 
     def follow(self, users: optim.Optimizer) -> None:
         """Give the first lane, which is the shadow, the state of the user's optimizer."""

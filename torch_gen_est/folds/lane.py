@@ -35,6 +35,7 @@ class Lane:
 
     Args:
         exact: Use the very kernels that the user's optimizers use, and not faster ones.
+        adapt: Turns the options of the user's optimizer into this lane's.
 
     Attributes:
         gradients: What each trained parameter has accumulated, by position.
@@ -43,7 +44,15 @@ class Lane:
         loss_scale: The factor of the user's gradient scaler, in the step that is being taken.
     """
 
-    def __init__(self, runner: Runner, weights: Weights, ranks: Ranks, exact: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        weights: Weights,
+        ranks: Ranks,
+        exact: bool,
+        adapt: Callable[[GroupSettings], GroupSettings],
+    ) -> None:
+        self.adapt = adapt
         self._runner, self._weights, self._ranks, self._exact = runner, weights, ranks, exact
         self.values: Values = list(weights.first)
         self.gradients: dict[int, Tensor] = {}
@@ -75,7 +84,9 @@ class Lane:
             for optimizer, settings in zip(self.optimizers, step.settings, strict=True):
                 if averages(optimizer):
                     optimizer.train()  # type: ignore[attr-defined]
-                adopt_settings(optimizer, settings, {*self.own_settings, *KERNEL_OPTIONS})
+                adopt_settings(
+                    optimizer, self.adapt(settings), {*self.own_settings, *KERNEL_OPTIONS}
+                )
             if runner.manual:
                 runner.step(batch)
                 return

@@ -1,8 +1,10 @@
 """All lanes together: replaying the user's steps on them, by the fastest way that proves right.
 
-Lane 0 is the shadow, and lane k + 1 is the copy for fold k. The fast path is the stack, which
-replays traces on all lanes at once. The slow path is the loop, which runs the user's own code on
-one lane after the other.
+Lane 0 is the shadow, and lane k + 1 is the copy for fold k. Under ``search=``, each further
+candidate has such a *block* of lanes, whose first trains on all rows.
+
+The fast path is the stack, which replays traces on all lanes at once. The slow path is the loop,
+which runs the user's own code on one lane after the other.
 
 If the stack's shadow does not land where the user's model did, the lanes go back. A trace that had
 lasted for a while is made anew. Otherwise the steps are looped, and the stack gets another try
@@ -19,13 +21,14 @@ import torch
 from torch import Tensor
 
 from torch_gen_est.base import private
-from torch_gen_est.base.errors import UnsupportedSetupError
+from torch_gen_est.base.errors import UnsupportedSetupError, UsersCodeError
 from torch_gen_est.base.memory import MemoryBudget
 from torch_gen_est.base.randomness import reseed
 from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.folds import shadow
 from torch_gen_est.folds.lane import Lane
 from torch_gen_est.folds.refill import NO_ROW
+from torch_gen_est.folds.search import Settings, adapted
 from torch_gen_est.folds.stack import Stack, obstacle
 from torch_gen_est.rows.batches import clone
 from torch_gen_est.step.optimizers import averages, has_step_hooks
@@ -53,13 +56,26 @@ class Lanes:
     """Holds the lanes' weights, stacked, and keeps them in step with the user's model.
 
     Attributes:
-        all: The shadow, and then each fold's lane.
+        all: The lanes, block after block.
+        block: How many lanes a block has.
     """
 
-    def __init__(self, folds: int, scorer: Scorer, ranks: Ranks, budget: MemoryBudget) -> None:
+    def __init__(
+        self,
+        folds: int,
+        candidates: list[Settings],
+        scorer: Scorer,
+        ranks: Ranks,
+        budget: MemoryBudget,
+    ) -> None:
         self._runner, self._weights, self._rows = scorer.runner, scorer.weights, scorer.rows
         self._ranks, self._budget = ranks, budget
-        self.all = [Lane(self._runner, self._weights, ranks, not k) for k in range(folds + 1)]
+        self.block, self._blocks = folds + 1, len(candidates)
+        adapters = [partial(adapted, candidates[0], own) for own in candidates]
+        self.all = [
+            Lane(self._runner, self._weights, ranks, place == 0, adapters[place // self.block])
+            for place in range(self.block * self._blocks)
+        ]
         self._stacked: dict[int, Tensor] = {}
         self._stack: Stack | None = None
         self._obstacle: str | None = None  # Why the lanes are looped for good.
@@ -99,7 +115,9 @@ class Lanes:
             * sum(weights.first[p].nbytes for p in weights.moved)
         )
         needed = sum(tensor.nbytes for tensor in weights.first) + size
-        self._budget.claim(MEMORY, needed, "use fewer folds")
+        self._budget.claim(
+            MEMORY, needed, "use fewer folds" + " or candidates" * (self._blocks > 1)
+        )
         if needed + size > self._budget.room(MEMORY):  # Going back needs a copy of the lanes.
             self._obstacle = "stacking them would exceed max_memory"
         for position in new:
@@ -134,8 +152,15 @@ class Lanes:
             before = [self.all[0].values[position].clone() for position in self._stacked]
             self._loop(events, 0)
             self._judge_loop(before, steps)
-        for place in range(1, len(self.all)):
+        for place in range(1, self.block):
             self._loop(events, place)
+        for place in range(self.block, len(self.all)):
+            try:
+                self._loop(events, place)
+            except UsersCodeError:  # It has run on these rows, so this candidate has diverged.
+                for position in self._stacked:
+                    if position < len(self._runner.parameters):
+                        self.all[place].values[position].fill_(torch.nan)
         self._last = steps[-1] if steps else self._last
         self.follow_user(optimizers=bool(steps) and not self.is_looping(steps[-1].step))
 
@@ -171,7 +196,7 @@ class Lanes:
         """Try the old traces and then new ones. On failure the lanes are back where they were."""
         if self._stack is None:
             parts = self._runner, self._weights, self._rows, self._ranks
-            self._stack, self._traced_steps = Stack(self.all, self._stacked, *parts), 0
+            self._stack, self._traced_steps = Stack(self.all, self.block, self._stacked, *parts), 0
         stack, last = self._stack, self._last
         while True:
             saved, problem = stack.save(), None
@@ -210,19 +235,20 @@ class Lanes:
         if NO_ROW in dealt.ids:
             raise UntraceableError(_CHANGING)
         if rows.table and dealt.step.batch is None:
-            return rows.table.take(torch.from_numpy(dealt.ids))
+            return rows.table.take(torch.from_numpy(np.concatenate([dealt.ids] * self._blocks)))
         assert rows.layout is not None
-        batches = [rows.layout.split(self._batch(dealt, place)) for place in range(len(self.all))]
-        return [torch.stack(parts) for parts in zip(*batches, strict=True)]
+        batches = [rows.layout.split(self._batch(dealt, place)) for place in range(self.block)]
+        return [torch.stack(parts * self._blocks) for parts in zip(*batches, strict=True)]
 
     def _batch(self, dealt: Dealt | None, place: int) -> Any:
         """Build one lane's batch, or return None if it has no rows."""
+        place %= self.block
         if dealt is None or NO_ROW in dealt.ids[place]:
             return None
         if place == 0 and dealt.step.batch is not None:
             return clone(dealt.step.batch)
         if not self._rows.stored:  # Reading the rows again runs the user's augmentation.
-            reseed(dealt.number * len(self.all) + place, self._runner.device)
+            reseed(dealt.number * self.block + place, self._runner.device)
         return self._rows.batch(torch.from_numpy(dealt.ids[place]))
 
     def _loop(self, events: Sequence[Dealt | Hook], place: int) -> None:
@@ -239,7 +265,7 @@ class Lanes:
         gradients = {position: own[0] for position, own in self._stack.stepped_on.items()}
         # A lane whose rows gave 0/0 has to skip that step, which only the loop can do.
         smallest = min(self._stack.stepped_on, key=lambda p: self._stacked[p].numel(), default=None)
-        is_sound = smallest is None or bool(self._stacked[smallest].sum().isfinite())
+        is_sound = smallest is None or bool(self._stacked[smallest][: self.block].sum().isfinite())
         # Folds that take over late catch up on a long stretch, in which a change must not drown.
         tolerance = shadow.TRACE_TOLERANCE * min(1, MOST_WAITING / steps)
         return self._has_landed([t[0] for t in before], gradients, tolerance, is_sound)
@@ -281,7 +307,7 @@ class Lanes:
     def have_merged(self) -> bool:
         """Whether two folds have the same weights, as they do if a hook has loaded some."""
         trained = [own for p, own in self._stacked.items() if p < len(self._runner.parameters)]
-        return all(own[1].equal(own[-1]) for own in trained)
+        return all(own[1].equal(own[self.block - 1]) for own in trained)
 
     def share_buffers(self) -> None:
         """Give every rank the first one's buffers, as DDP does."""

@@ -16,6 +16,7 @@ from torch_gen_est.base.ranks import Ranks
 from torch_gen_est.folds.assignment import Assignment
 from torch_gen_est.folds.lanes import MOST_WAITING, Dealt, Lanes
 from torch_gen_est.folds.refill import Refill
+from torch_gen_est.folds.search import Settings
 from torch_gen_est.step.lending import Context, Values
 from torch_gen_est.step.optimizers import averages
 from torch_gen_est.step.record import Clock, Hook, Step
@@ -35,6 +36,8 @@ class Folds:
     called only while random draws are isolated.
 
     Attributes:
+        candidates: The settings that have lanes. The first is the user's own, and without
+            ``search=`` the only one.
         own_starts: Gives each fold's initial values, if they are not to be the user's.
         mid_step: Whether an interrupt has left the lanes in the middle of a step, beyond repair.
         is_renewed: Whether the user has replaced or cleared an optimizer, or added a group to one,
@@ -46,18 +49,19 @@ class Folds:
         self,
         count: int,
         seed: int,
+        candidates: list[Settings],
         scorer: Scorer,
         clock: Clock,
         ranks: Ranks,
         budget: MemoryBudget,
         notices: Notices,
     ) -> None:
-        self.count = count
+        self.count, self.candidates = count, candidates
         self.mid_step = self.is_renewed = self.is_due = self._is_looping = False
         self.own_starts: Callable[[], list[Values]] | None = None
         self._scorer, self._clock, self._ranks, self._notices = scorer, clock, ranks, notices
         self._runner, self._rows = scorer.runner, scorer.rows
-        self.lanes = Lanes(count, scorer, ranks, budget)
+        self.lanes = Lanes(count, candidates, scorer, ranks, budget)
         self._assignment = Assignment(count, seed)
         self._refill = Refill(self._assignment)
         self._waiting: list[tuple[Step, int] | Hook | None] = []  # None marks an epoch's end.
@@ -164,26 +168,28 @@ class Folds:
         """Return each row's fold, by id."""
         return torch.from_numpy(self._assignment.fold)
 
-    def deployed(self, context: Context | None = None) -> list[Values]:
+    def deployed(self, context: Context | None = None, candidate: int = 0) -> list[Values]:
         """Return each fold's up-to-date values, as they would be shipped. Do not write to them."""
         self.catch_up()
         self.lanes.share_buffers()
         context = context or self._runner.context({})
-        return [lane.deployed(context) for lane in self.lanes.all[1:]]
+        first = candidate * self.lanes.block + 1
+        return [lane.deployed(context) for lane in self.lanes.all[first : first + self.count]]
 
-    def users(self, context: Context) -> Values:
-        """Return a copy of the user's own values, as they would be shipped."""
+    def users(self, context: Context, candidate: int = 0) -> Values:
+        """Return the values that have trained on all rows, as they would be shipped."""
         self.catch_up()
         if any(map(averages, self._runner.optimizers)):
             self.lanes.follow_user(optimizers=True)
-        return self.lanes.all[0].deployed(context)
+        return self.lanes.all[candidate * self.lanes.block].deployed(context)
 
-    def score(self, context: Context, check: bool) -> Scores:
+    def score(self, context: Context, check: bool, candidate: int = 0) -> Scores:
         """Score every row under the copy that holds it out, and under the user's weights."""
-        lanes, key = self.deployed(context), (len(self._rows), self._scorer.profile)
+        lanes, key = self.deployed(context, candidate), (len(self._rows), self._scorer.profile)
         if self._cut is None or self._cut[0] != (*key, self._rows.largest_batch):
             self._cut = (*key, self._rows.largest_batch), self._scorer.cut(self._fold_rows())
-        scores = self._scorer.score_folds(lanes, self.users(context), self._cut[1], context, check)
+        users = self.users(context, candidate)
+        scores = self._scorer.score_folds(lanes, users, self._cut[1], context, check)
         # The rows of a group are one draw, and a batch may cut through a group.
         is_grouped = scores.batch is not None and self._rows.groups is not None
         return scores._replace(batch=self.assignment()) if is_grouped else scores
@@ -244,7 +250,8 @@ class Folds:
         if self.own_starts:
             starts, self.own_starts = self.own_starts(), None
             self.lanes.thaw()
-            for lane, values in zip(self.lanes.all[1:], starts, strict=True):
+            for place, lane in enumerate(self.lanes.all):
+                values = [weights.first, *starts][place % self.lanes.block]
                 for position in weights.moved:
                     lane.values[position].copy_(values[position])
 

@@ -45,7 +45,7 @@ class Saved(NamedTuple):
     """A copy of all that a stack's steps change."""
 
     weights: list[Tensor]
-    optimizer: State
+    optimizers: list[State]
     gradients: dict[int, Tensor]
 
 
@@ -60,6 +60,7 @@ class Stack:
     """Takes the lanes' optimizer state and gradients over, until :meth:`hand_back`.
 
     Args:
+        block: How many lanes in a row share their settings.
         stacked: The lanes' values of each tensor that has moved, by position.
 
     Attributes:
@@ -69,6 +70,7 @@ class Stack:
     def __init__(
         self,
         lanes: Sequence[Lane],
+        block: int,
         stacked: dict[int, Tensor],
         runner: Runner,
         weights: Weights,
@@ -77,11 +79,15 @@ class Stack:
     ) -> None:
         self._lanes, self._stacked, self._tensors = lanes, dict(stacked), list(stacked.values())
         self._runner, self._weights, self._rows, self._ranks = runner, weights, rows, ranks
-        count = len(runner.parameters)
-        by_parameter: dict[Tensor, Tensor] = {
-            runner.parameters[i]: value for i, value in stacked.items() if i < count
+        self._block, self._last_fold = block, lanes[block - 1]
+        trained = {
+            runner.parameters[i]: own for i, own in stacked.items() if i < len(runner.parameters)
         }
-        self._optimizer = JointOptimizer(lanes, by_parameter)
+        self._slices = [slice(start, start + block) for start in range(0, len(lanes), block)]
+        self._optimizers = [
+            JointOptimizer(lanes[part], {p: own[part] for p, own in trained.items()})
+            for part in self._slices
+        ]
         self._gradients = {
             position: torch.stack([lane.gradients.get(position, 0 * like) for lane in lanes])
             for position, like in lanes[0].gradients.items()
@@ -110,32 +116,31 @@ class Stack:
 
     def follow_user(self) -> None:
         """Give the shadow the state of the user's optimizer."""
-        self._optimizer.follow(self._runner.optimizers[0])
+        self._optimizers[0].follow(self._runner.optimizers[0])
 
     def save(self) -> Saved:
         weights = [tensor.clone() for tensor in self._tensors]
-        return Saved(weights, self._optimizer.save(), self._gradients)
+        return Saved(weights, [one.save() for one in self._optimizers], self._gradients)
 
     def restore(self, saved: Saved) -> None:
         """Go back to a saved state, which cannot be used again."""
         private.copy_all(self._tensors, saved.weights)
-        self._optimizer.restore(saved.optimizer)
+        for optimizer, state in zip(self._optimizers, saved.optimizers, strict=True):
+            optimizer.restore(state)
         self._gradients = saved.gradients
 
     def hand_back(self) -> None:
         """Give each lane its own optimizer state and gradients, as views of the stacked ones."""
-        self._optimizer.hand_back()
+        for optimizer in self._optimizers:
+            optimizer.hand_back()
         for place, lane in enumerate(self._lanes):
             lane.gradients = {position: own[place] for position, own in self._gradients.items()}
 
     def _update(self, step: Step, gradients: dict[int, Tensor]) -> None:
-        for position, gradient in gradients.items():
-            self._stacked[position].grad = gradient
-        try:
-            self._optimizer.step(step.settings[0])
-        finally:
-            for position in gradients:
-                self._stacked[position].grad = None
+        parameters: Sequence[Tensor] = self._runner.parameters
+        for optimizer, part in zip(self._optimizers, self._slices, strict=True):
+            own = {parameters[position]: gradient[part] for position, gradient in gradients.items()}
+            optimizer.step(step.settings[0], own)
         self.stepped_on = gradients
 
     def _edited(self, step: Step, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
@@ -147,7 +152,7 @@ class Stack:
         def edit(own: list[Tensor]) -> None:
             for position, gradient in zip(gradients, own, strict=True):
                 self._runner.parameters[position].grad = gradient
-            self._runner.edit_gradients(self._lanes[-1].optimizers[0])
+            self._runner.edit_gradients(self._last_fold.optimizers[0])
 
         traced = self._programs.get(key) or self._record(key, step, given, edit)
         return dict(zip(traced.positions, traced.program.run(self._tensors + given), strict=True))
@@ -158,7 +163,7 @@ class Stack:
 
         def backward(own: list[Tensor]) -> None:
             loss = loss_of(runner.step(layout.join(own)))
-            runner.zero_grad(self._lanes[-1].optimizers[0])
+            runner.zero_grad(self._last_fold.optimizers[0])
             if loss is not None and loss.requires_grad and step.backward:
                 runner.backward(loss if step.divisor == 1 else loss / step.divisor)
 
@@ -167,7 +172,7 @@ class Stack:
     def _record(
         self, key: Any, step: Step, given: list[Tensor], run: Callable[[list[Tensor]], None]
     ) -> _Traced:
-        """Record ``run`` on the last lane, and make it a program for all of them.
+        """Record ``run`` on the last fold's lane, and make it a program for all lanes.
 
         If the step reads values into Python, the trace holds them fixed. It is recorded on a fold
         so that such values are wrong for the shadow, which then fails its check.
@@ -175,7 +180,8 @@ class Stack:
         if len(self._programs) >= _MOST_PROGRAMS:
             raise UntraceableError("the batches come in many shapes")
         runner, weights = self._runner, self._weights
-        values, own = weights.copy_of(self._lanes[-1].values), [t[-1].clone() for t in given]
+        values = weights.copy_of(self._last_fold.values)
+        own = [tensor[self._block - 1].clone() for tensor in given]
         step.context.random.restore()
         with torch.enable_grad(), private.eagerly(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user's own run has given them all.
@@ -196,7 +202,7 @@ class Stack:
     def _for_all_lanes(
         self, function: LaneFunction, step: Step, given: list[Tensor], expected: list[Tensor]
     ) -> Program:
-        """Trace the function: under ``vmap``, if that gives the last lane what is ``expected``."""
+        """Trace the function: under ``vmap``, if that gives the last fold what is ``expected``."""
         found: list[Tensor] = []
 
         def attempt(run: Callable[[Sequence[Tensor]], list[Tensor]]) -> Program:
@@ -216,7 +222,7 @@ class Stack:
             # Not every kernel runs under vmap.
             with suppress(RuntimeError, UntraceableError), private.quiet_vmap():
                 program = attempt(function.vectorised)
-                last = torch.cat([gradient[-1].flatten() for gradient in found])
+                last = torch.cat([gradient[self._block - 1].flatten() for gradient in found])
                 if is_close(last, torch.cat([g.flatten() for g in expected]), _SAME_GRADIENTS):
                     return program
         return attempt(function.without_vmap)

@@ -20,6 +20,7 @@ from torch_gen_est.step.scoring import Scores
 # The values that every estimate has. The callback logs them as NaN once the estimate has stopped,
 # and recognises by these names, and by "test_" for metrics, which monitors watch our keys.
 ERROR_NAMES = ("test_error", "train_error", "gap", "test_error_se")
+SEARCH_ERROR = "search_test_error"  # Under ``search=``, the lowest of all candidates.
 LOSS = UsersCode("the loss, on the held-out predictions,", "make it work for any number of rows")
 
 

@@ -24,6 +24,7 @@ class Estimate:
         onsager: Under those, the paper's quantities, as ``Quantities.of_estimate`` gives them.
         withheld: Whether it was saved without its predictions, and with its losses sorted.
         draws: How many groups or batches the standard error is taken over; None for single rows.
+        candidate: Whose errors these are, under ``search=``. The user's own setting is 0.
     """
 
     step: int
@@ -35,6 +36,7 @@ class Estimate:
     onsager: dict[str, Any] | None = None
     withheld: bool = False
     draws: int | None = None
+    candidate: int = 0
 
     def for_saving(self) -> "Estimate":
         """Leave out each row's results under folds, as its target follows from them."""

@@ -1,6 +1,8 @@
 """All estimates so far, and the best of them."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,6 +22,8 @@ class History:
         steps, columns: The step of each estimate, and its values by name.
         best_weights: The model's ``state_dict`` at the best step, if weights are kept.
         best_copies: The fold copies' at that step.
+        settings, candidates: Under ``search=``, each candidate's settings and its own history. The
+            ``best`` estimate, with its weights, is then the best of any candidate.
         loss_mark: A prediction, and the ``moments`` of its losses on the rows' targets. By these a
             resumed run tells whether it has the same loss.
     """
@@ -41,10 +45,26 @@ class History:
         self.best_weights: dict[str, Any] | None = None
         self.best_copies: list[dict[str, Any]] | None = None
         self.loss_mark: list[torch.Tensor] | None = None
+        self.settings: list[dict[str, Any]] = []
+        self.candidates: list[History] = []
         self._beaten: tuple[Any, Any, Any] | None = None  # The best before the latest.
 
-    def add(self, estimate: Estimate) -> bool:
-        """Add an estimate, in place of any for the same step. Returns whether it is the best."""
+    def search_among(self, settings: list[dict[str, Any]]) -> None:
+        """Keep a history for each of these candidates, unless there are some from earlier."""
+        self.settings = settings
+        self.candidates = self.candidates or [History(False, self.monitor) for _ in settings]
+
+    def add(self, estimate: Estimate, rivals: Sequence[Estimate] = ()) -> bool:
+        """Add an estimate and those of the other candidates, in place of any for the same step.
+
+        Returns whether one of them is the best so far.
+        """
+        leader, name = estimate, self.monitor.name
+        for history, own in zip(self.candidates, (estimate, *rivals), strict=False):
+            history.add(replace(own, predictions=None))
+            value, leading = own.logged(name), leader.logged(name)
+            if self.monitor.prefers(value, leading) or not math.isfinite(leading):
+                leader = own
         if self.steps and self.steps[-1] == estimate.step:
             self.steps.pop()
             for column in self.columns.values():
@@ -60,14 +80,16 @@ class History:
             values.append(estimate.values.get(name, math.nan))
         self.steps.append(estimate.step)
         self.latest, self._beaten = estimate, None
-        if self._beats_best(estimate):
+        if self._beats_best(leader):
             self._beaten = self.best, self.best_weights, self.best_copies
-            self.best = estimate
-        return self.best is estimate
+            self.best = leader
+        return self.best is leader
 
     def forget_best(self) -> None:
         """Start the search for the best anew, as later errors cannot be compared with these."""
         self.best = self.best_weights = self.best_copies = self._beaten = None
+        for history in self.candidates:
+            history.forget_best()
 
     def park(self, saved: dict[str, Any] | None = None) -> None:
         """Move the kept weights to the CPU, or take them from a ``saved`` state that is there."""
@@ -107,6 +129,8 @@ class History:
             "best": self.best and dict(vars(self.best.for_saving())),
             "loss_mark": self.loss_mark,
             "monitor": [self.monitor.name, self.monitor.mode],
+            "settings": self.settings,
+            "candidates": [history.state_dict() for history in self.candidates],
             "best_weights": self.best_weights,
             "best_copies": self.best_copies,
         }
@@ -121,6 +145,10 @@ class History:
             self.best = latest  # ``best is latest`` is how callers ask whether they are one.
         self.best_weights, self.best_copies = state["best_weights"], state["best_copies"]
         self.loss_mark = copy_to(state["loss_mark"], "cpu")
+        self.candidates = []
+        self.search_among(state["settings"])
+        for history, own in zip(self.candidates, state["candidates"], strict=True):
+            history.load_state_dict(own, Notices(silent=True))
         name, mode = state["monitor"]
         if self.best and (name, mode) != (self.monitor.name, self.monitor.mode):
             notices.warn(
@@ -136,4 +164,13 @@ class History:
                 f"The earlier run had no restore_best, so the weights of its best step "
                 f"({self.best.step}) are gone. The best from here on will be restored.",
             )
-            self.best = None
+            self.forget_best()
+
+
+def label(settings: dict[str, Any]) -> str:
+    """Name a candidate by its settings.
+
+    >>> label({"lr": 0.01, "betas": (0.9, 0.99)})
+    'lr=0.01, betas=(0.9, 0.99)'
+    """
+    return ", ".join(f"{name}={value!r}" for name, value in settings.items())

@@ -7,7 +7,7 @@ from typing import Literal
 from torchmetrics import Metric
 
 from torch_gen_est.base.arguments import check_choice
-from torch_gen_est.results.errors import ERROR_NAMES
+from torch_gen_est.results.errors import ERROR_NAMES, SEARCH_ERROR
 
 Mode = Literal["min", "max"]
 _ONSAGER_NAMES = ("correction_size", "first_layer_distance")
@@ -64,12 +64,19 @@ def name_of(key: str, prefix: str) -> str:
     ('test_error', 'val_step')
     """
     name = key.removeprefix(prefix)
+    if name == SEARCH_ERROR:  # The best of all candidates is chosen by their test errors.
+        return "test_error"
     without_suffix = name.removesuffix("_step")
     return without_suffix if without_suffix in (*ERROR_NAMES, *_ONSAGER_NAMES) else name
 
 
 def make_monitor(
-    key: str | None, mode: Mode | None, prefix: str, metrics: Mapping[str, Metric], validates: bool
+    key: str | None,
+    mode: Mode | None,
+    prefix: str,
+    metrics: Mapping[str, Metric],
+    validates: bool,
+    searches: bool = False,
 ) -> Monitor:
     """Check ``monitor=`` and ``mode=``, as far as that can be done before anything is logged.
 
@@ -89,6 +96,11 @@ def make_monitor(
     # A metric with several values, such as one for each class, logs each under a longer name.
     owners = [own for own in metrics if name == own or name.startswith(f"{own}_")]
     is_ours = name in (*ERROR_NAMES, *_ONSAGER_NAMES) or owners
+    if validates and searches and not is_ours:
+        raise ValueError(
+            f"monitor={key!r} cannot choose among the candidates of search=, as only your own "
+            "setting is validated. Pass that metric in metrics=, and monitor its key."
+        )
     if not (validates or (key.startswith(prefix) and is_ours)):
         known = Monitor(prefix=prefix).listed([*ERROR_NAMES, *metrics])
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_gen_est.algorithms.intervals import error_interval
-from torch_gen_est.results.history import History
+from torch_gen_est.results.history import History, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +26,13 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
     low, high = zip(*_intervals(history), strict=True)
     ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
+    _draw_candidates(history, ax)
     monitor = history.monitor
     if monitor.name in history.columns and monitor.name not in ("test_error", "train_error"):
-        label = monitor.key.replace("$", r"\$")  # Matplotlib reads text between two as a formula.
+        name = monitor.key.replace("$", r"\$")  # Matplotlib reads text between two as a formula.
         right = ax.twinx()
         right.plot(steps, history.columns[monitor.name], color="C1", marker=marker)
-        right.set_ylabel(label, color="C1")
+        right.set_ylabel(name, color="C1")
         right.tick_params(axis="y", colors="C1")
     if history.best:
         step = history.best.step
@@ -39,6 +40,23 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="optimizer step", ylabel="error")
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     return ax
+
+
+def _draw_candidates(history: History, ax: "Axes") -> None:
+    """Draw each candidate's estimate, and mark the winner. Those that diverge leave the frame."""
+    best, top = history.best, ax.get_ylim()[1]
+    if not (best and history.candidates):
+        return
+    for place, own in enumerate(history.candidates[1:]):
+        name = None if place else "other candidates"
+        errors = np.minimum(own.columns["test_error"], 2 * abs(top))
+        ax.plot(own.steps, errors, color="C0", lw=0.6, alpha=0.45, label=name)
+    winner = history.candidates[best.candidate]
+    name = f"winner: {label(history.settings[best.candidate])}"
+    marks = [winner.steps.index(best.step)]
+    ax.plot(winner.steps, winner.columns["test_error"], "C2o-", markevery=marks, label=name)
+    bottom = min(ax.dataLim.y0, best.values["test_error"])
+    ax.set_ylim(bottom - (top - bottom) / 20, top)
 
 
 def _new_axes() -> "Axes":

@@ -12,8 +12,8 @@ from torch_gen_est.base.table import Table, number
 from torch_gen_est.ensemble.link import Link
 from torch_gen_est.results.bootstrap import metric_intervals
 from torch_gen_est.results.disagreement import disagreement
-from torch_gen_est.results.errors import ERROR_NAMES
-from torch_gen_est.results.history import History
+from torch_gen_est.results.errors import ERROR_NAMES, SEARCH_ERROR
+from torch_gen_est.results.history import History, label
 from torch_gen_est.results.out_of_sample import NO_PREDICTIONS
 from torch_gen_est.results.scorecard import Scorecard
 from torch_gen_est.rows.known import AUGMENTED
@@ -64,7 +64,11 @@ def report(
         is_metric = any(f"{name}_".startswith(f"test_{own}_") for own in metrics)
         if is_metric and name not in ERROR_NAMES:
             figures[name] = Figure(value, *intervals.get(name, (math.nan, math.nan)))
-    others = {name: value for name, value in values.items() if name not in {*figures, *ERROR_NAMES}}
+    others = {
+        name: value
+        for name, value in values.items()
+        if name not in {*figures, *ERROR_NAMES, SEARCH_ERROR}
+    }
     if others:
         listed = ", ".join(f"{name} {number(value)}" for name, value in others.items())
         notes.insert(0, f"Your validation logged, with no intervals: {listed}.")
@@ -106,12 +110,17 @@ def _notes(card: Scorecard, history: History, method: str | None) -> list[str]:
     step, best, criterion = card.estimate.step, history.best, history.monitor.meaning
     if best is None:
         steps = f"Weights of step {step}. No step is best, for want of a finite value."
+    elif best.candidate != card.estimate.candidate:
+        steps = f"Weights of the last step, {step}, under your own settings."
     elif best.step == step:
         steps = f"Weights of the best step, {step} ({criterion})."
     else:
         steps = f"Weights of the last step, {step}. The best step was {best.step} ({criterion})."
     errors = card.fold_errors()
     lines = [steps, f"The error is {card.profile.meaning}."]
+    if best and history.settings:
+        winner, count = label(history.settings[best.candidate]), len(history.settings)
+        lines.insert(1, f"The best of {count} candidates has {winner}, at step {best.step}.")
     if card.rows.augmented:
         lines.append(AUGMENTED)
     if card.run.scorer.weights.were_fitted:

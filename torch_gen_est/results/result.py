@@ -17,6 +17,7 @@ from torch_gen_est.ensemble.members import loads_strictly
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
+from torch_gen_est.results.candidates import Candidate, rank_candidates
 from torch_gen_est.results.estimate import recall
 from torch_gen_est.results.history import History
 from torch_gen_est.results.out_of_sample import OutOfSample, onsager_record, out_of_sample
@@ -162,6 +163,12 @@ class Result:
         with default_device(CPU):
             return report(card, self.history, self.method, self.options.metrics, members)
 
+    def candidates(self) -> Table[str, Candidate]:
+        if not self.options.search:
+            raise RuntimeError("There are no candidates unless you train with search=.")
+        with default_device(CPU):
+            return rank_candidates(self.history, self.scorecard())
+
     def ensemble(self) -> Ensemble:
         if not self.options.ensemble:
             raise RuntimeError("There is no ensemble unless you train with ensemble=True.")
@@ -211,6 +218,7 @@ class Result:
         need_folds = {
             "ensemble=": options.ensemble,
             "validate=": options.validate,
+            "search=": options.search,
             "groups=": options.groups is not None,
             "the list in folds=": options.given_folds is not None,
         }
