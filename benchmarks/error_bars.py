@@ -8,7 +8,7 @@ from torchmetrics import AUROC, Accuracy, MeanAbsoluteError, Metric, R2Score
 from benchmarks.rivals import Rivals, train
 from benchmarks.tasks import Figures, Task
 from torch_gen_est import UnsupportedSetupError
-from torch_gen_est.results.candidates import Candidate
+from torch_gen_est.results.search import Candidate
 
 COVERAGE = 0.9  # It is asked of prediction intervals and sets. All other intervals are for 0.95.
 

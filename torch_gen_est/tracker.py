@@ -17,7 +17,6 @@ from torch_gen_est.engine.options import MethodName, Metrics, Search, make_optio
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
-from torch_gen_est.results.candidates import Candidate
 from torch_gen_est.results.estimate import Estimate, new_metric
 from torch_gen_est.results.history import History
 from torch_gen_est.results.monitor import Mode, make_monitor
@@ -25,6 +24,7 @@ from torch_gen_est.results.out_of_sample import OutOfSample
 from torch_gen_est.results.report import Figure
 from torch_gen_est.results.result import Result
 from torch_gen_est.results.scorecard import Scorecard
+from torch_gen_est.results.search import Candidate
 from torch_gen_est.rows.labels import COUNT_INSTEAD
 from torch_gen_est.step.losses import LossFunction
 from torch_gen_est.step.optimizers import settings_of

@@ -31,7 +31,6 @@ from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.formats import upgraded, upgraded_callback
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
-from torch_gen_est.results.candidates import Candidate
 from torch_gen_est.results.estimate import new_metric
 from torch_gen_est.results.history import History
 from torch_gen_est.results.monitor import Mode, make_monitor
@@ -40,6 +39,7 @@ from torch_gen_est.results.plot import plot_history
 from torch_gen_est.results.report import Figure
 from torch_gen_est.results.result import Result, no_estimate
 from torch_gen_est.results.scorecard import Scorecard
+from torch_gen_est.results.search import Candidate
 from torch_gen_est.step.optimizers import averages
 
 if TYPE_CHECKING:

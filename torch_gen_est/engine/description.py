@@ -25,13 +25,13 @@ def describe(methods: Methods, scorer: Scorer) -> str:
             methods.folds and sum(sizes[p] for p in weights.frozen) > _MOSTLY_FROZEN * sum(sizes)
         ),
     }
-    parts = [f'method="{methods.name}": {methods.reason}.', f"The estimate is {profile.meaning}."]
+    parts = [f'method="{methods.name}": {methods.reason}.', f"The estimate is {profile.meaning_under(methods.name)}."]
     parts += [remark for remark, holds in remarks.items() if holds]
     if methods.folds:
         parts.append(f"The copies run {methods.folds.lanes.path}.")
     if methods.folds and (count := len(methods.folds.candidates)) > 1:
         copies = len(methods.folds.lanes.all) - 1
-        parts.append(f"There are {copies}, for {count} candidates.")
+        parts.append(f"The {count} candidates need {copies} copies.")
         if methods.folds.lanes.path.startswith("one by one"):
             parts.append(f"Expect a step to take up to {copies + 1} times as long as without us.")
     return " ".join(parts)

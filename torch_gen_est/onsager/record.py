@@ -17,6 +17,9 @@ class OnsagerRecord:
 
         corrected = X W_1 + sum over steps s of lr(s) * pre_gradient(s) @ rho[s].T / phi
 
+    That is for a mean over rows. If the step's loss is their sum, its steps are m times as large,
+    so read m * lr wherever the learning rate stands, here and below.
+
     A trained bias counts as a feature, and ``"onsager"`` also scales each row's sum by the row's
     squared length over the mean.
 

@@ -24,6 +24,7 @@ _NO_ROW_LOSS = (
     "The step is a black box, so the loss of the members' mean prediction is not known. Pass it as "
     "loss=, a function of (prediction, target) with one value per row."
 )
+_NO_GAIN = "Report the error of what you ship. The two do not show the ensemble's gain."
 _OTHER_OUTPUT = (
     "forward does not return the prediction that the loss is given, so ensemble_test_error is that "
     "of averaging those predictions, and not the outputs of forward."
@@ -74,6 +75,7 @@ def report(
         notes.insert(0, f"Your validation logged, with no intervals: {listed}.")
     if members is not None:
         figures["ensemble_test_error"], caveat = _ensemble_error(card, members)
+        notes.append(_NO_GAIN)
         if caveat:
             warn(caveat)
             notes.append(caveat)
@@ -117,7 +119,7 @@ def _notes(card: Scorecard, history: History, method: str | None) -> list[str]:
     else:
         steps = f"Weights of the last step, {step}. The best step was {best.step} ({criterion})."
     errors = card.fold_errors()
-    lines = [steps, f"The error is {card.profile.meaning}."]
+    lines = [steps, f"The error is {card.profile.meaning_under(method)}."]
     if best and history.settings:
         winner, count = label(history.settings[best.candidate]), len(history.settings)
         lines.insert(1, f"The best of {count} candidates has {winner}, at step {best.step}.")

@@ -17,12 +17,12 @@ from torch_gen_est.ensemble.members import loads_strictly
 from torch_gen_est.ensemble.module import Ensemble
 from torch_gen_est.metric import GeneralizationError
 from torch_gen_est.onsager.record import OnsagerRecord
-from torch_gen_est.results.candidates import Candidate, rank_candidates
 from torch_gen_est.results.estimate import recall
 from torch_gen_est.results.history import History
 from torch_gen_est.results.out_of_sample import OutOfSample, onsager_record, out_of_sample
 from torch_gen_est.results.report import Figure, Members, report
 from torch_gen_est.results.scorecard import Run, Scorecard
+from torch_gen_est.results.search import Candidate, rank_candidates
 from torch_gen_est.step.optimizers import averages
 
 if TYPE_CHECKING:

@@ -57,6 +57,12 @@ class Profile:
         weighting = "" if self.loss.class_weights is None else ", weighted by class"
         return f"the mean {name} held-out rows{weighting}"
 
+    def meaning_under(self, method: str | None) -> str:
+        """Return :attr:`meaning` in words that suit the method. Only folds hold rows out."""
+        if method in ("onsager", "paper"):
+            return self.meaning.replace("held-out rows", "rows with their own pull undone")
+        return self.meaning
+
     def for_metrics(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return the prediction and the target in the form that torchmetrics takes."""
         return for_metrics(prediction, target, self.scale, self.loss.ignored if self.loss else None)
