@@ -25,7 +25,10 @@ def describe(methods: Methods, scorer: Scorer) -> str:
             methods.folds and sum(sizes[p] for p in weights.frozen) > _MOSTLY_FROZEN * sum(sizes)
         ),
     }
-    parts = [f'method="{methods.name}": {methods.reason}.', f"The estimate is {profile.meaning_under(methods.name)}."]
+    parts = [
+        f'method="{methods.name}": {methods.reason}.',
+        f"The estimate is {profile.meaning_under(methods.name)}.",
+    ]
     parts += [remark for remark, holds in remarks.items() if holds]
     if methods.folds:
         parts.append(f"The copies run {methods.folds.lanes.path}.")

@@ -128,7 +128,12 @@ class Estimates:
     def mark_loss(self) -> None:
         """Note what the loss makes of one made-up prediction, for a run that resumes this one."""
         latest = self._history.latest
-        if latest and latest.predictions is not None and self.target is not None:
+        if (
+            latest
+            and latest.complete
+            and latest.predictions is not None
+            and self.target is not None
+        ):
             blend = latest.predictions[:_BLENDED_ROWS]
             blend = blend.nanmean(0, keepdim=True) if blend.is_floating_point() else blend[:1] * 0
             losses = self._losses(blend, self.target)

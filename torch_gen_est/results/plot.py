@@ -22,8 +22,9 @@ def plot_history(history: History, ax: "Axes | None" = None) -> "Axes":
     train = np.array(history.columns["train_error"])
     test = np.array(history.columns["test_error"])
     marker = "o" if len(steps) == 1 else None  # A line through one point would be invisible.
-    ax.plot(steps, train, color="0.45", marker=marker, label="training error")
-    ax.plot(steps, test, color="C0", marker=marker, label="estimated test error")
+    whose = ", your setting" if history.candidates else ""
+    ax.plot(steps, train, color="0.45", marker=marker, label=f"training error{whose}")
+    ax.plot(steps, test, color="C0", marker=marker, label=f"estimated test error{whose}")
     low, high = zip(*_intervals(history), strict=True)
     ax.fill_between(steps, low, high, color="C0", alpha=0.18, lw=0, label="95% interval")
     _draw_candidates(history, ax)

@@ -24,7 +24,7 @@ _NO_ROW_LOSS = (
     "The step is a black box, so the loss of the members' mean prediction is not known. Pass it as "
     "loss=, a function of (prediction, target) with one value per row."
 )
-_NO_GAIN = "Report the error of what you ship. The two do not show the ensemble's gain."
+_NO_GAIN = "Report the error of what you ship. The two errors' difference overstates the gain."
 _OTHER_OUTPUT = (
     "forward does not return the prediction that the loss is given, so ensemble_test_error is that "
     "of averaging those predictions, and not the outputs of forward."
