@@ -9,6 +9,7 @@ repeats. By hand means the fit on all rows, and five more that each score a fold
 import argparse
 import copy
 import warnings
+from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache, partial
@@ -29,8 +30,8 @@ from benchmarks.runs import (
     quiet,
     train,
 )
-from benchmarks.speed import FOLDS, SGD, ratios
-from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker
+from benchmarks.speed import FOLDS, SGD, paper_problem, ratios
+from torch_gen_est import EstimateWarning, GeneralizationEstimator, Tracker, algorithm_1
 
 
 class Logging(Supervised):
@@ -142,6 +143,7 @@ class Run(NamedTuple):
                     float(step(net, held_out))
 
 
+ALGORITHM = "`algorithm_1`, 600-10-1, 300 rows, 100 steps"
 ONSAGER = {"arguments": {"method": "onsager"}}
 TWELVE = {"arguments": {"search": {"lr": [1e-3, 3e-3, 1e-2], "weight_decay": [0, 1e-3, 1e-2, 0.1]}}}
 SMALL = Run(dense(30, 64, 64, 1), 30, 400, 32, 100)
@@ -176,6 +178,26 @@ RUNS = {
 }
 
 
+def paper_function(repeats: int) -> str:
+    """Return the row of ``algorithm_1``, over plain gradient descent in a loop."""
+    x, y, net = paper_problem()
+
+    def plain() -> None:
+        own = copy.deepcopy(net)
+        optimizer = torch.optim.SGD(own.parameters(), 0.2)
+        for _ in range(100):
+            optimizer.zero_grad()
+            (F.mse_loss(own(x), y) / 2).backward()
+            optimizer.step()
+
+    def ours() -> None:
+        deque(algorithm_1(copy.deepcopy(net), x, y, 0.2, 100), maxlen=0)
+
+    plain()
+    base, [ratio] = ratios(plain, [ours], repeats)
+    return f"| {ALGORITHM} | {base:.2f} s | {ratio:.0f} | |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
@@ -194,6 +216,8 @@ def main() -> None:
         timed = [run.ours] if arguments.ours_only else [run.ours, run.by_hand]
         plain, found = ratios(run.plain, timed, arguments.repeats)
         print(f"| {name} | {plain:.2f} s | {' | '.join(f'{r:.1f}' for r in found)} |", flush=True)
+    if not arguments.words or any(word in ALGORITHM for word in arguments.words):
+        print(paper_function(arguments.repeats))
 
 
 if __name__ == "__main__":

@@ -169,11 +169,10 @@ def pinball(prediction: Tensor, target: Tensor) -> Tensor:
     return torch.maximum(0.9 * (target - prediction), 0.1 * (prediction - target)).mean()
 
 
-def reads_its_loss(prediction: Tensor, target: Tensor) -> Tensor:
-    """``item`` defeats stacking."""
-    loss = F.mse_loss(prediction, target)
-    loss.item()
-    return loss
+def masked(prediction: Tensor, target: Tensor) -> Tensor:
+    """Indexing by a mask defeats stacking."""
+    known = ~target.isnan()
+    return F.mse_loss(prediction[known], target[known])
 
 
 def compare(label: str, base: Callable[[], object], runs: dict[str, Callable[[], object]]) -> None:
@@ -188,7 +187,7 @@ def folds() -> None:
     for work in WORKS:
         runs = {"10 folds": partial(work.follow, folds=10), "arithmetic alone": work.floor}
         compare(str(work), work.fit, runs)
-    for name, loss in (("black box", pinball), ("one by one", reads_its_loss)):
+    for name, loss in (("black box", pinball), ("one by one", masked)):
         compare(str(SMALL), partial(SMALL.fit, loss=loss), {name: partial(SMALL.follow, loss)})
 
 

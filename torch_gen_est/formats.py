@@ -110,7 +110,7 @@ def _from_format_3(state: State) -> State:
     if folds := estimators.get("folds"):
         identity |= {"seed": folds["seed"], "given": folds["given"]}
         lanes = [_lane(copy, list(identity["shapes"])) for copy in folds["copies"]]
-        own = {"assignment": folds["assignment"], "lanes": lanes, "refill": None, "following": []}
+        own = {"assignment": folds["assignment"], "lanes": lanes, "refill": None}
         if len(estimators) > 1:
             reason = "the earlier run was saved before it had chosen a method"
         estimators = {"folds": own}
@@ -118,7 +118,7 @@ def _from_format_3(state: State) -> State:
         own = estimators["paper"]
         estimators = {"paper": {**own, "recursion": own["recursion"] and _exact(own["recursion"])}}
     latest, mark = state["history"]["latest"], None
-    if latest and latest["predictions"] is not None:
+    if latest and latest["complete"] and latest["predictions"] is not None:
         mark = [latest["predictions"], moments(latest["losses"])]
     return {
         **{name: state[name] for name in ("ensemble", "stopped") if name in state},
