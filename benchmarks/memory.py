@@ -24,7 +24,7 @@ from benchmarks.runs import (
     run_cases,
     train,
 )
-from benchmarks.speed import WIDE, WORKS, reads_its_loss
+from benchmarks.speed import WIDE, WORKS, masked
 from torch_gen_est import GeneralizationEstimator
 
 
@@ -56,7 +56,7 @@ def fit_cnn(loss: Loss, max_memory: str | None) -> None:
 
 
 def cnn() -> None:
-    ways = (F.mse_loss, None), (F.mse_loss, "2GB"), (reads_its_loss, "2GB")
+    ways = (F.mse_loss, None), (F.mse_loss, "2GB"), (masked, "2GB")
     plain, stacked, looped = (megabytes(partial(fit_cnn, *way)) for way in ways)
     print(
         f"Six convolutions of 32 channels, 32 x 32 images in batches of 32: {plain:.0f} MB, "
