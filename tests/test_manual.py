@@ -4,6 +4,7 @@ import inspect
 import re
 
 import pytest
+import torch
 
 import torch_gen_est
 from tests import manual
@@ -23,6 +24,8 @@ def code_of(page):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_code_prints_what_the_manual_shows(name):
+    if name == "tutorial.md" and torch.__version__ < "2.10":
+        pytest.skip("It loads a checkpoint by its path, which older torch cannot do safely.")
     _, blocks = PROGRAMS[name]
     outputs = manual.run(blocks, {})
     assert len(outputs) == sum(block[1] in ("text", "log") for block in blocks)
