@@ -31,9 +31,6 @@ class MemoryBudget:
             raise MemoryLimitError([Cause(problem, f"raise max_memory, or {remedy}")])
         self._claims[owner] = size
 
-    def has_claim(self, owner: str) -> bool:
-        return owner in self._claims
-
     def release(self, owner: str) -> None:
         """Drop the claim of ``owner``, if it has one."""
         self._claims.pop(owner, None)

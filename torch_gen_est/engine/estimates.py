@@ -30,7 +30,9 @@ from torch_gen_est.step.taps import RETURN_THE_DICT, LossLostError
 # few steps at a time, unless training shows that the step has changed.
 _STEPS_PER_REVIEW = 8
 _MOST_LATE_ROWS = 0.05  # If more than this share of rows joins, errors cannot be compared.
-_BLENDED_ROWS = 8  # The mean of so many predictions is no row's own, and yet far from flat.
+# The made-up prediction of ``mark_loss`` is the mean over so many rows. It then gives no row's
+# prediction away, and still differs enough between classes or outputs to tell losses apart.
+_BLENDED_ROWS = 8
 
 
 class Estimates:
@@ -126,7 +128,7 @@ class Estimates:
         return without_targets(parts, vars(latest) if latest else None, best)
 
     def mark_loss(self) -> None:
-        """Note what the loss makes of one made-up prediction, for a run that resumes this one."""
+        """Save the losses of one made-up prediction, so that a resumed run can see a new loss."""
         latest = self._history.latest
         if (
             latest
@@ -140,7 +142,7 @@ class Estimates:
             self._history.loss_mark = None if losses is None else [blend, moments(losses)]
 
     def _put_back(self, context: Context) -> None:
-        """Have the best step's copies score their rows again, as the results are not saved."""
+        """After a resume, recompute the best step's predictions, which checkpoints leave out."""
         history, scorer, folds = self._history, self._scorer, self._methods.folds
         best, copies = history.best, history.best_copies
         if not (best and best.withheld and copies and folds and scorer.profile.tap):
@@ -176,7 +178,9 @@ class Estimates:
             try:
                 scores = folds.score(context, False, candidate)
                 found = self._rivals_summary.of(scores, scorer.profile, scorer.rows)
-            except UsersCodeError:  # It has run on these rows, so this candidate has diverged.
+            except UsersCodeError:
+                # The same code has just run on these rows under the user's own settings. So the
+                # cause is this candidate's weights, which have diverged.
                 found = Summarised(
                     dict.fromkeys(ERROR_NAMES, math.nan), torch.zeros(0), None, None, None
                 )

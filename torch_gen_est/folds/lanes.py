@@ -157,7 +157,9 @@ class Lanes:
         for place in range(self.block, len(self.all)):
             try:
                 self._loop(events, place)
-            except UsersCodeError:  # It has run on these rows, so this candidate has diverged.
+            except UsersCodeError:
+                # The same code has just run on these rows under the user's own settings. So the
+                # cause is this candidate's weights, which have diverged.
                 for position in self._stacked:
                     if position < len(self._runner.parameters):
                         self.all[place].values[position].fill_(torch.nan)
